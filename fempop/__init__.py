@@ -1,0 +1,36 @@
+"""Spatial population models on any domain, as a plugin for DOLFINx."""
+
+import contextlib
+import importlib
+from typing import Any
+
+from fempop.errors import FempopError, InputError, Interrupted, SolverError
+from fempop.version import VERSION as __version__  # noqa: F401
+
+# With MPI loaded, a script may go on to import dolfinx. If it is missing, first use explains.
+with contextlib.suppress(ImportError, RuntimeError):
+    import mpi4py.MPI  # noqa: F401
+
+# Public names load on first use, which keeps `fempop --help` quick.
+_PUBLIC = {
+    "Domain": "fempop.domain.domain",
+    "Problem": "fempop.discretisation.problem",
+    "Result": "fempop.results.result",
+    "Scenario": "fempop.scenario.scenario",
+    "load": "fempop.results.result",
+    "models": "fempop.scenario.library",
+    "run": "fempop.studies.run",
+    "steady": "fempop.studies.steady",
+}
+
+__all__ = ["FempopError", "InputError", "Interrupted", "SolverError", *_PUBLIC]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'fempop' has no attribute {name!r}")
+    return getattr(importlib.import_module(_PUBLIC[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

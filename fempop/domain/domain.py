@@ -1,0 +1,30 @@
+"""A distributed mesh with its named regions and boundaries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import dolfinx
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Where a model lives. Every rank has the same names, in the same order."""
+
+    mesh: dolfinx.mesh.Mesh
+    """Straight-sided intervals, triangles or tetrahedra."""
+    regions: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)
+    """This rank's cells in each region. Regions may overlap."""
+    boundaries: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)
+    """This rank's exterior facets in each boundary. Periodic sides are in none."""
+    periodic: tuple[int, ...] = ()
+    """The axes along which opposite sides of the bounding box are joined, node to node."""
+    patches: int = 0
+    """The count of patches, if the mesh's vertices are patches and its cells their links."""
+    link_weights: NDArray[np.float64] | None = None
+    """For patches, the weight of each of this rank's cells."""
+    crs: str | None = None
+    """The coordinate reference system of the mesh's own coordinates, as WKT."""
+    notices: tuple[str, ...] = ()
+    """What the user should know of how the input was changed, or of the mesh's quality."""

@@ -1,0 +1,1 @@
+"""The arithmetic of scenarios: parsed into trees, and never evaluated as Python."""

@@ -1,0 +1,27 @@
+"""Loads the compiled stack in the one order that works.
+
+Importing this module is all there is to do. Each package that uses DOLFINx or PETSc does so in its
+`__init__`.
+"""
+
+import contextlib
+import os
+
+from fempop.errors import InputError
+
+try:
+    from mpi4py import MPI
+
+    # Once PETSc's HDF5 is loaded, h5py binds to it and cannot start.
+    with contextlib.suppress(ImportError, ValueError, RuntimeError):
+        import h5py  # noqa: F401
+
+    import dolfinx  # noqa: F401
+    from petsc4py import PETSc  # noqa: F401
+except (ImportError, RuntimeError) as error:
+    raise InputError(f"DOLFINx cannot be loaded: {error}") from None
+
+if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & set(os.environ):
+    import threadpoolctl
+
+    threadpoolctl.threadpool_limits(1)  # the ranks already fill the cores

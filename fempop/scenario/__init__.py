@@ -1,0 +1,1 @@
+"""Scenarios: reading, merging and checking what the user wrote."""
