@@ -26,5 +26,7 @@ class Domain:
     """For patches, the weight of each of this rank's cells."""
     crs: str | None = None
     """The coordinate reference system of the mesh's own coordinates, as WKT."""
+    source_crs: str | None = None
+    """The system of the file that the domain came from, as WKT. Maps are exported in it."""
     notices: tuple[str, ...] = ()
     """What the user should know of how the input was changed, or of the mesh's quality."""

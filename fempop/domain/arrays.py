@@ -1,0 +1,90 @@
+"""A whole mesh as plain arrays, which one rank builds before it is distributed."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Indices = NDArray[np.int64]
+
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+@dataclass(frozen=True, eq=False)
+class MeshArrays:
+    points: Floats
+    cells: Indices
+    """The nodes of each simplex."""
+    regions: Mapping[str, Indices] = field(default_factory=dict)
+    """The cells in each region."""
+    boundaries: Mapping[str, Indices] = field(default_factory=dict)
+    """The nodes of each facet in each boundary."""
+    periodic: tuple[int, ...] = ()
+    crs: str | None = None
+    source_crs: str | None = None
+    notices: tuple[str, ...] = ()
+
+    @property
+    def dimension(self) -> int:
+        return self.cells.shape[1] - 1
+
+    def noting(self, *notices: str) -> "MeshArrays":
+        return replace(self, notices=(*self.notices, *notices))
+
+
+def measures(corners: Floats) -> Floats:
+    """The length, area or volume of simplices, given as (simplex, corner, coordinate)."""
+    sides = corners[:, 1:] - corners[:, :1]
+    count, dimension = sides.shape[1:]
+    if count == dimension == 2:
+        return np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
+    if count == dimension:
+        return np.abs(np.linalg.det(sides)) / math.factorial(count)
+    return np.sqrt(np.abs(np.linalg.det(sides @ sides.transpose(0, 2, 1)))) / math.factorial(count)
+
+
+def faces(cells: Indices, size: int) -> Indices:
+    """Each cell's sub-simplices of `size` nodes, as (cell, sub-simplex, node)."""
+    return cells[:, list(itertools.combinations(range(cells.shape[1]), size))]
+
+
+def identify(simplices: Indices) -> Indices:
+    """A number for each row, equal for rows that hold the same nodes in any order."""
+    ordered = np.sort(simplices, axis=1).astype(np.int64)
+    base = int(ordered.max(initial=0)) + 1
+    keys = ordered[:, 0]
+    for column in ordered.T[1:]:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
+
+
+def among(simplices: Indices, others: Indices) -> NDArray[np.bool_]:
+    """Which of `simplices` are also in `others`."""
+    keys = identify(np.concatenate([simplices, others]))
+    return np.isin(keys[: len(simplices)], keys[len(simplices) :])
+
+
+def count_facets(cells: Indices) -> tuple[Indices, Indices]:
+    """The distinct facets, and the count of cells beside each."""
+    facets = faces(cells, cells.shape[1] - 1).reshape(-1, cells.shape[1] - 1)
+    _, first, counts = np.unique(identify(facets), return_index=True, return_counts=True)
+    return facets[first], counts
+
+
+def compact(mesh: MeshArrays) -> MeshArrays:
+    """Drop the nodes that no cell uses, and the facets that hold them."""
+    used = np.zeros(len(mesh.points), dtype=bool)
+    used[mesh.cells] = True
+    if used.all():
+        return mesh
+    numbers = np.cumsum(used) - 1
+    boundaries = {
+        name: numbers[facets[used[facets].all(axis=1)]] for name, facets in mesh.boundaries.items()
+    }
+    return replace(mesh, points=mesh.points[used], cells=numbers[mesh.cells], boundaries=boundaries)

@@ -1,0 +1,64 @@
+"""A Gmsh model of our own, which leaves the process and any open session as they were."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from fempop.errors import InputError
+
+# Every option that bears on a plane mesh, so that a user's open session cannot change ours.
+_OPTIONS = {
+    "General.Terminal": 0,
+    "General.Verbosity": 1,
+    "General.AbortOnError": 2,
+    "General.NumThreads": 1,
+    "Geometry.Tolerance": 1e-8,
+    "Geometry.ToleranceBoolean": 0,
+    "Geometry.OCCBooleanPreserveNumbering": 1,
+    "Mesh.Algorithm": 6,
+    "Mesh.ElementOrder": 1,
+    "Mesh.MaxNumThreads1D": 0,
+    "Mesh.MaxNumThreads2D": 0,
+    "Mesh.MeshOnlyVisible": 0,
+    "Mesh.MeshSizeExtendFromBoundary": 1,
+    "Mesh.MeshSizeFactor": 1,
+    "Mesh.MeshSizeFromCurvature": 0,
+    "Mesh.MeshSizeFromPoints": 1,
+    "Mesh.MeshSizeMax": 1e22,
+    "Mesh.MeshSizeMin": 0,
+    "Mesh.MinimumCircleNodes": 24,
+    "Mesh.MinimumLineNodes": 2,
+    "Mesh.LcIntegrationPrecision": 1e-9,
+    "Mesh.RandomFactor": 1e-9,
+    "Mesh.RandomSeed": 1,
+    "Mesh.RecombineAll": 0,
+    "Mesh.SecondOrderLinear": 0,
+    "Mesh.Smoothing": 1,
+    "Mesh.SubdivisionAlgorithm": 0,
+}
+
+
+@contextlib.contextmanager
+def gmsh_model() -> Iterator[Any]:
+    """Yield the `gmsh` module, silent, with an empty model current."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"Gmsh cannot be loaded: {error}. It needs the gmsh package and the system libraries "
+            "libGLU, libGL, libXft, libXcursor and libXinerama."
+        ) from None
+
+    with contextlib.ExitStack() as undo:
+        if gmsh.isInitialized():
+            for name in _OPTIONS:
+                undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
+            undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
+            undo.callback(gmsh.model.remove)
+        else:
+            gmsh.initialize([], readConfigFiles=False, interruptible=False)
+            undo.callback(gmsh.finalize)
+        for name, value in _OPTIONS.items():
+            gmsh.option.setNumber(name, value)
+        gmsh.model.add("fempop")
+        yield gmsh
