@@ -70,11 +70,11 @@ def among(simplices: Indices, others: Indices) -> NDArray[np.bool_]:
     return np.isin(keys[: len(simplices)], keys[len(simplices) :])
 
 
-def count_facets(cells: Indices) -> tuple[Indices, Indices]:
-    """The distinct facets, and the count of cells beside each."""
+def exterior(cells: Indices) -> Indices:
+    """The facets that have a cell on one side only."""
     facets = faces(cells, cells.shape[1] - 1).reshape(-1, cells.shape[1] - 1)
     _, first, counts = np.unique(identify(facets), return_index=True, return_counts=True)
-    return facets[first], counts
+    return facets[first[counts == 1]]
 
 
 def compact(mesh: MeshArrays) -> MeshArrays:

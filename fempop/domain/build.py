@@ -4,37 +4,113 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+import numpy as np
+
+from fempop.domain import adopt, geography
 from fempop.domain.arrays import MeshArrays
 from fempop.domain.distribute import distribute
 from fempop.domain.domain import Domain
+from fempop.domain.files import read_mesh
+from fempop.domain.formats import features
 from fempop.domain.interval import mesh_interval
+from fempop.domain.marking import mark_boundaries, mark_regions
 from fempop.domain.mesher import mesh_plan
+from fempop.domain.quality import delaunay_notices
 from fempop.domain.regions import read_regions
 from fempop.domain.shapes import SHAPES
 from fempop.domain.sizing import read_sizing
+from fempop.errors import suggest
+from fempop.parallel import on_root
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table
 
-_MESHED = ("shape", "mesh_size", "refine", "regions", "boundaries")
+_SOURCES = ("shape", "file", "mesh")
+_COMMON = ("refine", "regions", "boundaries")
+_PLANE = (*_COMMON, "mesh_size", "grading", "crs")
 
 
 def build_domain(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
     """Build or read the domain that `table` describes. Collective."""
-    shape = table.text("shape", choices=["interval", *SHAPES, "patches"])
-    if shape == "patches":
+    sources = [key for key in _SOURCES if key in table]
+    if len(sources) > 1:
+        raise table.error(sources[1], f"give either {sources[0]} or {sources[1]}. Remove one.")
+    if not sources:
+        for key in table:
+            if (cure := suggest(key, _SOURCES[:2])).startswith("Did") and key != "side":
+                raise table.error(key, f"unknown key '{key}'. {cure}")
+        raise table.error(None, 'say what the domain is, with shape = "square" or file = "…".')
+
+    if "mesh" in table:
+        table.allow([*adopt.KEYS, *_COMMON, "crs"])
+        domain = adopt.adopt_mesh(table, limits)
+        crs = _flat_crs(table, domain.mesh.topology.dim)
+        domain = mark_regions(replace(domain, crs=crs, source_crs=crs), table.table("regions"))
+    elif "file" in table:
+        domain = _from_file(table, comm, limits)
+    elif (shape := table.text("shape", choices=["interval", *SHAPES, "patches"])) == "patches":
         from fempop.domain.patches import build_patches
 
         return build_patches(table, comm)
-    return distribute(lambda: _mesh_shape(shape, table, limits), comm)
+    else:
+        domain = distribute(lambda: _mesh_shape(shape, table, limits), comm)
+    domain = mark_boundaries(domain, table.table("boundaries"))
+    return replace(domain, notices=(*domain.notices, *delaunay_notices(domain.mesh)))
 
 
 def _mesh_shape(shape: str, table: Table, limits: Limits) -> MeshArrays:
     if shape == "interval":
-        table.allow([*_MESHED, "length", "periodic"])
+        table.allow(["shape", *_COMMON, "mesh_size", "length", "periodic"])
         return mesh_interval(table, limits)
     read_plan, keys = SHAPES[shape]
-    table.allow([*_MESHED, "grading", *keys])
-    plan = read_plan(table)
-    regions = read_regions(table.table("regions"), plan.regions)
+    if "periodic" in table and "periodic" not in keys:
+        message = "only an interval, a square or a rectangle can be periodic. Remove this key."
+        raise table.error("periodic", message)
+    table.allow(["shape", *_PLANE, *keys])
+    plan, crs = read_plan(table), _flat_crs(table, 2)
+    regions, notices = read_regions(table.table("regions"), plan.regions, crs)
     plan = replace(plan, regions={**plan.regions, **regions})
-    return mesh_plan(plan, read_sizing(table, limits, plan.area, 2), table)
+    mesh = mesh_plan(plan, read_sizing(table, limits, plan.area, 2), table)
+    return replace(mesh, crs=crs, source_crs=crs).noting(*notices)
+
+
+def _flat_crs(table: Table, dimension: int) -> str | None:
+    crs = geography.read_crs(table)
+    if crs and (dimension != 2 or geography.is_lonlat(crs)):
+        raise table.error(
+            "crs",
+            "this must be a projected system, of a plane domain. For longitudes and latitudes, "
+            "give the outline or the mesh as a file.",
+        )
+    return crs
+
+
+def _from_file(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
+    path = on_root(comm, lambda: table.path("file"))
+    suffix = path.suffix.lower()
+    if suffix in features.SUFFIXES:
+        from fempop.domain.outline import mesh_outline
+
+        table.allow([*features.KEYS, *_PLANE])
+        return distribute(lambda: mesh_outline(table, limits), comm)
+    if suffix != ".geo" and "mesh_size" in table:
+        message = f"{path.name} is meshed already. Remove this key; `refine = 1` halves its cells."
+        raise table.error("mesh_size", message)
+    table.allow(["file", *_COMMON, "crs", *(["mesh_size", "parameters"] * (suffix == ".geo"))])
+    domain = distribute(lambda: _on_map(read_mesh(path, table, limits), table), comm)
+    return mark_regions(domain, table.table("regions"))
+
+
+def _on_map(mesh: MeshArrays, table: Table) -> MeshArrays:
+    """Place a mesh by the table's `crs`, and project it if that is in degrees."""
+    source = geography.read_crs(table)
+    if source is None or mesh.dimension != 2 or not geography.is_lonlat(source):
+        crs = _flat_crs(table, mesh.dimension)
+        return replace(mesh, crs=crs, source_crs=crs)
+    if reason := geography.misfit(mesh.points):
+        raise table.error("crs", f"the node {reason}. Give the mesh's own system.")
+    crs = geography.local_projection(source, mesh.points)
+    points = geography.transform(source, crs, mesh.points)
+    if not np.isfinite(points).all():
+        raise table.error("crs", "the mesh covers too much of the globe to be projected.")
+    notice = f"Longitudes and latitudes were projected: {geography.describe(crs)}."
+    return replace(mesh, points=points, crs=crs, source_crs=source).noting(notice)

@@ -30,6 +30,12 @@ class Difference(NamedTuple):
     removed: Sequence[Figure]
 
 
+class Union(NamedTuple):
+    """A region made of some of a plan's bodies."""
+
+    bodies: Sequence[Figure]
+
+
 type Figure = Disk | Polygons | Difference
 
 
@@ -39,8 +45,10 @@ class Plan:
     """The domain is their union."""
     boundaries: Callable[[Floats], Mapping[str, NDArray[np.bool_]]]
     """Sorts boundary facets into named boundaries by their midpoints."""
-    regions: Mapping[str, Figure] = field(default_factory=dict)
+    regions: Mapping[str, Figure | Union] = field(default_factory=dict)
     periodic: tuple[int, ...] = ()
+    rugged: bool = False
+    """Whether there are many edges shorter than a cell, whose size must not spread inland."""
 
     @property
     def bounds(self) -> Floats:
@@ -80,9 +88,23 @@ def _enclosed(ring: Floats) -> float:
     return abs(float(x @ np.roll(y, 1) - y @ np.roll(x, 1))) / 2
 
 
-def to_shapely(figure: Polygons) -> Any:
+def contains(figure: Figure, points: Floats) -> NDArray[np.bool_]:
     import shapely
 
+    if isinstance(figure, Disk):
+        return np.hypot(*(points - figure[:2]).T) < figure.radius
+    return shapely.intersects_xy(to_shapely(figure), *points.T)
+
+
+def to_shapely(figure: Figure) -> Any:
+    """Circles become fine polygons."""
+    import shapely
+
+    if isinstance(figure, Disk):
+        return shapely.Point(figure.x, figure.y).buffer(figure.radius, quad_segs=64)
+    if isinstance(figure, Difference):
+        removed = shapely.union_all([to_shapely(other) for other in figure.removed])
+        return to_shapely(figure.whole).difference(removed)
     return shapely.MultiPolygon([shapely.Polygon(part[0], part[1:]) for part in figure.parts])
 
 
@@ -100,7 +122,7 @@ def from_shapely(geometry: Any) -> Polygons:
     )
 
 
-def read_ring(table: Table, key: str, value: Any) -> Floats:
+def read_ring(table: Table, key: str, value: Any, lonlat: bool = False) -> Floats:
     """The corners of a simple polygon, which are `key`'s value or a part of it."""
     import shapely
 
@@ -110,6 +132,8 @@ def read_ring(table: Table, key: str, value: Any) -> Floats:
     ring = ring[(ring != np.roll(ring, -1, axis=0)).any(axis=1)]
     if len(ring) < 3:
         raise table.error(key, "a polygon needs at least three different points. Add some.")
+    if lonlat:
+        ring[:, 0] = np.unwrap(ring[:, 0], period=360)
     if not shapely.is_valid(polygon := shapely.Polygon(ring)):
         raise table.error(
             key,

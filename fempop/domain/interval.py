@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from fempop.domain.arrays import MeshArrays
-from fempop.domain.names import check_name
+from fempop.domain.regions import read_spans
 from fempop.domain.shapes import read_periodic
 from fempop.domain.sizing import read_sizing
 from fempop.scenario.limits import Limits
@@ -18,7 +18,7 @@ def mesh_interval(table: Table, limits: Limits) -> MeshArrays:
     length = table.number("length", 1.0, above=0)
     periodic = read_periodic(table, 1)
     sizing = read_sizing(table, limits, length, 1)
-    spans = _read_spans(table.table("regions"))
+    spans = read_spans(table.table("regions"))
 
     # Ends that differ by rounding alone are one node.
     ends, close = [0.0], 1e-9 * length
@@ -44,18 +44,3 @@ def mesh_interval(table: Table, limits: Limits) -> MeshArrays:
     return MeshArrays(
         x[:, None], np.column_stack([nodes[:-1], nodes[1:]]), regions, sides, periodic
     )
-
-
-def _read_spans(regions: Table) -> dict[str, list[float]]:
-    spans: dict[str, list[float]] = {}
-    for name in regions:
-        check_name(regions, name, "region", spans)
-        region = regions.table(name)
-        if list(region) != ["interval"]:
-            raise regions.error(name, "on an interval, write a region as { interval = [a, b] }.")
-        a, b = spans[name] = region.numbers("interval", 2)
-        if a >= b:
-            raise region.error(
-                "interval", f"{a:g} must be less than {b:g}. Give the left end first."
-            )
-    return spans

@@ -1,12 +1,14 @@
 """Triangulates a plan with Gmsh, so that the mesh follows the edge of every region."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
-from fempop.domain.arrays import Floats, Indices, MeshArrays, compact
-from fempop.domain.figures import Difference, Disk, Figure, Plan
+from fempop.domain.arrays import Floats, Indices, MeshArrays, compact, exterior
+from fempop.domain.delaunay import make_delaunay
+from fempop.domain.figures import Difference, Disk, Figure, Plan, Union
 from fempop.domain.session import gmsh_model
 from fempop.domain.sizing import Sizing
 from fempop.scenario.table import Table
@@ -55,13 +57,31 @@ class _Drawing:
         regions = self.assemble()
         for axis in self.plan.periodic:
             self.join_sides(axis)
-        self.gmsh.option.setNumber("Mesh.MeshSizeMax", sizing.size / self.unit)
-        # Points carry no size, and Gmsh would give them a tenth of the extent.
-        self.model.mesh.setSize(self.model.getEntities(0), sizing.size / self.unit)
+        self.set_sizes(sizing.size / self.unit, sizing.grading)
         self.model.mesh.generate(2)
         for _ in range(sizing.refine):
             self.model.mesh.refine()  # new nodes land on the true curves
         return self.arrays(regions)
+
+    def set_sizes(self, size: float, grading: bool) -> None:
+        field, fields = self.model.mesh.field, []
+        self.gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        if grading:
+            from fempop.domain.grading import grade
+
+            fields += grade(self.gmsh, self.plan, self.scaled, size)
+        # Gmsh would give points without a size a tenth of the extent.
+        self.model.mesh.setSize(self.model.getEntities(0), size)
+        if grading or self.plan.rugged:
+            # Short edges set the size of cells only near them, not right across the domain.
+            self.gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+            self.gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
+            fields.append(extend := field.add("Extend"))
+            field.setNumbers(extend, "CurvesList", [tag for _, tag in self.model.getEntities(1)])
+            field.setNumber(extend, "DistMax", 2 * size)
+            field.setNumber(extend, "SizeMax", size)
+            field.setNumbers(least := field.add("Min"), "FieldsList", fields)
+            field.setAsBackgroundMesh(least)
 
     def draw(self, figure: Figure) -> list[tuple[int, int]]:
         if isinstance(figure, Difference):
@@ -82,8 +102,12 @@ class _Drawing:
 
     def assemble(self) -> dict[str, set[int]]:
         """Cut the domain along the edges of regions, and return the faces in each region."""
-        bodies, regions = self.plan.bodies, self.plan.regions
-        figures = {id(figure): figure for figure in [*bodies, *regions.values()]}
+        bodies = self.plan.bodies
+        regions = {
+            name: region.bodies if isinstance(region, Union) else [region]
+            for name, region in self.plan.regions.items()
+        }
+        figures = {id(figure): figure for figure in itertools.chain(bodies, *regions.values())}
         faces = self.fragment({key: self.draw(figure) for key, figure in figures.items()})
         inside = set().union(*(faces[id(body)] for body in bodies))
         outside = set().union(*faces.values()) - inside
@@ -94,7 +118,9 @@ class _Drawing:
             groups = {key: [(2, face) for face in sorted(tags)] for key, tags in faces.items()}
             faces = self.fragment(groups, [(0, self.occ.addPoint(x, y, 0)) for x, y in twins])
             self.occ.synchronize()
-        return {name: faces[id(figure)] for name, figure in regions.items()}
+        return {
+            name: set().union(*(faces[id(f)] for f in parts)) for name, parts in regions.items()
+        }
 
     def fragment(self, groups: dict[int, list], tools: list | None = None) -> dict[int, set[int]]:
         faces = list(dict.fromkeys(face for group in groups.values() for face in group))
@@ -139,29 +165,29 @@ class _Drawing:
         numbers[tags] = np.arange(len(tags))
         points = xyz.reshape(-1, 3)[:, :2] * self.unit + self.origin
 
-        def elements(dimension: int, tag: int) -> Indices:
-            nodes = self.model.mesh.getElementsByType(dimension, tag)[1]
-            return numbers[nodes].reshape(-1, dimension + 1)
-
-        faces = self.model.getEntities(2)
-        blocks = [elements(*face) for face in faces]
+        faces = [tag for _, tag in self.model.getEntities(2)]
+        blocks = [
+            numbers[self.model.mesh.getElementsByType(2, tag)[1]].reshape(-1, 3) for tag in faces
+        ]
         if not faces or not all(map(len, blocks)):
             raise Exception("a part of it got no cells")
-        owners = np.repeat([tag for _, tag in faces], list(map(len, blocks)))
-        curves = self.model.getBoundary(faces, combined=True, oriented=False)
-        edges = np.concatenate([elements(*curve) for curve in curves])
+        cells, owners = np.concatenate(blocks), np.repeat(faces, list(map(len, blocks)))
+        joined, used = np.zeros(len(points), dtype=bool), np.flatnonzero(np.bincount(cells.ravel()))
         for axis in self.plan.periodic:
-            _match_sides(points, np.unique(edges), axis, self.plan.bounds[:, axis], self.unit)
+            joined[_match_sides(points, used, axis, self.plan.bounds[:, axis], self.unit)] = True
+        points, cells, owners = make_delaunay(points, cells, owners, joined)
+
+        edges = exterior(cells)
         sides = self.plan.boundaries(points[edges].mean(axis=1))
-        cells = {
+        inside = {
             name: np.flatnonzero(np.isin(owners, list(tags))) for name, tags in regions.items()
         }
         named = {name: edges[chosen] for name, chosen in sides.items()}
-        return compact(MeshArrays(points, np.concatenate(blocks), cells, named, self.plan.periodic))
+        return compact(MeshArrays(points, cells, inside, named, self.plan.periodic))
 
 
-def _match_sides(points: Floats, nodes: Indices, axis: int, sides: Floats, unit: float) -> None:
-    """Remove the rounding between the nodes of opposite sides."""
+def _match_sides(points: Floats, nodes: Indices, axis: int, sides: Floats, unit: float) -> Indices:
+    """Remove the rounding between the nodes of opposite sides, and return them."""
     nodes = nodes[np.argsort(points[nodes, 1 - axis])]
     low, high = (nodes[np.abs(points[nodes, axis] - side) < _CLOSE * unit] for side in sides)
     along = points[:, 1 - axis]
@@ -169,3 +195,4 @@ def _match_sides(points: Floats, nodes: Indices, axis: int, sides: Floats, unit:
         raise Exception("the periodic sides do not match")
     along[high] = along[low]
     points[low, axis], points[high, axis] = sides
+    return np.concatenate([low, high])

@@ -1,0 +1,74 @@
+"""Every other mesh format, through meshio."""
+
+import contextlib
+import io
+import re
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fempop.domain.elements import Block, Elements, by_tag, choose_tags
+from fempop.domain.formats import BadFile
+from fempop.errors import suggest
+from fempop.scenario.text import read_text
+
+_ALWAYS_TEXT = (".mesh", ".off", ".obj", ".su2", ".avs")
+_OURS = (".geo", ".geojson", ".shp", ".gpkg", ".csv")
+
+
+def read_other(path: Path) -> Elements:
+    mesh = _read(path)
+    data = {
+        name: np.concatenate([np.ravel(part) for part in parts])
+        for name, parts in mesh.cell_data.items()
+        if all(np.size(part) == len(cells) for part, cells in zip(parts, mesh.cells, strict=True))
+    }
+    tags = choose_tags(data)
+    blocks = []
+    for index, cells in enumerate(mesh.cells):
+        groups: dict[Any, Any] = (
+            {} if tags is None else by_tag(np.ravel(mesh.cell_data[tags][index]))
+        )
+        if tags == "gmsh:physical":
+            groups.pop(0, None)
+        for name, members in mesh.cell_sets.items():
+            if not name.startswith("gmsh:") and index < len(members) and members[index] is not None:
+                groups[name] = np.asarray(members[index], dtype=np.int64)
+        kind = re.sub(r"\d+$", "", cells.type.lower().removeprefix("vtk_lagrange_"))
+        kind = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(kind, kind)
+        nodes = np.asarray(cells.data if kind != "polyhedron" else [[0]], dtype=np.int64)
+        if kind == "polygon":
+            kind = {3: "triangle", 4: "quad"}.get(nodes.shape[1], kind)
+        blocks.append(Block(kind, nodes, groups))
+    names = {
+        (int(value[1]), int(value[0])): name
+        for name, value in mesh.field_data.items()
+        if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu"
+    }
+    return Elements(np.asarray(mesh.points), blocks, names)
+
+
+def _read(path: Path) -> Any:
+    import meshio
+
+    suffix, known = path.suffix.lower(), meshio.extension_to_filetypes
+    formats = known.get("".join(path.suffixes[-2:]).lower()) or known.get(suffix)
+    if not formats:
+        cure = suggest(suffix, [*_OURS, *known])
+        raise BadFile(f"no reader knows the extension '{suffix}'. {cure}")
+    # meshio prints its complaints, and then exits.
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        if suffix in _ALWAYS_TEXT:
+            text = read_text(path)
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / f"mesh{suffix}"
+            path.write_text(text, encoding="ascii", errors="replace")
+        try:
+            return meshio.read(path, formats[0])
+        except SystemExit:
+            raise ValueError from None

@@ -1,0 +1,60 @@
+"""A coast or a boundary from a GIS, meshed."""
+
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from fempop.domain.arrays import Floats, MeshArrays
+from fempop.domain.figures import Figure, Plan, Union, from_shapely, to_shapely
+from fempop.domain.formats import reading
+from fempop.domain.formats.features import read_outline
+from fempop.domain.geography import describe, is_lonlat
+from fempop.domain.mesher import mesh_plan
+from fempop.domain.projection import centred_projection, distortion_notices, project
+from fempop.domain.regions import read_regions
+from fempop.domain.shapes import Named
+from fempop.domain.simplify import simplify
+from fempop.domain.sizing import read_sizing
+from fempop.scenario.limits import Limits
+from fempop.scenario.table import Table
+
+
+def mesh_outline(table: Table, limits: Limits) -> MeshArrays:
+    outline = read_outline(table)
+    crs, notices = outline.crs, list(outline.notices)
+    with reading(table, "file"):
+        if crs and is_lonlat(crs):
+            crs = centred_projection(outline.polygons, crs)
+            notices.append(f"Longitudes and latitudes were projected: {describe(crs)}.")
+        whole, faults = project(outline.polygons, outline.crs, crs)
+    if faults:
+        notices.append(f"The outline was not a valid polygon, and was repaired: {faults[0]}.")
+    if crs:
+        notices += distortion_notices(whole, crs)
+
+    sizing = read_sizing(table, limits, whole.area, 2)
+    given = table.table("regions")
+    figures, more = read_regions(given, (), crs)
+    # Regions from files may share the coast, so they are simplified along with it.
+    mapped = {
+        name: to_shapely(figure) for name, figure in figures.items() if "file" in given.table(name)
+    }
+    faces, inside, changes = simplify(whole, mapped, sizing.size)
+    bodies: list[Figure] = [from_shapely(face) for face in faces]
+    regions: dict[str, Figure | Union] = dict(figures)
+    for name, chosen in zip(mapped, inside.T, strict=True):
+        regions[name] = Union([bodies[index] for index in np.flatnonzero(chosen)])
+
+    parts = shapely.get_parts(shapely.union_all(faces))
+    shells = shapely.get_exterior_ring(parts)
+    holes = [ring for part in parts for ring in part.interiors]
+    if len(parts) > 1:
+        changes.append(f"The domain has {len(parts):,} separate parts. Nothing moves between them.")
+
+    def sides(midpoints: Floats) -> Named:
+        outer = shapely.STRtree([*shells, *holes]).nearest(shapely.points(midpoints)) < len(shells)
+        return {"outer": outer, "holes": ~outer} if holes else {"outer": outer}
+
+    mesh = mesh_plan(Plan(bodies, sides, regions, rugged=True), sizing, table)
+    return replace(mesh, crs=crs, source_crs=outline.crs).noting(*notices, *more, *changes)

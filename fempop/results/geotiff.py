@@ -1,0 +1,108 @@
+"""Fields on a mesh as a GeoTIFF, for a GIS."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.domain import geography
+from fempop.domain.arrays import Floats, Indices, measures
+from fempop.errors import InputError
+
+_DEFAULT_PIXELS, _MOST_PIXELS = 16e6, 400e6
+_BATCH = 1_000_000
+
+
+def write_geotiff(
+    path: Path | str,
+    points: Floats,
+    cells: Indices,
+    values: Mapping[str, NDArray],
+    crs: str,
+    source_crs: str | None,
+    resolution: float | None = None,
+) -> None:
+    """Write a band for each of `values`, which are given at the points or else on the cells.
+
+    The grid is in `source_crs`, if there is one. Each pixel holds the value at its centre, or NaN
+    outside the domain. `resolution` is a pixel's side in the mesh's own unit of length.
+    """
+    try:
+        import rasterio
+    except ImportError:
+        raise InputError(
+            "GeoTIFF needs the package rasterio. Install fempop's `gis` extra."
+        ) from None
+    if resolution is not None and not 0 < resolution < np.inf:
+        raise InputError(f"resolution: must be greater than 0, but is {resolution:g}.")
+    points, target = np.asarray(points)[:, :2], source_crs or crs
+    placed, scale = _place(points, crs, target)
+    low, high = placed.min(axis=0), placed.max(axis=0)
+    box = ((high - low) / scale).prod()
+    if resolution is None:
+        resolution = max(
+            0.75 * np.median(measures(points[cells])) ** 0.5, (box / _DEFAULT_PIXELS) ** 0.5
+        )
+    if box > _MOST_PIXELS * resolution**2:
+        least = (box / _MOST_PIXELS) ** 0.5
+        raise InputError(
+            f"resolution: {resolution:g} gives too many pixels. Use {1.1 * least:.2g} or more."
+        )
+    step = resolution * scale
+    width, height = np.ceil((high - low) / step).astype(int).tolist()
+
+    bands = np.full((len(values), height, width), np.nan, dtype=np.float32)
+    pixels = (placed - [low[0], high[1]]) / [step[0], -step[1]] - 0.5
+    for cell, column, row, weights in _locate(pixels[cells], width, height):
+        for band, field in zip(bands, values.values(), strict=True):
+            nodal = len(field) == len(points)
+            band[row, column] = (field[cells[cell]] * weights).sum(axis=1) if nodal else field[cell]
+
+    system = geography.system(target)
+    # A GIS knows plain longitude and latitude best by this code. GeoTIFF has no axis order.
+    plain = system.equals("EPSG:4326", ignore_axis_order=True)
+    profile = {
+        "width": width,
+        "height": height,
+        "count": len(values),
+        "crs": "EPSG:4326" if plain else system.to_wkt(),
+        "transform": rasterio.Affine(step[0], 0, low[0], 0, -step[1], high[1]),
+    }
+    try:
+        with rasterio.open(
+            path, "w", "GTiff", dtype="float32", nodata=np.nan, compress="deflate", **profile
+        ) as file:
+            file.write(bands)
+            file.descriptions = tuple(values)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error}. Choose another place.") from None
+
+
+def _place(points: Floats, crs: str, target: str) -> tuple[Floats, Floats]:
+    """The points in the target system, and its units to one of the mesh's, along each axis."""
+    middle, step = points.mean(axis=0), 1e-4 * np.ptp(points, axis=0).max()
+    placed = geography.transform(crs, target, np.vstack([middle + step * np.eye(3, 2, -1), points]))
+    if geography.is_lonlat(target):  # across 180°, longitudes run on past it
+        placed[:, 0] = geography.near(placed[:, 0], placed[0, 0])
+    return placed[3:], np.linalg.norm(placed[1:3] - placed[0], axis=0) / step
+
+
+def _locate(
+    corners: Floats, width: int, height: int
+) -> Iterator[tuple[Indices, Indices, Indices, Floats]]:
+    """Batches of the pixel centres in each cell: cell, column, row and barycentric coordinates."""
+    low = np.ceil(corners.min(axis=1)).clip(0).astype(np.int64)
+    spans = (np.floor(corners.max(axis=1)).clip(max=[width - 1, height - 1]) + 1 - low).clip(0)
+    spans = spans.astype(np.int64)
+    starts = np.concatenate([[0], np.cumsum(spans.prod(axis=1))])
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    for first in range(0, starts[-1], _BATCH):
+        candidates = np.arange(first, min(first + _BATCH, starts[-1]))
+        cell = np.searchsorted(starts, candidates, side="right") - 1
+        down, along = np.divmod(candidates - starts[cell], spans[cell, 0])
+        pixel = low[cell] + np.column_stack([along, down])
+        weights = np.einsum("pi,pij->pj", pixel - corners[cell, 0], inverses[cell])
+        weights = np.column_stack([1 - weights.sum(axis=1), weights])
+        inside = (weights > -1e-9).all(axis=1)
+        yield cell[inside], pixel[inside, 0], pixel[inside, 1], weights[inside].clip(0)
