@@ -85,7 +85,8 @@ def area(figure: Figure) -> float:
 
 def _enclosed(ring: Floats) -> float:
     x, y = (ring - ring[0]).T
-    return abs(float(x @ np.roll(y, 1) - y @ np.roll(x, 1))) / 2
+    with np.errstate(all="ignore"):  # an absurd size is refused by its area
+        return abs(float(x @ np.roll(y, 1) - y @ np.roll(x, 1))) / 2
 
 
 def contains(figure: Figure, points: Floats) -> NDArray[np.bool_]:

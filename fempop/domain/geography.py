@@ -76,7 +76,7 @@ def from_lonlat(crs: str, points: ArrayLike) -> Floats:
     return transform(LONLAT, crs, points)
 
 
-def near(longitudes: ArrayLike, centre: ArrayLike) -> Floats:
+def near(longitudes: Floats | float, centre: Floats | float) -> Floats:
     """The same longitudes, moved by whole turns to within half a turn of `centre`."""
     return longitudes - 360 * np.round(np.subtract(longitudes, centre) / 360)
 

@@ -20,7 +20,9 @@ _REENTRANT = np.radians(20)
 def grade(gmsh: Any, plan: Plan, scaled: Callable[[Any], Floats], size: float) -> list[int]:
     """Add size fields to the current model, whose coordinates `scaled` gives, and list them."""
     model, field = gmsh.model, gmsh.model.mesh.field
-    whole = shapely.union_all([shapely.transform(to_shapely(b), scaled) for b in plan.bodies], 1e-9)
+    whole = shapely.union_all(
+        [shapely.transform(to_shapely(b), scaled) for b in plan.bodies], grid_size=1e-9
+    )
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(whole)))
     reach = 0.25 * whole.area**0.5
     fields = []

@@ -52,7 +52,7 @@ def mark_regions(domain: Domain, regions: Table) -> Domain:
         if not anywhere(mesh.comm, chosen.any()):
             raise regions.error(
                 name,
-                f"it holds the centre of no cell of the mesh, which lies within {describe_box(box)}."
+                f"it holds no cell's centre. The mesh lies within {describe_box(box)}."
                 " Move or enlarge it.",
             )
     added = {name: np.flatnonzero(chosen).astype(np.int32) for name, chosen in inside.items()}

@@ -15,6 +15,8 @@ from fempop.scenario.table import Table
 
 _CLOSE = 1e-7
 """The geometry kernel's own tolerance. It is absolute, so plans are drawn at about unit size."""
+_MESHED_AREA = 65_000
+"""In squares of mesh_size: about 150,000 triangles."""
 
 
 def mesh_plan(plan: Plan, sizing: Sizing, table: Table) -> MeshArrays:
@@ -57,9 +59,16 @@ class _Drawing:
         regions = self.assemble()
         for axis in self.plan.periodic:
             self.join_sides(axis)
-        self.set_sizes(sizing.size / self.unit, sizing.grading)
+        # Halving edges is several times quicker than meshing, and as good once cells are small.
+        halvings = 0
+        while (
+            not self.plan.rugged
+            and self.plan.area > _MESHED_AREA * (sizing.size * 2**halvings) ** 2
+        ):
+            halvings += 1
+        self.set_sizes(sizing.size * 2**halvings / self.unit, sizing.grading)
         self.model.mesh.generate(2)
-        for _ in range(sizing.refine):
+        for _ in range(halvings + sizing.refine):
             self.model.mesh.refine()  # new nodes land on the true curves
         return self.arrays(regions)
 

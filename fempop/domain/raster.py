@@ -1,6 +1,5 @@
-"""A raster as one value a cell: its mean over the cell."""
+"""A raster as one value a cell: its exact mean over the cell."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,13 +12,14 @@ from fempop.domain.formats import BadFile, reading
 from fempop.domain.formats.grids import Grid, open_grid
 from fempop.domain.geography import PLAIN, describe, is_lonlat, near, read_crs, transform
 from fempop.domain.marking import bounding_box, describe_box
-from fempop.parallel import reduce, together
+from fempop.domain.pixels import overlaps
+from fempop.parallel import anywhere, reduce, together
 from fempop.scenario.table import Table
 
-_BATCH = 1_000_000
-"""The most samples, and a sixteenth of the most pixels, held at once."""
-_DIVISIONS = np.array([8, 11, 16, 23, 32, 45, 64])
-"""The choices of how many samples lie along a cell's side."""
+_WINDOW = 4_000_000
+"""The most pixels held at once."""
+_SLIVER = 1e-3
+"""A cell may lack this share of its data, as it does when a raster's edges are rounded."""
 
 
 def read_raster(table: Table, domain: Domain) -> NDArray[np.float64]:
@@ -37,10 +37,10 @@ def read_raster(table: Table, domain: Domain) -> NDArray[np.float64]:
         crs = _source_crs(table, grid, domain)
         means, outside, empty = _average(grid, _in_pixels(corners, grid, domain.crs, crs), crs)
     areas = measures(corners)
-    total, *lacking = reduce(mesh.comm, [areas.sum(), areas @ outside, areas @ empty])
+    total, *lacking = reduce(mesh.comm, np.array([np.ones_like(areas), outside, empty]) @ areas)
     uncovered, blank = np.divide(lacking, total)
 
-    if uncovered + blank > 1 - 1e-12:
+    if not anywhere(mesh.comm, not np.isnan(means).all()):
         height, width = grid.shape
         ends = (
             np.array([[0, 0, 1], [width, 0, 1], [0, height, 1], [width, height, 1]]) @ grid.affine.T
@@ -50,7 +50,8 @@ def read_raster(table: Table, domain: Domain) -> NDArray[np.float64]:
             f"{path.name} has data for 0% of the domain, so `fill` cannot help. It spans "
             f"{describe_box(np.array([ends.min(axis=0), ends.max(axis=0)]))} "
             f"({describe(crs) if crs else 'plain x and y'}), and the domain {describe_box(box)} "
-            f"({describe(domain.crs) if domain.crs else 'plain x and y'}). Check the file and `crs`.",
+            f"({describe(domain.crs) if domain.crs else 'plain x and y'}). "
+            "Check the file and `crs`.",
         )
     if (uncovered or blank) and "fill" not in table:
         faults = [
@@ -95,10 +96,8 @@ def _source_crs(table: Table, grid: Grid, domain: Domain) -> str | None:
 
 
 def _in_pixels(corners: Floats, grid: Grid, own: str | None, crs: str | None) -> Floats:
-    """The cells' corners as (column, row), in an order that does not depend on the partition."""
-    corners = (
-        np.sort(corners[:, :, 0] + 1j * corners[:, :, 1], axis=1).view(float).reshape(-1, 3, 2)
-    )
+    """The cells' corners as (column, row)."""
+    corners = corners.astype(np.float64)
     if own and crs:
         corners = transform(own, crs, corners).reshape(corners.shape)
     off = ~np.isfinite(corners).all(axis=(1, 2))
@@ -111,61 +110,51 @@ def _in_pixels(corners: Floats, grid: Grid, own: str | None, crs: str | None) ->
     return pixels
 
 
-def _average(grid: Grid, pixels: Floats, crs: str | None) -> tuple[Floats, Floats, Floats]:
+def _average(grid: Grid, corners: Floats, crs: str | None) -> tuple[Floats, Floats, Floats]:
     """Each cell's mean of the data, and its shares that are off the grid and without data."""
-    size = np.array(grid.shape[::-1])
+    size, count = np.array(grid.shape[::-1]), len(corners)
     globe = is_lonlat(crs) and abs(abs(grid.affine[0, 0]) * size[0] - 360) < 1e-3
-    low, high = np.floor(pixels.min(axis=1)), np.floor(pixels.max(axis=1))
-    wanted = 2 * np.ptp(pixels, axis=1).max(axis=1)
-    divisions = _DIVISIONS[np.searchsorted(_DIVISIONS[:-1], wanted)]
-    divisions[(low == high).all(axis=1)] = 1
-    seam = globe & ((low[:, 0] < 0) | (high[:, 0] >= size[0]))
-    low[seam, 0], high[seam, 0] = 0, size[0]
-    low, high = low.clip(0, size - 1).astype(np.int64), high.clip(0, size - 1).astype(np.int64) + 1
+    margin = np.array([size[0] if globe else 0, 0])  # the columns of a world map wrap around
+    low = np.floor(corners.min(axis=1)).clip(-margin, size + margin).astype(np.int64)
+    high = np.ceil(corners.max(axis=1)).clip(-margin, size + margin).astype(np.int64)
+    first, last = low.copy(), high.copy()
+    seam = (low[:, 0] < 0) | (high[:, 0] > size[0])
+    first[seam, 0], last[seam, 0] = 0, size[0]
 
-    means, outside, empty = np.zeros((3, len(pixels)))
-    for batch in _batches(np.arange(len(pixels)), low, high, divisions):
-        (left, top), (right, bottom) = low[batch].min(axis=0), high[batch].max(axis=0)
+    areas = np.maximum(measures(corners), 1e-300)
+    sums, known, empty = np.zeros((3, count))
+    least, most = np.full(count, np.inf), np.full(count, -np.inf)
+    for batch in _batches(np.flatnonzero((high > low).all(axis=1)), first, last):
+        (left, top), (right, bottom) = first[batch].min(axis=0), last[batch].max(axis=0)
         window = grid.read(slice(top, bottom), slice(left, right))
-        for count in np.unique(divisions[batch]):
-            cells = batch[divisions[batch] == count]
-            column, row = (np.floor(pixels[cells, :, axis] @ _samples(count)) for axis in (0, 1))
-            column = column % size[0] if globe else column
-            off = (column < 0) | (column >= size[0]) | (row < 0) | (row >= size[1])
-            values = window[
-                row.clip(top, bottom - 1).astype(np.int64) - top,
-                column.clip(left, right - 1).astype(np.int64) - left,
-            ]
+        for member, pixel, shared in overlaps(corners[batch], low[batch], high[batch]):
+            cell, values = batch[member], window[pixel[:, 1] - top, pixel[:, 0] % size[0] - left]
+            shares = shared / areas[cell]
             # The largest single-precision numbers stand for no data, declared or not.
-            known = ~off & (np.abs(values) < 3e38)
-            with np.errstate(invalid="ignore"):
-                mean = values.sum(axis=1, where=known) / known.sum(axis=1)
-            # Rounding must not take a mean out of the data's range: a class 3 stays 3.
-            least = values.min(axis=1, where=known, initial=np.inf)
-            means[cells] = mean.clip(least, values.max(axis=1, where=known, initial=-np.inf))
-            outside[cells], empty[cells] = off.mean(axis=1), (~known & ~off).mean(axis=1)
-    return means, outside, empty
+            blank = ~(np.abs(values) < 3e38)
+            np.add.at(empty, cell[blank], shares[blank])
+            keep = ~blank & (shared > 1e-9 * np.minimum(areas[cell], 1))  # more than rounding
+            cell, values, shares = cell[keep], values[keep], shares[keep]
+            np.add.at(known, cell, shares)
+            np.add.at(sums, cell, shares * values)
+            np.minimum.at(least, cell, values)
+            np.maximum.at(most, cell, values)
+    # Rounding must not take a mean out of the data's range: a class 3 stays 3.
+    means = np.divide(sums, known, out=np.full(count, np.nan), where=known > 0).clip(least, most)
+    outside = 1 - known - empty
+    return means, outside * (outside > _SLIVER), empty * (empty > _SLIVER)
 
 
-def _batches(cells: Indices, low: Indices, high: Indices, divisions: Indices) -> Iterator[Indices]:
-    """Groups of nearby cells, each with a window and samples that fit in memory."""
+def _batches(cells: Indices, low: Indices, high: Indices) -> Iterator[Indices]:
+    """Groups of nearby cells, each with a window that fits in memory."""
     if not len(cells):
         return
     extent = high[cells].max(axis=0) - low[cells].min(axis=0)
-    if len(cells) == 1 or max(extent.prod() / 16, (divisions[cells] ** 2).sum()) <= _BATCH:
+    if len(cells) == 1 or extent.prod() <= _WINDOW:
         yield cells
         return
     for half in np.array_split(cells[np.argsort(low[cells, extent.argmax()])], 2):
-        yield from _batches(half, low, high, divisions)
-
-
-@functools.cache
-def _samples(count: int) -> Floats:
-    """The barycentric centres of the count² equal triangles that a triangle divides into."""
-    i, j = np.mgrid[:count, :count].reshape(2, -1) + 1 / 3
-    upper = i + j > count
-    i, j = np.where(upper, count - i, i), np.where(upper, count - j, j)
-    return np.array([i, j, count - i - j]) / count
+        yield from _batches(half, low, high)
 
 
 def _from_nearest(means: Floats, corners: Floats, domain: Domain) -> Floats:

@@ -8,7 +8,7 @@ import shapely
 from numpy.typing import NDArray
 
 _AREA_ERROR = 0.003
-"""Allowed at a mesh size of 1/200 of the extent. A coarser mesh is allowed up to 5 times as much."""
+"""Allowed at a mesh size of 1/200 of the extent. A coarser mesh has up to 5 times this."""
 
 
 class Simplified(NamedTuple):
@@ -58,7 +58,8 @@ def simplify(whole: Any, regions: Mapping[str, Any], size: float) -> Simplified:
     if abs(change[0]) > 1e-6:
         notices.append(
             f"The outline was simplified to {_corners(faces):,} points to suit mesh_size. In all, "
-            f"it {'gained' if change[0] > 0 else 'lost'} {100 * abs(change[0]):.2g}% of its area of {whole.area:.6g}."
+            f"it {'gained' if change[0] > 0 else 'lost'} {100 * abs(change[0]):.2g}% "
+            f"of its area of {whole.area:.6g}."
         )
     notices += [
         f"The area of the region {name} changed by {value:+.2%}."

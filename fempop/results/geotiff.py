@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from fempop.domain import geography
 from fempop.domain.arrays import Floats, Indices, measures
+from fempop.domain.pixels import in_boxes
 from fempop.errors import InputError
 
 _DEFAULT_PIXELS, _MOST_PIXELS = 16e6, 400e6
-_BATCH = 1_000_000
 
 
 def write_geotiff(
@@ -93,15 +93,9 @@ def _locate(
 ) -> Iterator[tuple[Indices, Indices, Indices, Floats]]:
     """Batches of the pixel centres in each cell: cell, column, row and barycentric coordinates."""
     low = np.ceil(corners.min(axis=1)).clip(0).astype(np.int64)
-    spans = (np.floor(corners.max(axis=1)).clip(max=[width - 1, height - 1]) + 1 - low).clip(0)
-    spans = spans.astype(np.int64)
-    starts = np.concatenate([[0], np.cumsum(spans.prod(axis=1))])
+    high = (np.floor(corners.max(axis=1)) + 1).clip(max=[width, height]).astype(np.int64)
     inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    for first in range(0, starts[-1], _BATCH):
-        candidates = np.arange(first, min(first + _BATCH, starts[-1]))
-        cell = np.searchsorted(starts, candidates, side="right") - 1
-        down, along = np.divmod(candidates - starts[cell], spans[cell, 0])
-        pixel = low[cell] + np.column_stack([along, down])
+    for cell, pixel in in_boxes(low, high):
         weights = np.einsum("pi,pij->pj", pixel - corners[cell, 0], inverses[cell])
         weights = np.column_stack([1 - weights.sum(axis=1), weights])
         inside = (weights > -1e-9).all(axis=1)

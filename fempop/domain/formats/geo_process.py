@@ -38,7 +38,7 @@ def mesh_script(job: dict[str, Any]) -> dict[str, Any]:
     if size or not len(model.mesh.getElementTypes(dimension)):
         model.mesh.clear()
         model.mesh.generate(dimension)
-    count = sum(map(len, model.mesh.getElements(dimension)[1]))
+    count = float(sum(map(len, model.mesh.getElements(dimension)[1])))
     if (count := count * 2.0 ** min(dimension * job["refine"], 300)) > job["limit"]:
         return {"cells": count, "key": "refine" if job["refine"] else "file"}
     for _ in range(job["refine"]):

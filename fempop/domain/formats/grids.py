@@ -113,9 +113,8 @@ def _read_ascii(path: Path) -> Grid:
 
     lines = [line for line in text[position:].split("\n") if line.strip()]
     # Rows may be wrapped; if they are not, only those needed are parsed.
-    whole = None if len(lines) == height else parse(lines, height)
-    if whole is None:
-        parse(lines[-1:], 1)
+    tidy = len(lines) == height and len(lines[-1].split()) == width
+    whole = None if tidy else parse(lines, height)
 
     def read(rows: slice, columns: slice) -> Floats:
         return (parse(lines[rows], rows.stop - rows.start) if whole is None else whole[rows])[

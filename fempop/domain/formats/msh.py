@@ -146,7 +146,7 @@ def read_msh(path: Path) -> Elements:
         (int(dimension), int(tag)): name
         for dimension, tag, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.+)"', listed, re.MULTILINE)
     }
-    notices = ()
+    notices: tuple[str, ...] = ()
     if file.section("Periodic") is not None:
         notices = ("The file's periodic links are not used: those sides are ordinary boundaries.",)
     numbered = [block._replace(nodes=rows(block.nodes)) for block in blocks]

@@ -2,7 +2,10 @@
 
 import contextlib
 import io
+import pickle
 import re
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -16,6 +19,14 @@ from fempop.errors import suggest
 from fempop.scenario.text import read_text
 
 _ALWAYS_TEXT = (".mesh", ".off", ".obj", ".su2", ".avs")
+_ALWAYS_RETURN = ("vtu", "vtk", "xdmf", "medit", "med", "stl", "dolfin-xml")
+_PATIENCE = 15
+"""In seconds, for a small file."""
+_READER = """
+import pickle, sys, meshio
+with open(sys.argv[3], "wb") as file:
+    pickle.dump(meshio.read(sys.argv[1], sys.argv[2]), file)
+"""
 _OURS = (".geo", ".geojson", ".shp", ".gpkg", ".csv")
 
 
@@ -59,16 +70,36 @@ def _read(path: Path) -> Any:
     if not formats:
         cure = suggest(suffix, [*_OURS, *known])
         raise BadFile(f"no reader knows the extension '{suffix}'. {cure}")
-    # meshio prints its complaints, and then exits.
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
-        stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        stack.enter_context(warnings.catch_warnings(action="ignore"))
+    with tempfile.TemporaryDirectory() as folder:
         if suffix in _ALWAYS_TEXT:
-            text = read_text(path)
-            path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / f"mesh{suffix}"
+            text, path = read_text(path), Path(folder) / f"mesh{suffix}"
             path.write_text(text, encoding="ascii", errors="replace")
-        try:
+        if formats[0] not in _ALWAYS_RETURN:
+            return _read_apart(path, formats[0], Path(folder) / "mesh.pickle")
+        # meshio prints its complaints, and then exits.
+        with (
+            contextlib.redirect_stdout(io.StringIO()),
+            contextlib.redirect_stderr(io.StringIO()),
+            warnings.catch_warnings(action="ignore"),
+            contextlib.suppress(SystemExit),
+        ):
             return meshio.read(path, formats[0])
-        except SystemExit:
-            raise ValueError from None
+        raise ValueError
+
+
+def _read_apart(path: Path, form: str, result: Path) -> Any:
+    """Several of meshio's readers wait for ever at the end of a file that is cut short."""
+    try:
+        done = subprocess.run(
+            [sys.executable, "-P", "-c", _READER, path, form, result],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_PATIENCE + path.stat().st_size / 2e5,
+        )
+    except subprocess.TimeoutExpired:
+        raise ValueError("its reader found no end to it") from None
+    if done.returncode:
+        said = done.stderr.decode(errors="replace")
+        missing = re.search(r"No module named '(\w+)", said)
+        raise ImportError(name=missing[1]) if missing else ValueError
+    return pickle.loads(result.read_bytes())

@@ -36,6 +36,8 @@ def read_points(path: Path) -> tuple[Floats, bool]:
     if headed is None:
         headings, body = rows[start - 1][1] if start else [], rows[start:]
         filled = [n for n, cell in enumerate(body[0][1]) if cell]
+        if sum(map(bool, headings)) == len(filled) and _count_numbers(headings):
+            body = rows[start - 1 :]  # a mistyped first point is not a heading
         if len(filled) != 2 or any(re.search("l[oa][nt]", cell.lower()) for cell in headings):
             raise BadFile(
                 "it is not clear which columns hold the points. Head them x and y, or lon and lat."
@@ -70,12 +72,13 @@ def _rows(lines: list[str]) -> list[Row]:
     """Split at the separator that yields the most rows of numbers. A comma may be a decimal one."""
 
     def split(separator: str, limit: int | None = None) -> list[Row]:
-        text = [line if separator != " " else " ".join(line.split()) for line in lines[:limit]]
+        # Headings may be written as a comment.
+        text = [re.sub(r"^\s*#\s+(?=\w)", "#", line) for line in lines[:limit]]
+        text = [line if separator != " " else " ".join(line.split()) for line in text]
         reader = csv.reader(
             (f"{line}\n" for line in text), delimiter=separator, skipinitialspace=True
         )
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        # A heading may be written as a comment.
         return [(n, row) for n, row in rows if any(row) and (row[0][:1] != "#" or _columns(row))]
 
     def score(separator: str) -> int:

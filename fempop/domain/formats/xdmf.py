@@ -1,4 +1,4 @@
-"""XDMF with a grid for the mesh and more for its tags, as DOLFINx writes it and meshio cannot read."""
+"""XDMF, where DOLFINx puts tags in grids of their own, which meshio cannot read."""
 
 from pathlib import Path
 from xml.etree import ElementTree
@@ -24,7 +24,7 @@ _KINDS = {
 
 
 def read_xdmf(path: Path) -> Elements | None:
-    """None stands for a file with one grid, which is left to meshio."""
+    """None stands for mixed or other kinds of cell, which are left to meshio."""
     root = ElementTree.parse(path).getroot()
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometries = list(root.iter("Geometry"))
