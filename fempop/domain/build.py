@@ -50,7 +50,7 @@ def build_domain(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
     elif (shape := table.text("shape", choices=["interval", *SHAPES, "patches"])) == "patches":
         from fempop.domain.patches import build_patches
 
-        return build_patches(table, comm)
+        return build_patches(table, comm, limits)
     else:
         domain = distribute(lambda: _mesh_shape(shape, table, limits), comm)
     domain = mark_boundaries(domain, table.table("boundaries"))

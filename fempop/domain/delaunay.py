@@ -4,8 +4,9 @@ Gmsh's smoothing, and edges that it must keep, leave a few edges whose opposite 
 than π (or π/2, on the boundary).
 """
 
+from collections.abc import Mapping
+
 import numpy as np
-from numpy.typing import NDArray
 
 from fempop.domain.arrays import Floats, Indices, identify
 
@@ -13,24 +14,27 @@ _ROUNDS = 40
 
 
 def make_delaunay(
-    points: Floats, cells: Indices, owners: Indices, pinned: NDArray[np.bool_]
+    points: Floats, cells: Indices, owners: Indices, periodic: Mapping[int, Floats]
 ) -> tuple[Floats, Indices, Indices]:
     """Flip bad edges, or split those on the boundary or between cells of different `owners`.
 
-    No boundary edge between two `pinned` nodes is split. Return the points, cells and owners.
+    `periodic` gives the positions of the two joined sides by axis. They go on matching.
     """
     cells = cells.copy()
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         cell, corner, other, across = _bad_edges(points, cells)
         apex, a, b = (cells[cell, (corner + step) % 3] for step in range(3))
-        free = (other != cell) | ~(pinned[a] & pinned[b])
+        if not len(cell):
+            break
+        # Joined sides take turns, or the two might be split at almost the same place.
+        free = np.ones(len(cell), dtype=bool)
+        for axis, sides in periodic.items():
+            free &= (points[a, axis] != sides[turn % 2]) | (points[b, axis] != sides[turn % 2])
         # A cell can take part in one change a round.
         order = np.arange(len(cell))
         claim = np.full(len(cells), len(cell))
         np.minimum.at(claim, np.concatenate([cell[free], other[free]]), np.tile(order[free], 2))
         chosen = (claim[cell] == order) & (claim[other] == order)
-        if not chosen.any():
-            break
         far, inner = cells[other, across], other != cell
         flip = chosen & inner & (owners[cell] == owners[other])
         cells[cell[flip]] = np.column_stack([apex, a, far])[flip]
@@ -42,12 +46,28 @@ def make_delaunay(
         foot = ((points[apex] - start) * along).sum(axis=1) / (along * along).sum(axis=1)
         new = len(points) + np.cumsum(split) - 1
         points = np.concatenate([points, (start + foot[:, None] * along)[split]])
-        pinned = np.concatenate([pinned, np.zeros(split.sum(), dtype=bool)])
         for parent, tip, which in ((cell, apex, split), (other, far, split & inner)):
             cells[parent[which]] = np.column_stack([tip, a, new])[which]
             cells = np.concatenate([cells, np.column_stack([tip, new, b])[which]])
             owners = np.concatenate([owners, owners[parent[which]]])
+        for axis, sides in periodic.items():
+            for twin in points[new[split]]:
+                if twin[axis] == sides[1 - turn % 2]:
+                    twin[axis] = sides[turn % 2]
+                    points, cells, owners = _insert(twin, axis, points, cells, owners)
     return points, cells, owners
+
+
+def _insert(
+    point: Floats, axis: int, points: Floats, cells: Indices, owners: Indices
+) -> tuple[Floats, Indices, Indices]:
+    """Add a node on a side that is straight across `axis`."""
+    on_side, beyond = points[:, axis] == point[axis], points[:, 1 - axis] > point[1 - axis]
+    before, after = (on_side & ~beyond)[cells], (on_side & beyond)[cells]
+    cell = np.flatnonzero(before.any(axis=1) & after.any(axis=1))[0]
+    second = np.where(before[cell], len(points), cells[cell])
+    cells[cell, after[cell]] = len(points)
+    return np.vstack([points, point]), np.vstack([cells, second]), np.append(owners, owners[cell])
 
 
 def _bad_edges(points: Floats, cells: Indices) -> tuple[Indices, Indices, Indices, Indices]:

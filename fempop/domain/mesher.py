@@ -181,9 +181,9 @@ class _Drawing:
         if not faces or not all(map(len, blocks)):
             raise Exception("a part of it got no cells")
         cells, owners = np.concatenate(blocks), np.repeat(faces, list(map(len, blocks)))
-        joined, used = np.zeros(len(points), dtype=bool), np.flatnonzero(np.bincount(cells.ravel()))
-        for axis in self.plan.periodic:
-            joined[_match_sides(points, used, axis, self.plan.bounds[:, axis], self.unit)] = True
+        joined = {axis: self.plan.bounds[:, axis] for axis in self.plan.periodic}
+        for axis, ends in joined.items():
+            _match_sides(points, np.flatnonzero(np.bincount(cells.ravel())), axis, ends, self.unit)
         points, cells, owners = make_delaunay(points, cells, owners, joined)
 
         edges = exterior(cells)
@@ -195,8 +195,8 @@ class _Drawing:
         return compact(MeshArrays(points, cells, inside, named, self.plan.periodic))
 
 
-def _match_sides(points: Floats, nodes: Indices, axis: int, sides: Floats, unit: float) -> Indices:
-    """Remove the rounding between the nodes of opposite sides, and return them."""
+def _match_sides(points: Floats, nodes: Indices, axis: int, sides: Floats, unit: float) -> None:
+    """Remove the rounding between the nodes of opposite sides."""
     nodes = nodes[np.argsort(points[nodes, 1 - axis])]
     low, high = (nodes[np.abs(points[nodes, axis] - side) < _CLOSE * unit] for side in sides)
     along = points[:, 1 - axis]
@@ -204,4 +204,3 @@ def _match_sides(points: Floats, nodes: Indices, axis: int, sides: Floats, unit:
         raise Exception("the periodic sides do not match")
     along[high] = along[low]
     points[low, axis], points[high, axis] = sides
-    return np.concatenate([low, high])

@@ -33,7 +33,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: this is not a text file. Check its name and contents.")
     if not text.strip():
         raise InputError(f"{path}: the file is empty. Check that it was saved whole.")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
 def refuse_undecoded(path: Path, text: str) -> None:

@@ -36,7 +36,8 @@ def survey(raster=None, **keys):
     return {name: comm.allreduce(float(value)) for name, value in sums.items()}
 
 
-ghosted = dolfinx.mesh.create_unit_square(comm, 6, 6, ghost_mode=dolfinx.mesh.GhostMode.shared_facet)
+mode = dolfinx.mesh.GhostMode.shared_facet
+ghosted = dolfinx.mesh.create_unit_square(comm, 6, 6, ghost_mode=mode)
 west = dolfinx.mesh.locate_entities(ghosted, 2, lambda x: x[0] < 0.51)
 own = {"mesh": ghosted, "cell_tags": dolfinx.mesh.meshtags(ghosted, 2, west, 1)}
 surveys = [

@@ -94,10 +94,11 @@ def test_intervals(build):
 )
 def test_periodic_sides_match_exactly(build, periodic, axes, sides, extra):
     regions = {"a": {"disk": [0, 0.33, 0.17]}, "b": {"rectangle": [0.61, 0.55, 2, 2]}}
+    regions["close"] = {"disk": [0.4, 0.105, 0.1]}  # the side beside it needs more nodes
     box = {"shape": "rectangle", "width": 1.3, "height": 0.7, "mesh_size": 0.1}
     built = build(**box, periodic=periodic, regions=regions, **extra)
     assert (built.domain.periodic, list(built.boundaries)) == (axes, sides)
-    assert built.regions["b"] == approx(0.69 * 0.15)
+    assert built.regions["b"] == approx(0.69 * 0.15) and built.notices == ""
     for axis in axes:
         across, along = built.points[:, axis], built.points[:, 1 - axis]
         low, high = (np.sort(along[across == side]) for side in (0, (1.3, 0.7)[axis]))
