@@ -18,6 +18,7 @@ _PUBLIC = {
     "Result": "fempop.results.result",
     "Scenario": "fempop.scenario.scenario",
     "load": "fempop.results.result",
+    "measure": "fempop.results.measure",
     "models": "fempop.scenario.library",
     "run": "fempop.studies.run",
     "steady": "fempop.studies.steady",

@@ -39,11 +39,14 @@ class Table:
     def __iter__(self) -> Iterator[str]:
         return iter(self.data)
 
+    def origin(self, path: Key) -> str:
+        known = (path[:n] for n in range(len(path), -1, -1) if path[:n] in self.origins)
+        return self.origins.get(next(known, ()), "")
+
     def where(self, key: str | None = None) -> str:
         """The source and dotted name of a key, or of the table itself."""
         path = self.prefix if key is None else (*self.prefix, key)
-        known = (path[:n] for n in range(len(path), -1, -1) if path[:n] in self.origins)
-        return ": ".join(filter(None, [self.origins.get(next(known, ())), ".".join(path)]))
+        return ": ".join(filter(None, [self.origin(path), ".".join(path)]))
 
     def error(self, key: str | None, message: str) -> InputError:
         where = self.where(key)

@@ -1,0 +1,61 @@
+"""The entry point, which turns every outcome into a message and an exit status on all ranks."""
+
+import contextlib
+import io
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import Any
+
+from fempop.cli.arguments import build_parser
+from fempop.errors import FempopError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # The solvers are sparse, so BLAS threads only get in each other's way.
+    if "OMP_NUM_THREADS" not in os.environ:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    world = _world()
+    speaks = world is None or world.rank == 0
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # for terminals with no Unicode
+    try:
+        with contextlib.ExitStack() as stack:
+            if not speaks:
+                stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+                stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+            options = build_parser().parse_args(arguments)
+        from fempop.cli import commands
+
+        text, status = getattr(commands, options.handler)(options)
+        if speaks and text:
+            print(text, flush=True)
+        return status
+    except FempopError as error:
+        if speaks:
+            print(f"fempop: {error}", file=sys.stderr, flush=True)
+        return error.exit_status
+    except BrokenPipeError:  # as in `fempop models | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return _abort(world, "fempop: interrupted.", 130)
+    except MemoryError:
+        return _abort(world, "fempop: out of memory. Use a coarser mesh, or more nodes.", 1)
+    except Exception:
+        return _abort(world, f"{traceback.format_exc()}fempop: this is a fault in fempop.", 1)
+
+
+def _world() -> Any:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi is not None else None
+
+
+def _abort(world: Any, message: str, status: int) -> int:
+    """End the job for a fault that the other ranks may not have met."""
+    print(message, file=sys.stderr, flush=True)
+    if world is not None and world.size > 1:
+        world.Abort(status)
+    return status

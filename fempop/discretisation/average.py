@@ -1,0 +1,66 @@
+"""A kernel average as a row of the equations."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.convolution import Convolution
+from fempop.discretisation.environment import Environment, Pointwise
+from fempop.discretisation.jacobian import Jacobian
+from fempop.discretisation.space import add_at
+from fempop.model.model import Average
+
+
+class AverageTerm:
+    """The constraint L (φ − kernel ∗ g) = 0, where L = 1 − εΔ.
+
+    L changes no solution. With ε from the kernel's second moment, L (kernel ∗ g) ≈ g for long
+    waves, so the row is close to that of a smoothed field: sparse, and a good preconditioner.
+    """
+
+    def __init__(self, row: int, field: Average, environment: Environment) -> None:
+        if environment.space.degree > 1:
+            raise field.table.error("average", "kernels need degree 1. Remove solver.degree.")
+        self.row, self._kernel, self._environment = row, field.kernel, environment
+        self._source = Pointwise(environment, field.source)
+        space = environment.space
+        self._weights = add_at(space.cell_dofs, space.corner_weights, space.local_size)
+        self._built_for: list[float] | None = None
+        self._refresh()
+
+    def _refresh(self) -> None:
+        constants, space = self._environment.constants, self._environment.space
+        numbers = [constants[name] for name in sorted(self._kernel.uses() & constants.keys())]
+        if numbers != self._built_for:
+            self._built_for = numbers
+            self.convolution = Convolution(space, self._kernel, constants)
+            values = self.convolution.epsilon * space.stiffness.data
+            values[space.diagonal] += self._weights
+            self._operator = space.matrix(values)
+
+    def values(self, t: float, local: NDArray) -> NDArray[np.float64]:
+        """kernel ∗ g at the local nodes."""
+        self._refresh()
+        source = self._environment.sites.to_nodes(self._source.values(t, local))
+        return self.convolution(source, keep_sign=True)
+
+    def residual(self, t: float, local: NDArray) -> NDArray:
+        difference = local[self.row] - self.values(t, local)
+        return self._operator @ difference
+
+    def linearise(self, t: float, local: NDArray, jacobian: Jacobian) -> None:
+        self._refresh()
+        row, operator, convolution = self.row, self._operator, self.convolution
+        slopes = {
+            column: np.array(self._environment.sites.to_nodes(slope))
+            for column, slope in self._source.slopes(t, local).items()
+        }
+        jacobian.add_full(row, row, operator.data)
+        for column, slope in slopes.items():
+            jacobian.add_diagonal(row, column, -self._weights * slope)
+
+        def correct(direction: NDArray, product: NDArray) -> None:
+            change = sum(slope * direction[column] for column, slope in slopes.items())
+            product[row] += self._weights * change - operator @ convolution(change)
+
+        if slopes:
+            jacobian.corrections.append(correct)

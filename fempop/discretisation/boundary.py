@@ -1,0 +1,58 @@
+"""Where each boundary condition holds, and the rows that Dirichlet conditions fix."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.environment import Environment, Given
+from fempop.discretisation.space import Space, add_at
+from fempop.expressions.tree import Expr
+from fempop.model.model import Condition, Species
+from fempop.parallel import anywhere
+
+
+def placed_conditions(species: Species, space: Space) -> list[tuple[Condition, NDArray]]:
+    """Each condition with its facets, less those that a later condition takes."""
+    placed, taken = [], np.zeros(0, dtype=np.int32)
+    for condition in reversed(species.conditions):
+        facets = space.boundaries[condition.boundary]
+        if not anywhere(space.comm, len(facets)):
+            raise condition.table.error(None, "this domain has no such boundary left to act on.")
+        placed.append((condition, np.setdiff1d(facets, taken).astype(np.int32)))
+        taken = np.union1d(taken, facets)
+    return placed[::-1]
+
+
+def facet_sites(environment: Environment, facets: NDArray) -> NDArray:
+    return np.unique(environment.sites.corners[environment.space.facet_corners(facets)])
+
+
+class FixedValues:
+    """The nodes at which one unknown is prescribed. Where two values meet, the later holds."""
+
+    def __init__(self, environment: Environment, values: Sequence[tuple[Expr, NDArray]]) -> None:
+        self._space = environment.space
+        self._parts = []
+        fixed = np.zeros(self._space.numbering.size, dtype=bool)
+        for value, facets in values:
+            where = facet_sites(environment, facets)
+            dofs = environment.sites.dofs[where]
+            counts = self._sum(dofs, 1.0)
+            self._parts.append((Given(environment, value, where), dofs, counts))
+            fixed |= counts > 0
+        self.nodes = np.flatnonzero(fixed)
+        """Places in an owned array."""
+        self.local = self._space.numbering.spread(fixed[None].astype(float))[0] > 0
+        self._values = np.zeros(len(fixed))
+
+    def _sum(self, dofs: NDArray, values: NDArray | float) -> NDArray:
+        local = add_at(dofs, np.broadcast_to(values, dofs.shape), self._space.local_size)
+        return self._space.numbering.collect(local[None])[0]
+
+    def at(self, t: float) -> NDArray[np.float64]:
+        """The value at each of the `nodes`."""
+        if [given for given, _, _ in self._parts if given.refresh(t)]:
+            for given, dofs, counts in self._parts:
+                np.divide(self._sum(dofs, given.value), counts, out=self._values, where=counts > 0)
+        return self._values[self.nodes]

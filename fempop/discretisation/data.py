@@ -1,0 +1,71 @@
+"""Samples the values that are given as data: lists, rasters, stored states and Python objects."""
+
+from collections.abc import Mapping
+
+import dolfinx
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.sites import Sites
+from fempop.discretisation.stored import stored_values
+from fempop.parallel import together
+from fempop.scenario.table import Table, is_list
+
+
+def sample(table: Table, key: str, sites: Sites) -> NDArray[np.float64]:
+    """The value at each site."""
+    value, space = table.get(key), sites.space
+    if isinstance(value, dolfinx.fem.Function):
+        return _function(table, key, sites)
+    if is_list(value):
+        if not space.domain.patches:
+            raise table.error(
+                key, "a list gives one value per patch. On a mesh, use an expression."
+            )
+        values = np.array(table.numbers(key, space.domain.patches))
+        return values[space.points[sites.dofs, 0].astype(int) % len(values)]
+    if isinstance(value, Mapping):
+        if "state" in value:
+            return stored_values(table.table(key), space)[sites.dofs]
+        if "raster" not in value:
+            raise table.error(
+                key, 'expected a number, an expression, { raster = "…" } or { state = "…" }.'
+            )
+        from fempop.domain.raster import read_raster
+
+        return sites.from_corners(read_raster(table.table(key), space.domain)[:, None])
+    with together(space.comm):
+        points = space.points[sites.dofs].T
+        try:
+            values = np.broadcast_to(np.asarray(value(points), dtype=np.float64), points.shape[1:])
+        except Exception as error:
+            cure = "It is given coordinates of shape (3, n), and must return n numbers."
+            raise table.error(key, f"the function failed: {error!r}. {cure}") from error
+    return values
+
+
+def _function(table: Table, key: str, sites: Sites) -> NDArray[np.float64]:
+    source, space = table.get(key), sites.space
+    if source.ufl_shape:
+        raise table.error(key, "the Function must be a scalar. Pass one component of it.")
+    target = dolfinx.fem.Function(space.broken)
+    if source.function_space.mesh._cpp_object is space.mesh._cpp_object:
+        target.interpolate(source)
+    else:
+        cells = np.arange(len(space.cell_dofs), dtype=np.int32)
+        # Two meshes of one curved domain differ by a little at the boundary.
+        padding = 1e-2 * float(np.max(space.upper - space.lower))
+        links = dolfinx.fem.create_interpolation_data(
+            space.broken, source.function_space, cells, padding
+        )
+        one = dolfinx.fem.Function(source.function_space)
+        one.interpolate(lambda x: np.ones(x.shape[1]))
+        target.interpolate_nonmatching(one, cells, links)
+        with together(space.comm):
+            if np.any(target.x.array[space.broken.dofmap.list[cells]] < 0.5):
+                raise table.error(key, "the Function's mesh does not cover this domain.")
+        target.interpolate_nonmatching(source, cells, links)
+    values = target.x.array[space.broken.dofmap.list[: len(space.cell_dofs)]]
+    # Interpolation leaves round-off of either sign where a Function is zero.
+    values[np.abs(values) < 1e-13 * np.abs(values).max(axis=1, keepdims=True, initial=0)] = 0
+    return sites.from_corners(values)

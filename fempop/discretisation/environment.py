@@ -1,0 +1,128 @@
+"""The values of everything in an expression but the unknowns, and expressions evaluated at sites."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.data import sample
+from fempop.discretisation.noise import variates
+from fempop.discretisation.sites import Sites
+from fempop.discretisation.space import Space
+from fempop.expressions.calculus import derivative
+from fempop.expressions.evaluate import Program, evaluate
+from fempop.expressions.operations import NOISE
+from fempop.expressions.tree import ZERO, Expr, free_parts, symbol
+from fempop.model.model import AXES, Model
+
+type Selection = NDArray | slice
+EVERYWHERE = slice(None)
+
+
+class Environment:
+    """Constants, and at each site the position, regions, data and noise."""
+
+    def __init__(self, model: Model, space: Space) -> None:
+        extra = [*model.initial.values(), *model.local_fields.values()]
+        names = model.uses().union(*(expression.names for expression in extra))
+        self.space, self.unknowns = space, model.unknowns
+        self.constants = dict(model.constants)
+        self.varying = {n: tree for n, tree in model.varying.items() if tree.names <= names}
+        self.version = 0
+        """Counts the changes to `constants`, so that cached values can tell that they are stale."""
+        self.sites = sites = Sites(space, [name for name in space.domain.regions if name in names])
+        points = space.points[sites.dofs]
+        if space.domain.patches == 1:
+            points = 0 * points
+        self.arrays: dict[str, NDArray] = {
+            **dict(zip(AXES, points.T.copy(), strict=True)),
+            **sites.indicators,
+        }
+        if places := (names & {"lon", "lat"}) - {*self.constants, *self.unknowns, *self.arrays}:
+            from fempop.domain.geography import to_lonlat
+
+            lonlat = dict(
+                zip(("lon", "lat"), to_lonlat(str(space.domain.crs), points[:, :2]).T, strict=True)
+            )
+            self.arrays |= {name: lonlat[name] for name in places}
+        for name in sorted(names):  # in one order on all ranks, since sampling communicates
+            if name in model.data:
+                self.arrays[name] = sample(*model.data[name], sites)
+            elif " " in name and name.startswith(NOISE):
+                unit = space.unit_points()[sites.dofs]
+                self.arrays[name] = variates(name, model.seed, unit, space.domain.periodic)
+
+    def is_uniform(self, expression: Expr) -> bool:
+        """Whether the expression is one number, at any one time."""
+        return expression.names <= {*self.constants, "t"}
+
+    def evaluate(self, expression: Expr, t: Any, where: Selection = EVERYWHERE) -> Any:
+        arrays = {name: self.arrays[name][where] for name in expression.names & self.arrays.keys()}
+        return evaluate(expression, {**self.constants, **arrays, "t": t})
+
+
+class Given:
+    """An expression that holds no unknown, computed again only when its value can have changed."""
+
+    def __init__(
+        self, environment: Environment, expression: Expr, where: Selection = EVERYWHERE
+    ) -> None:
+        self._environment, self._expression, self._where = environment, expression, where
+        self._moves = "t" in expression.names
+        self._key: tuple | None = None
+        self.value: Any = None
+
+    def refresh(self, t: float) -> bool:
+        """Bring `value` up to date, and say whether that was needed."""
+        key = (self._environment.version, t if self._moves else 0)
+        if key == self._key:
+            return False
+        self._key, self.value = key, self._environment.evaluate(self._expression, t, self._where)
+        return True
+
+    def at(self, t: float) -> Any:
+        self.refresh(t)
+        return self.value
+
+
+class Pointwise:
+    """An expression of the unknowns, and its partial derivatives, at some or all sites."""
+
+    def __init__(
+        self, environment: Environment, expression: Expr, where: Selection = EVERYWHERE
+    ) -> None:
+        sites, unknowns = environment.sites, environment.unknowns
+        self.dofs = where if sites.are_nodes else sites.dofs[where]
+        self._size = len(sites.dofs[where])
+        slopes = {n: derivative(expression, name) for n, name in enumerate(unknowns)}
+        self._slopes = {n: slope for n, slope in slopes.items() if slope is not ZERO}
+        self._value = self._prepare(environment, [expression], where)
+        self._slope = self._prepare(environment, list(self._slopes.values()), where)
+
+    @staticmethod
+    def _prepare(environment: Environment, outputs: Sequence[Expr], where: Selection) -> tuple:
+        unknowns = environment.unknowns
+        used = [n for n, name in enumerate(unknowns) if any(name in e.names for e in outputs)]
+        parts = free_parts(outputs, unknowns)
+        program = Program(outputs, [*(symbol(unknowns[n]) for n in used), *parts])
+        return program, used, [Given(environment, part, where) for part in parts]
+
+    def _run(self, prepared: tuple, t: float, local: NDArray) -> Iterable[NDArray]:
+        program, used, given = prepared
+        values = program([*(local[n][self.dofs] for n in used), *(part.at(t) for part in given)])
+        return [value if np.ndim(value) else np.full(self._size, value) for value in values]
+
+    def values(self, t: float, local: NDArray) -> NDArray[np.float64]:
+        (values,) = self._run(self._value, t, local)
+        return values
+
+    def slopes(self, t: float, local: NDArray) -> Mapping[int, NDArray[np.float64]]:
+        """The derivative with respect to each unknown that matters, by its index."""
+        slopes = self._run(self._slope, t, local)
+        return dict(zip(self._slopes, map(finite, slopes), strict=True))
+
+
+def finite(slopes: NDArray) -> NDArray:
+    """Newton's method needs some slope even where, as for √u at 0, there is none."""
+    return slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0, neginf=0)

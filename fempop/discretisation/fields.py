@@ -1,0 +1,48 @@
+"""Solves one field's own equation, for a state whose densities are given."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fempop.discretisation.average import AverageTerm
+from fempop.discretisation.equations import Equations
+from fempop.errors import SolverError
+from fempop.parallel import reduce
+
+
+def solve_field(equations: Equations, row: int, t: float, x: NDArray) -> None:
+    """Overwrite `x[row]`. The fields before it must be solved already."""
+    space, numbering = equations.space, equations.space.numbering
+    for term in equations.terms:
+        if isinstance(term, AverageTerm) and term.row == row:
+            x[row] = term.values(t, numbering.spread(x))[numbering.owned]
+            return
+    x[row] = 0
+    load = -equations.residual(t, x, row)[row]
+    size = float(reduce(space.comm, np.abs(load).sum()))
+    if size == 0:
+        return
+    scale = numbering.starts[-1] / space.measure
+    index = numbering.rows(0, 1)
+    matrix = PETSc.Mat().create(space.comm)
+    matrix.setSizes(((numbering.size, None),) * 2)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(index[space.rows], index[space.columns])
+    matrix.setValuesCOO(scale * equations.jacobian(t, x, only_row=row).full[row, row])
+    solver = PETSc.KSP().create(space.comm)
+    solver.setOperators(matrix)
+    solver.setType("gmres")
+    solver.setTolerances(rtol=1e-11, atol=0, max_it=300)
+    if space.comm.size == 1 and (space.dimension == 1 or numbering.size < 5_000):
+        solver.getPC().setType("lu")
+    else:
+        solver.getPC().setType("gamg" if numbering.starts[-1] > 5_000 else "redundant")
+    solution, right = matrix.createVecs()
+    right.array[:] = load / size
+    solver.solve(right, solution)
+    x[row] = solution.array_r * (scale * size)
+    reason = solver.getConvergedReason()
+    for item in (solver, matrix, solution, right):
+        item.destroy()
+    if reason < 0:
+        raise SolverError(f"the field {equations.names[row]} could not be solved at t = {t:g}.")

@@ -1,0 +1,52 @@
+"""The Jacobian of the discrete equations, as this rank's share of its blocks."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.space import Space
+
+
+class Jacobian:
+    """Each block is absent, diagonal, or has the mesh's full pattern; no zeros are stored for it.
+
+    Kernels are not sparse. Each adds a sparse likeness of itself to the blocks, which serves to
+    precondition, and the difference as one of the `corrections`.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.diagonal: dict[tuple[int, int], NDArray] = {}
+        self.full: dict[tuple[int, int], NDArray] = {}
+        self.corrections: list[Callable[[NDArray, NDArray], None]] = []
+        """Each takes local rows of values, and adds its product to other local rows."""
+
+    def add_diagonal(self, row: int, column: int, values: NDArray) -> None:
+        if (row, column) in self.full:
+            self.full[row, column][self.space.diagonal] += values
+        else:
+            self.diagonal[row, column] = self.diagonal.get((row, column), 0) + values
+
+    def add_full(self, row: int, column: int, values: NDArray) -> None:
+        self.full[row, column] = self.full.get((row, column), 0) + values
+        if (row, column) in self.diagonal:
+            self.add_diagonal(row, column, self.diagonal.pop((row, column)))
+
+    def clear_rows(self, row: int, dofs: NDArray[np.bool_]) -> None:
+        entries = dofs[self.space.rows]
+        for blocks, mask in ((self.diagonal, dofs), (self.full, entries)):
+            for key, values in blocks.items():
+                if key[0] == row:
+                    values[mask] = 0
+
+    def blocks(self) -> list[tuple[int, int, NDArray, NDArray, NDArray]]:
+        """Each block's row and column, and its entries' local rows, columns and values."""
+        space, nodes = self.space, np.arange(self.space.local_size)
+        return [
+            *((*key, nodes, nodes, values) for key, values in sorted(self.diagonal.items())),
+            *(
+                (*key, space.rows, space.columns, values)
+                for key, values in sorted(self.full.items())
+            ),
+        ]

@@ -1,0 +1,1 @@
+"""Models as descriptions. Nothing here imports DOLFINx."""

@@ -1,0 +1,229 @@
+"""Reads a scenario's tables into a `Model`."""
+
+from dataclasses import replace
+
+from fempop.errors import suggest
+from fempop.expressions.tree import ONE, ZERO, Expr, symbol
+from fempop.model.kernel import KERNEL_KEYS, read_kernel
+from fempop.model.model import AXES, Average, Condition, Model, Smoothing, Species
+from fempop.model.namespace import Habitat, Namespace, data_symbol, is_data, refuse_names
+from fempop.scenario.constants import in_order
+from fempop.scenario.limits import Limits
+from fempop.scenario.table import Table, is_list
+
+_FIELD_KEYS = {
+    "smooth": ("epsilon",),
+    "smooth_gradient": ("epsilon",),
+    "average": KERNEL_KEYS,
+}
+_SPECIES_KEYS = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "velocity")
+_CONDITIONS = ("dirichlet", "robin", "flux")
+
+
+def read_model(scenario: Table, habitat: Habitat, limits: Limits) -> Model:
+    return _Reader(scenario, habitat, limits).model()
+
+
+class _Reader:
+    def __init__(self, scenario: Table, habitat: Habitat, limits: Limits) -> None:
+        self.scenario, self.habitat = scenario, habitat
+        self.space = Namespace(scenario, habitat, limits.expression_size)
+        self.species = scenario.table("species")
+        self.fields: list[Smoothing | Average] = []
+        self.vectors: dict[str, list[str]] = {}
+        self.local_fields: dict[str, Expr] = {}
+        self.constants: dict[str, float] = {}
+        self.varying: dict[str, Expr] = {}
+        self.pinned: set[str] = set()
+        self.data: dict[str, tuple[Table, str]] = {}
+
+    def model(self) -> Model:
+        if not self.species.data:
+            message = (
+                'there are none. Add a [species.u] table, or a line such as model = "switching".'
+            )
+            raise self.scenario.error("species", message)
+        self._parameters()
+        self._terms_and_fields()
+        self._check_boundary_names()
+        species = tuple(map(self._species, self.species))
+        initial, initial_table = self._initial()
+        return Model(
+            species=species,
+            fields=tuple(self.fields),
+            local_fields=self.local_fields,
+            constants=self.constants,
+            varying=self.varying,
+            pinned=frozenset(self.pinned),
+            data=self.data,
+            initial=initial,
+            initial_table=initial_table,
+            seed=self.scenario.integer("seed", 0, least=0),
+            dimension=self.habitat.dimension,
+            table=self.scenario,
+        )
+
+    def _given(self, table: Table, key: str) -> Expr:
+        """An expression, or a symbol for data."""
+        if not is_data(table.get(key)):
+            return table.expression(key, self.space.names, noise=True)
+        self.data[data_symbol(table, key).name] = (table, key)
+        return data_symbol(table, key)
+
+    def _parameters(self) -> None:
+        table = self.scenario.table("parameters")
+        trees = {name: self._given(table, name) for name in table}
+        later = [
+            name for key in ("species", "fields", "terms") for name in self.scenario.table(key)
+        ]
+        for name in in_order({name: tree.names for name, tree in trees.items()}, [table]):
+            refuse_names(table, name, trees[name], later, "Move it to [terms].")
+            if trees[name].names:
+                self.varying[name] = self.space.written_out(table, name, trees[name])
+                self.space.define(name, self.varying[name])
+            else:
+                self.constants[name] = table.constants[name]
+
+    def _terms_and_fields(self) -> None:
+        terms, fields = self.scenario.table("terms"), self.scenario.table("fields")
+        kinds = {name: self._kind(fields.table(name)) for name in fields}
+        for name in (name for name, kind in kinds.items() if kind == "smooth_gradient"):
+            self.vectors[name] = [f"{name}_{axis}" for axis in AXES[: self.habitat.dimension]]
+            for component in self.vectors[name]:
+                self.space.claim(fields, name, component)
+        trees = {name: terms.expression(name, self.space.names) for name in terms}
+        trees |= {
+            n: fields.table(n).expression(kind, self.space.names) for n, kind in kinds.items()
+        }
+        owner = {part: name for name, parts in self.vectors.items() for part in parts}
+        uses = {name: [owner.get(n, n) for n in tree.names] for name, tree in trees.items()}
+        for name in in_order(uses, [terms, fields]):
+            table = terms if name in terms else fields
+            tree = self._scalar(table, name, self.space.written_out(table, name, trees[name]))
+            if name in terms:
+                self.space.define(name, tree)
+            else:
+                self._field(name, fields.table(name), kinds[name], tree)
+
+    def _kind(self, table: Table) -> str:
+        kinds = [kind for kind in _FIELD_KEYS if kind in table]
+        if len(kinds) != 1:
+            table.allow([*_FIELD_KEYS, "epsilon", *KERNEL_KEYS])
+            raise table.error(None, f"give exactly one of: {', '.join(_FIELD_KEYS)}.")
+        table.allow([kinds[0], *_FIELD_KEYS[kinds[0]]])
+        return kinds[0]
+
+    def _field(self, name: str, table: Table, kind: str, source: Expr) -> None:
+        key = "radius" if kind == "average" else "epsilon"
+        is_local = table.number(key, least=0) == 0 and kind != "smooth_gradient"
+        width = self.space.expand(table.expression(key, table.constants))
+        kernel = None
+        if kind == "average":
+            kernel = read_kernel(table, self.habitat.dimension, self.space.expand)
+        if is_local:
+            self.space.define(name, source)
+            self.local_fields[name] = source
+            self.pinned |= width.names
+        elif kernel is not None:
+            self._needs_distance(table, kind, "Set its radius to 0, or use a smoothed field.")
+            if self.habitat.dimension > 2:
+                raise table.error(kind, "kernels work in 1D and 2D. In 3D, use a smoothed field.")
+            self.fields.append(Average(name, source, table, kernel))
+        elif kind == "smooth":
+            self.fields.append(Smoothing(name, source, table, width))
+        else:
+            self._needs_distance(table, kind, "Use a smoothed field as `taxis`.")
+            for axis, component in enumerate(self.vectors[name]):
+                self.fields.append(Smoothing(component, source, table, width, axis))
+
+    def _needs_distance(self, table: Table, key: str, cure: str) -> None:
+        if self.habitat.patches:
+            reason = "has no meaning on patches, which have links but no distances or directions."
+            raise table.error(key, f"{reason} {cure}")
+
+    def _scalar(self, table: Table, key: str, expression: Expr) -> Expr:
+        cure = "It is a vector: use it as a velocity, or add _x or _y for one component."
+        refuse_names(table, key, expression, self.vectors, cure)
+        return expression
+
+    def _read(self, table: Table, key: str, default: float) -> Expr:
+        return self._scalar(table, key, self.space.read(table, key, default))
+
+    def _species(self, name: str) -> Species:
+        table = self.species.table(name)
+        table.allow(_SPECIES_KEYS)
+        if "sensitivity" in table and "taxis" not in table:
+            raise table.error("sensitivity", "scales `taxis`, which is missing. Add it.")
+        taxis = self._read(table, "taxis", 0)
+        return Species(
+            name=name,
+            reaction=self._read(table, "reaction", 0),
+            diffusion=self._read(table, "diffusion", 0),
+            motility=self._read(table, "motility", 0),
+            taxis=taxis,
+            sensitivity=self._read(table, "sensitivity", 1) if taxis is not ZERO else ONE,
+            velocity=self._velocity(table),
+            conditions=self._conditions(name),
+            table=table,
+        )
+
+    def _velocity(self, table: Table) -> tuple[Expr, ...]:
+        if "velocity" not in table:
+            return ()
+        self._needs_distance(table, "velocity", "Remove it, or use `taxis`.")
+        value, count = table.get("velocity"), self.habitat.dimension
+        if isinstance(value, str) and value in self.vectors:
+            return tuple(map(symbol, self.vectors[value]))
+        parts = list(value) if is_list(value) else [value]
+        trees = [table.parse("velocity", part, self.space.names) for part in parts]
+        if len(trees) < count or any(tree is not ZERO for tree in trees[count:]):
+            example = ", ".join(['"1"', '"0"', '"0"'][:count])
+            raise table.error("velocity", f"needs one component for each axis, as in [{example}].")
+        trees = [self.space.written_out(table, "velocity", tree) for tree in trees[:count]]
+        return tuple(self._scalar(table, "velocity", tree) for tree in trees)
+
+    def _check_boundary_names(self) -> None:
+        table = self.scenario.table("boundary")
+        for name in table:
+            if self.habitat.patches:
+                raise table.error(name, "patches have no boundary. Remove this table.")
+            if name != "all" and name not in self.habitat.boundaries:
+                cure = suggest(name, [*self.habitat.boundaries, "all"])
+                raise table.error(name, f"the domain has no boundary '{name}'. {cure}")
+            table.table(name).allow(self.species, "species")
+
+    def _conditions(self, species: str) -> tuple[Condition, ...]:
+        boundaries, conditions = self.scenario.table("boundary"), []
+        for name in sorted(boundaries, key=lambda name: name != "all"):
+            if species not in boundaries.table(name):
+                continue
+            table = boundaries.table(name).table(species)
+            if "neumann" in table:
+                raise table.error(
+                    "neumann", "write { flux = 0 } for no flux, which is the default."
+                )
+            table.allow(_CONDITIONS, "condition")
+            if len(table.data) != 1:
+                raise table.error(None, f"give exactly one of: {', '.join(_CONDITIONS)}.")
+            (kind,) = table
+            value = self._read(table, kind, 0)
+            if kind == "dirichlet":
+                refuse_names(table, kind, value, self._unknowns(), "Use `flux` or `robin`.")
+            conditions.append(Condition(name, kind, value, table))
+        return tuple(conditions)
+
+    def _unknowns(self) -> list[str]:
+        return [*self.species, *self.vectors, *(field.name for field in self.fields)]
+
+    def _initial(self) -> tuple[dict[str, Expr], Table]:
+        scenario = self.scenario
+        if isinstance(stored := scenario.get("initial", None), str):
+            every = {name: {"state": stored} for name in self.species}
+            scenario = replace(scenario, data={"initial": every})
+        table = scenario.table("initial")
+        table.allow(self.species, "species")
+        initial = {n: self.space.written_out(table, n, self._given(table, n)) for n in table}
+        for name, tree in initial.items():
+            cure = "Define a parameter that both can use."
+            refuse_names(table, name, tree, self._unknowns(), cure)
+        return initial, table

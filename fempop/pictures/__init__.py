@@ -1,0 +1,1 @@
+"""Pictures of results. PyVista paints the mesh, and Matplotlib lays out and labels the figure."""

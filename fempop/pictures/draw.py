@@ -1,0 +1,152 @@
+"""Which pictures a result gets, and how they are drawn without risk to the caller.
+
+With no OpenGL, VTK can abort its process. So meshes are painted in a child process, and if that
+dies, in a second one that uses Matplotlib alone.
+"""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import html
+import importlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fempop.errors import FempopError, InputError
+
+if TYPE_CHECKING:
+    from fempop.results.result import Result
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+
+
+def catalogue(result: Result) -> dict[str, str]:
+    """Each picture's file, and the function in this package that draws it. The main one is first."""
+    summary = result.summary
+    command, domain = summary["command"], summary.get("domain", {})
+    on_mesh, moving = domain.get("dimension", 1) > 1, len(result.times) > 1
+    wanted = {
+        "modes.png": ("spectra.modes", "eigenvalues" in summary),
+        "spectrum.png": ("spectra.spectrum", "eigenvalues" in summary),
+        "threshold.png": ("spectra.threshold", command == "threshold" and bool(result.table)),
+        "bifurcation.png": ("branches.bifurcation", command == "continue" and bool(result.table)),
+        "folds.png": ("branches.folds", bool(summary.get("fold_curves"))),
+        "dispersion.png": ("kinetics.dispersion", bool(summary.get("equilibria"))),
+        "phase_plane.png": ("kinetics.phase_plane", "phase_plane" in summary),
+        "sweep.png": ("outcomes.sweep", command == "sweep" and summary["done"] > summary["failed"]),
+        "domain.png": ("domain.domain", command == "mesh"),
+        "final.png": ("states.final", len(result.times) > 0 and "species" in summary),
+        "snapshots.png": ("states.snapshots", moving and on_mesh),
+        "spacetime.png": ("states.spacetime", moving and not on_mesh),
+        "totals.png": ("states.totals", command in ("run", "steady") and "species" in summary),
+        "animation.mp4": ("states.animation", moving and on_mesh),
+    }
+    return {name: function for name, (function, applies) in wanted.items() if applies}
+
+
+def draw(result: Result, path: str | os.PathLike | None = None) -> list[Path]:
+    pictures = catalogue(result)
+    jobs = {str(result.directory / name): function for name, function in pictures.items()}
+    if path is not None:
+        if Path(path).suffix.lower() not in _FORMATS:
+            raise InputError(f"{path}: a picture's name must end in one of {', '.join(_FORMATS)}.")
+        jobs = {os.fspath(path): function for function in list(pictures.values())[:1]}
+    comm = result._live.get("comm")
+    if comm is None:
+        draw_apart(result, jobs)
+    else:
+        from fempop.parallel import on_root
+
+        on_root(comm, lambda: draw_apart(result, jobs))
+    return list(map(Path, jobs))
+
+
+def draw_apart(result: Result, jobs: dict[str, str]) -> None:
+    """Draw each file with its function, on this rank."""
+    if result.summary.get("domain", {}).get("dimension", 1) == 1 or "equilibria" in result.summary:
+        draw_here(result, jobs)
+        return
+    for renderer in dict.fromkeys([os.environ.get("FEMPOP_RENDERER", "pyvista"), "matplotlib"]):
+        command = [sys.executable, "-m", __name__, str(result.directory), json.dumps(jobs)]
+        done = run_child(command, FEMPOP_RENDERER=renderer)
+        if done.returncode == 0:
+            return
+        if done.returncode == InputError.exit_status:
+            raise InputError(done.stdout.strip())
+        if renderer == "pyvista":
+            print(
+                "Note: PyVista cannot render here, so Matplotlib draws. See `fempop doctor`.",
+                file=sys.stderr,
+            )
+    reason = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
+    raise FempopError(
+        f"{result.directory}: the results are saved, but could not be drawn: {reason}"
+    )
+
+
+def run_child(command: list[str], **variables: str) -> subprocess.CompletedProcess[str]:
+    """Run a Python process that is no part of this MPI job."""
+    launcher = ("PMI_", "PMIX_", "OMPI_", "HYDRA_")
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(launcher)}
+    environment |= {"MPI4PY_RC_INITIALIZE": "0", "PYVISTA_OFF_SCREEN": "true", **variables}
+    return subprocess.run(
+        command,
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+
+
+def draw_here(result: Result, jobs: dict[str, str]) -> None:
+    import matplotlib
+
+    from fempop.pictures.style import STYLE
+    from fempop.results.files import writing
+
+    for path, target in jobs.items():
+        module, name = target.split(".")
+        function = getattr(importlib.import_module(f"fempop.pictures.{module}"), name)
+        with matplotlib.rc_context(STYLE), writing(Path(path)):  # type: ignore[arg-type]
+            if path.endswith(".mp4"):
+                function(result, path)
+            else:
+                function(result).savefig(path)
+
+
+def embedded(result: Result, function: str | None = None) -> str:
+    """A picture, by default the main one, as an HTML image that needs no file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "picture.png"
+        draw_apart(result, {str(path): function or next(iter(catalogue(result).values()))})
+        return image_tag(path.read_bytes(), str(result.summary.get("name", "result")))
+
+
+def image_tag(png: bytes, description: str) -> str:
+    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    return f'<img src="{source}" alt="{html.escape(description)}" style="max-width:100%">'
+
+
+def inline(result: Result) -> str:
+    """For a notebook: the report and the main picture."""
+    picture = ""
+    with contextlib.suppress(FempopError):
+        picture = embedded(result) if catalogue(result) else ""
+    return f"<pre>{html.escape(str(result))}</pre>{picture}"
+
+
+if __name__ == "__main__":
+    from fempop.results.result import load
+
+    try:
+        draw_here(load(sys.argv[1]), json.loads(sys.argv[2]))
+    except FempopError as error:
+        print(error)
+        sys.exit(InputError.exit_status)

@@ -1,0 +1,190 @@
+"""Pictures of the species: at the end, over time, and in total."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from fempop.pictures.painter import painter_for
+from fempop.pictures.style import colour, panels, shades
+from fempop.results.result import Result
+
+
+@functools.lru_cache(maxsize=1)
+def scales(result: Result) -> dict[str, ScalarMappable]:
+    """One colour scale for each species over all time, so that a dying species looks dead."""
+    found = {}
+    for index, name in enumerate(result.species):
+        ranges = [
+            (values.min(), values.max())
+            for values in (result.values(name, t) for t in _some(result.times, 400))
+        ]
+        low, high = np.min(ranges), np.max(ranges)
+        # A faint pattern on a high plateau would vanish on a scale from zero.
+        low = low if 0.6 * high < low < (1 - 1e-6) * high else 0
+        found[name] = ScalarMappable(Normalize(low, high if high > 0 else 1), shades(index))
+    return found
+
+
+def final(result: Result) -> Figure:
+    if result.points.shape[1] > 1:
+        figure, axes = _side_by_side(result)
+        _paint_all(result, axes, result.times[-1])
+    else:
+        figure, axes = panels(len(result.species), 1, 7, 1 + 1.8 * len(result.species), sharex=True)
+        for index, (name, ax) in enumerate(zip(result.species, axes.flat, strict=True)):
+            profile(result, ax, result[name], colour(index))
+            ax.set_ylabel(f"density of {name}")
+            ax.set_ylim(
+                min(0, result[name].min()), 1.05 * float(scales(result)[name].norm.vmax or 1)
+            )
+            ax.label_outer()
+    figure.suptitle(_title(result, result.times[-1]))
+    return figure
+
+
+def profile(
+    result: Result, axes: Axes, values: np.ndarray, shade: str, label: str | None = None
+) -> None:
+    """Values along an interval, or on patches."""
+    x = result.points[:, 0]
+    if "patches" in result.summary["domain"]:
+        axes.bar(x, values, color=shade, label=label, alpha=0.8)
+        axes.set_xlabel("patch")
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    else:
+        axes.plot(x, values, color=shade, label=label)
+        axes.fill_between(x, values, color=shade, alpha=0.12, linewidth=0)
+        axes.set(xlabel="x", xlim=(x[0], x[-1]))
+
+
+def snapshots(result: Result) -> Figure:
+    painter, times = painter_for(result), result.times
+    # Most happens early, so the times crowd toward the start.
+    shares = np.linspace(0, 1, 3 if painter.aspect > 2 else 5) ** 2
+    chosen = (
+        times
+        if len(times) <= len(shares)
+        else times[np.unique(np.ceil(shares * (len(times) - 1)).astype(int))]
+    )
+    width, height = painter.panel_size(4)
+    count = len(result.species)
+    figure, axes = panels(
+        count, len(chosen), width * len(chosen) + 1.2, (height + 0.15) * count + 0.4
+    )
+    for row, (name, scale) in zip(axes, scales(result).items(), strict=True):
+        for ax, time in zip(row, chosen, strict=True):
+            painter.paint(ax, result.values(name, time), scale, labelled=False)
+        figure.colorbar(scale, ax=row, label=f"density of {name}", pad=0.015, aspect=12, shrink=0.9)
+    for ax, time in zip(axes[0], chosen, strict=True):
+        ax.set_title(f"t = {time:.4g}")
+    return figure
+
+
+def animation(result: Result, path: str) -> None:
+    import imageio_ffmpeg
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure, axes = _side_by_side(result)
+    canvas, times = FigureCanvasAgg(figure), _some(result.times, 200)
+    size = canvas.get_width_height()
+    video = imageio_ffmpeg.write_frames(
+        path,
+        size,
+        "rgba",
+        fps=min(25, max(2, len(times) // 4)),
+        macro_block_size=2,
+        ffmpeg_log_level="error",
+    )
+    video.send(None)
+    for time in times:
+        _paint_all(result, axes, time)
+        figure.suptitle(_title(result, time))
+        canvas.draw()
+        figure.set_layout_engine("none")  # so that the panels stay still
+        video.send(bytes(canvas.buffer_rgba()))
+    video.close()
+
+
+def spacetime(result: Result) -> Figure:
+    count, times, x = len(result.species), _some(result.times, 1000), result.points[:, 0]
+    figure, axes = panels(1, count, 0.5 + 4.2 * count, 4)
+    patches = result.summary["domain"].get("patches", 0)
+    for ax, (name, scale) in zip(axes.flat, scales(result).items(), strict=True):
+        series = np.array([result.values(name, time) for time in times])
+        if 0 < patches <= 7:
+            for patch, values in enumerate(series.T):
+                ax.plot(times, values, color=colour(patch), label=f"patch {patch}")
+            ax.set(xlabel="t", ylabel=f"density of {name}")
+            ax.legend()
+        else:
+            shading = "nearest" if patches else "gouraud"
+            ax.pcolormesh(
+                x, times, series, cmap=scale.cmap, norm=scale.norm, shading=shading, rasterized=True
+            )
+            ax.set(xlabel="patch" if patches else "x", ylabel="t")
+            figure.colorbar(scale, ax=ax, label=f"density of {name}")
+    return figure
+
+
+def totals(result: Result) -> Figure:
+    history = result.history
+    peaks = [columns["total"].max() for columns in history.values() if columns["total"].max() > 0]
+    apart = bool(peaks) and max(peaks) > 30 * min(peaks)  # on one axis, the smaller would look flat
+    rows = len(history) if apart else 1
+    figure, axes = panels(rows, 1, 6.5, 2 + 1.6 * rows, sharex=True)
+    for index, (name, columns) in enumerate(history.items()):
+        ax = axes[index if apart else 0, 0]
+        ax.plot(columns["time"], columns["total"], color=colour(index), label=name)
+        ax.set(xlabel="t", ylabel="total population")
+        ax.margins(x=0)
+    for ax in axes.flat:
+        ax.set_ylim(0, 1.08 * ax.dataLim.y1 if ax.dataLim.y1 > 0 else 1)
+        ax.legend()
+        ax.label_outer()
+    return figure
+
+
+def _some(times: np.ndarray, most: int) -> np.ndarray:
+    return times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
+
+
+def _title(result: Result, time: float) -> str:
+    summary = result.summary
+    titles = {"run": f"t = {time:.4g}", "steady": "steady state"}
+    title = titles.get(summary["command"], "the state examined")
+    if summary["status"] == "failed":
+        title = (
+            f"t = {time:.4g}, before the failure" if summary["command"] == "run" else "not steady"
+        )
+    if "crs" in summary["domain"]:
+        from fempop.domain.geography import describe
+
+        title += f"\n{describe(summary['domain']['crs'])}"
+    return title
+
+
+def _side_by_side(result: Result) -> tuple[Figure, Sequence[Axes]]:
+    painter, count = painter_for(result), len(result.species)
+    width, height = painter.panel_size(10)
+    columns = min(count, 3 if painter.aspect < 1.6 else 1 if painter.aspect > 3.5 else 2)
+    rows = -(-count // columns)
+    figure, axes = panels(rows, columns, (width + 1.6) * columns, (height + 0.8) * rows + 0.35)
+    for ax in axes.flat[count:]:
+        ax.remove()
+    for ax, (name, scale) in zip(axes.flat, scales(result).items(), strict=False):
+        bar = ax.inset_axes((1 + 0.12 / width, 0.02, 0.15 / width, 0.96))
+        figure.colorbar(scale, cax=bar, label="density")
+        ax.set_title(name)
+    return figure, axes.flat[:count]
+
+
+def _paint_all(result: Result, axes: Sequence[Axes], time: float) -> None:
+    for ax, (name, scale) in zip(axes, scales(result).items(), strict=True):
+        for old in [*ax.images, *ax.collections]:
+            old.remove()
+        painter_for(result).paint(ax, result.values(name, time), scale)

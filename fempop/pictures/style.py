@@ -1,0 +1,37 @@
+"""What all pictures share."""
+
+from matplotlib.colors import Colormap, LinearSegmentedColormap, to_rgb
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+STYLE = {
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "savefig.dpi": 150,
+    "text.parse_math": False,  # users' names are text
+}
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def shades(index: int) -> Colormap:
+    """From nearly white, where a species is absent, through its colour, to dark."""
+    dark = tuple(0.3 * channel for channel in to_rgb(colour(index)))
+    stops = [(0.0, to_rgb("#fafafa")), (0.65, to_rgb(colour(index))), (1.0, dark)]
+    return LinearSegmentedColormap.from_list("shades", stops)
+
+
+def panels(
+    rows: int, columns: int, width: float, height: float, **options: bool
+) -> tuple[Figure, NDArray]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)  # type: ignore[call-overload]

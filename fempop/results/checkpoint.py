@@ -1,0 +1,107 @@
+"""A checkpoint is one frame, with notes on how to carry on from it and on what it is a state of."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.errors import InputError
+from fempop.parallel import on_root, reduce, together
+from fempop.results.frames import read_frame
+from fempop.results.recorder import Recorder
+from fempop.scenario.merge import PATH_KEYS
+from fempop.scenario.scenario import plain
+
+FORMAT = 1
+NAME = "checkpoint.vtu"
+_DEFINING = ("seed", "parameters", "terms", "fields", "species", "boundary", "initial", "probes")
+
+
+class Checkpoint(NamedTuple):
+    time: float
+    state: NDArray
+    notes: dict[str, Any]
+
+
+def identity(recorder: Recorder) -> dict[str, Any]:
+    """All that must stay as it is for a run to be the same run, by the names that users know."""
+    problem = recorder.problem
+    space, equations, model = problem._space, problem._equations, problem._model
+    known = dict(flatten({key: plain(problem.scenario.get(key) or {}) for key in _DEFINING}))
+    known["species"] = ", ".join(equations.names)
+    known["solver.degree"] = space.degree
+    known["domain (its mesh)"] = recorder.writer.fingerprint
+    known["domain.periodic"] = list(space.domain.periodic)
+    # Regions, boundaries, links and data are known by a sum that any change would disturb.
+    pattern = 2 + np.sin(space.unit_points() @ [37.0, 59.0, 83.0])
+    sums = {
+        f"domain.regions.{n}": pattern[space.cell_dofs[c]].sum()
+        for n, c in space.domain.regions.items()
+    }
+    for name in sorted({c.boundary for species in model.species for c in species.conditions}):
+        sums[f"domain.boundaries.{name}"] = pattern[
+            space.cell_dofs[space.facet_corners(space.boundaries[name])]
+        ].sum()
+    if space.domain.link_weights is not None:
+        sums["domain.links"] = space.domain.link_weights @ pattern[space.cell_dofs].prod(axis=1)
+    sites = equations.environment.sites
+    for name in sorted(model.uses() & model.data.keys()):
+        values = equations.environment.arrays[name] * pattern[sites.dofs]
+        sums[f"{name.removeprefix('data ')} (its data)"] = sites.weights @ values
+    known |= dict(zip(sums, reduce(space.comm, list(sums.values())).tolist(), strict=True))
+    return known | {f"terms for {name}": text for name, text in equations.signatures.items()}
+
+
+def save(recorder: Recorder, t: float, x: NDArray, notes: Mapping[str, Any]) -> None:
+    history = recorder.flush(durable=True)
+    notes = {"format": FORMAT, "frames": recorder.times, "history": history, **notes}
+    equations = recorder.problem._equations
+    values = dict(zip(equations.names, equations.space.numbering.spread(x), strict=True))
+    recorder.writer.write(recorder.path / NAME, t, values, notes)
+
+
+def restore(recorder: Recorder, expected: Mapping[str, Any]) -> Checkpoint:
+    path, equations = recorder.path / NAME, recorder.problem._equations
+    frame = on_root(recorder.comm, lambda: read_frame(path))
+    notes = frame.notes
+    if notes.get("format") != FORMAT:
+        raise InputError(f"{path}: is not a checkpoint that this fempop reads. Upgrade fempop.")
+    stored = notes["identity"]
+    changed = [
+        key for key in {**stored, **expected} if not _same(key, stored.get(key), expected.get(key))
+    ]
+    if changed:
+        if "domain (its mesh)" in changed:  # the sums over it have changed with it
+            changed = [
+                key for key in changed if not key.startswith("domain.") and "(its data)" not in key
+            ]
+        raise InputError(
+            f"{path}: cannot resume, because this has changed: {', '.join(changed)}. Put it back, "
+            f'or start a new run from this state with initial = "{recorder.path}".'
+        )
+    places = recorder.writer.places[equations.space.numbering.owned]
+    with together(recorder.comm):
+        history = recorder.path / "history.csv"
+        if not history.exists() or history.stat().st_size < notes["history"]:
+            raise InputError(f"{history}: is missing or cut short. Copy result folders whole.")
+        state = np.array([frame[name][places] for name in equations.names])
+    return Checkpoint(frame.time, state, notes)
+
+
+def flatten(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Dotted keys and their values, less paths, since folders may be moved."""
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            if key not in PATH_KEYS or prefix.count(".") < 2:
+                yield from flatten(item, f"{prefix}{key}.")
+    elif prefix != "initial.":
+        yield prefix[:-1], value
+
+
+def _same(key: str, old: Any, new: Any) -> bool:
+    summed = key.startswith("domain.") or key.endswith("(its data)")
+    if summed and isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=1e-10)
+    return old == new

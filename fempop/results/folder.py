@@ -1,0 +1,105 @@
+"""A result folder, which one job at a time may write to."""
+
+import errno
+import fcntl
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import IO
+
+from mpi4py import MPI
+
+from fempop.errors import InputError
+from fempop.parallel import on_root
+from fempop.results.files import writing
+
+LOCK = ".fempop.lock"
+
+# All that fempop writes in a folder, and so all that it will ever remove from one.
+_OURS = (
+    *("summary.json", "history.csv", "resolved.toml", "fields.pvd", "checkpoint.vtu"),
+    *("fields/[0-9][0-9][0-9][0-9][0-9][0-9]*.vtu", "states/*.vtu", "modes.vtu", "cases/*"),
+    *("branch.csv", "dispersion.csv", "threshold.csv", "sweep.csv", "sweep.json", "report.html"),
+    *("final.png", "snapshots.png", "totals.png", "spacetime.png", "animation.mp4", "modes.png"),
+    *("spectrum.png", "dispersion.png", "phase_plane.png", "bifurcation.png", "folds.png"),
+    *("threshold.png", "sweep.png", "domain.png"),
+)
+
+
+class Folder:
+    """With no `path`, a temporary folder that lasts as long as this object."""
+
+    def __init__(self, comm: MPI.Comm, path: str | os.PathLike | None, *, replace: bool) -> None:
+        """Refuse at once a folder that holds results, unless it is to be `replace`d or resumed."""
+        self.comm, self._replace = comm, replace
+        self._lock: IO | None = None
+        self._marker: Path | None = None
+        self.temporary: tempfile.TemporaryDirectory | None = None
+        self.path = on_root(comm, lambda: self._choose(path))
+
+    def _choose(self, path: str | os.PathLike | None) -> Path:
+        if path is None:
+            self.temporary = tempfile.TemporaryDirectory(prefix="fempop-")
+            return Path(self.temporary.name)
+        self.path = Path(path)
+        if os.path.isfile(path):
+            raise InputError(f"{path}: is a file, where a folder is needed. Choose another.")
+        self._refuse_results()
+        return self.path
+
+    def _refuse_results(self) -> None:
+        if not self._replace and self._contents():
+            raise InputError(
+                f"{self.path}: holds earlier results. Choose another folder with -o, or replace "
+                "them with --overwrite (in Python, overwrite=True)."
+            )
+
+    def _contents(self) -> list[Path]:
+        with writing(self.path):
+            return [path for pattern in _OURS for path in self.path.glob(pattern)]
+
+    def claim(self) -> None:
+        """Create the folder and lock it. The system drops the lock if the job is killed."""
+        on_root(self.comm, self._claim)
+
+    def _claim(self) -> None:
+        if self._lock is not None:
+            return
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = open(self.path / LOCK, "a")  # noqa: SIM115
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                self.release()
+                cure = "Wait for it to end, or choose another folder."
+                raise InputError(f"{self.path}: another job is writing here. {cure}") from None
+            self._claim_without_locks()
+        self._refuse_results()  # another job may have come and gone since we looked
+
+    def _claim_without_locks(self) -> None:
+        try:
+            (self.path / f"{LOCK}.held").mkdir()
+        except FileExistsError:
+            raise InputError(
+                f"{self.path}: another job may be writing here, and this file system has no locks "
+                f"to tell by. If none is, remove {LOCK}.held from the folder."
+            ) from None
+        self._marker = self.path / f"{LOCK}.held"
+
+    def clear(self) -> None:
+        def remove() -> None:
+            with writing(self.path):
+                for path in self._contents():
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+        on_root(self.comm, remove)
+
+    def release(self) -> None:
+        if self._marker is not None:
+            self._marker.rmdir()
+        if self._lock is not None:
+            self._lock.close()
+        self._lock = self._marker = None

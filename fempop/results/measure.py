@@ -1,0 +1,116 @@
+"""Measurements of patterns on an interval: their islands, and the speed at which they travel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.errors import InputError
+from fempop.results.result import Result
+
+_DEAD = 1e-6  # of the maximum: where every species is below this, one island ends
+_RIPPLE = 1e-7  # of the maximum: a maximum must stand out by this much
+
+
+def measure(result: Result, between: Sequence[float] | None = None) -> dict[str, Any]:
+    """Each species' islands in the last frame, and its mean speed over a span of time.
+
+    The span is by default the second half of the run. A speed is None if there is no pattern to
+    follow. `label` gives the most maxima on any island, last species first, as in "V4U2".
+    """
+    domain = result.summary["domain"]
+    if domain.get("dimension") != 1 or "patches" in domain:
+        raise InputError(f"{result.directory}: islands and speeds are measured on an interval.")
+    x, periodic = result.points[:, 0], "periodic" in domain
+    found = {}
+    for name in result.species:
+        islands = _islands(x, result[name], periodic)
+        found[name] = {"islands": islands, "speed": _speed(result, name, between, periodic)}
+    counts = {
+        n: max((i["maxima"] for i in entry["islands"]), default=0) for n, entry in found.items()
+    }
+    return {"label": "".join(f"{n.upper()}{counts[n]}" for n in reversed(found)), "species": found}
+
+
+def _islands(x: NDArray, u: NDArray, periodic: bool) -> list[dict[str, Any]]:
+    from scipy.signal import find_peaks
+
+    if not u.max() > 0:
+        return []
+    length, origin = x[-1] - x[0], x[0]
+    if periodic:  # start from the lowest point, so that no island is cut in two
+        start = int(u[:-1].argmin())
+        x = np.concatenate([x[start:-1], x[: start + 1] + length])
+        u = np.concatenate([u[start:-1], u[: start + 1]])
+    padded = u if periodic else np.concatenate([[0], u, [0]])  # an end can be a maximum
+    peaks = find_peaks(padded, prominence=_RIPPLE * u.max())[0] - (not periodic)
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], u > _DEAD * u.max(), [0]]).astype(int)))
+    spans = [[first, last - 1] for first, last in edges.reshape(-1, 2)]
+    islands = []
+    for first, last in _clusters(x, spans):
+        around = slice(max(first - 1, 0), last + 2)
+        total = np.trapezoid(u[around], x[around])
+        centre = np.trapezoid((x * u)[around], x[around]) / total
+        islands.append(
+            {
+                "centre": float((centre - origin) % length + origin if periodic else centre),
+                "width": float(x[last] - x[first]),
+                "total": float(total),
+                "max": float(u[around].max()),
+                "maxima": int(np.count_nonzero((peaks >= first) & (peaks <= last))),
+            }
+        )
+    return sorted(islands, key=lambda island: island["centre"])
+
+
+def _clusters(x: NDArray, spans: list[list[int]]) -> list[list[int]]:
+    return spans
+
+
+def _speed(
+    result: Result, name: str, between: Sequence[float] | None, periodic: bool
+) -> float | None:
+    start, end = between or (result.times[-1] / 2, result.times[-1])
+    times = result.times[
+        (result.times >= start * (1 - 1e-12)) & (result.times <= end * (1 + 1e-12))
+    ]
+    if len(times) < 2:
+        if between:
+            raise InputError(f"{result.directory}: has under two frames from {start:g} to {end:g}.")
+        return None
+    x, series = result.points[:, 0], np.array([result.values(name, time) for time in times])
+    if np.any(np.ptp(series, axis=1) <= 1e-7 * series.max(axis=1)):
+        return None
+    positions = _phases(result, x, series) if periodic else _fronts(x, series)
+    return float((positions[-1] - positions[0]) / (times[-1] - times[0]))
+
+
+def _phases(result: Result, x: NDArray, series: NDArray) -> NDArray:
+    """The position of a periodic pattern, by the phase of its strongest Fourier mode."""
+    length = x[-1] - x[0]
+    even = np.linspace(x[0], x[-1], len(x))[:-1]
+    spectra = np.fft.rfft([np.interp(even, x, row) for row in series])
+    mode = 1 + np.abs(spectra[:, 1:]).mean(axis=0).argmax()
+    phases = np.unwrap(np.angle(spectra[:, mode]))
+    if np.abs(np.diff(phases)).max() > 0.6 * np.pi:
+        raise InputError(
+            f"{result.directory}: the pattern moves too far between frames to be followed. "
+            "Run again with a smaller time.every."
+        )
+    return -phases * length / (2 * np.pi * mode)
+
+
+def _fronts(x: NDArray, series: NDArray) -> NDArray:
+    """The position of the edge that moves most, where the density is half of its maximum."""
+    edges = np.empty((len(series), 2))
+    for row, u in zip(edges, series, strict=True):
+        level = u.max() / 2
+        first, last = np.flatnonzero(u >= level)[[0, -1]]
+        for side, (inner, outer) in enumerate(((last, last + 1), (first, first - 1))):
+            inside = 0 <= outer < len(x)
+            row[side] = (
+                np.interp(level, u[[outer, inner]], x[[outer, inner]]) if inside else x[inner]
+            )
+    right, left = np.abs(edges[-1] - edges[0])
+    return edges[:, int(left > 1.01 * right)]

@@ -1,0 +1,131 @@
+"""Keeps a folder's history, frames and summary up to date as a solver works."""
+
+import functools
+import importlib.metadata
+import os
+import platform
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import dolfinx
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fempop.discretisation.problem import Problem
+from fempop.parallel import together
+from fempop.results.files import write_json, write_text, writing
+from fempop.results.folder import Folder
+from fempop.results.frames import frame_name, write_index
+from fempop.results.result import FORMAT
+from fempop.results.statistics import Statistics
+from fempop.results.writer import FrameWriter
+from fempop.version import VERSION
+
+
+class Recorder:
+    def __init__(self, problem: Problem, folder: Folder, command: str) -> None:
+        self.problem, self.path, self.comm = problem, folder.path, problem.comm
+        self.statistics = Statistics(problem._space, problem.scenario._table.table("probes"))
+        self.writer = FrameWriter(problem._space)
+        self.times: list[float] = []
+        self.notices = list(problem._notices)
+        self._species = problem._equations.names[: problem._equations.species_count]
+        self._heading = {"command": command, "name": problem.scenario.name}
+        self._lines: list[str] = []
+        self._keeps_history = False
+        self._flushed = time.monotonic()
+
+    def begin(self, times: list[float] | None = None, history_size: int = 0) -> None:
+        """Start the files; or go back to the `times` and the history that a checkpoint knew."""
+        self.times = list(times or [])
+        self._keeps_history = history_size > 0
+        with together(self.comm), writing(self.path):
+            if self.comm.rank == 0:
+                used = ", ".join(f"{name} {version}" for name, version in versions().items())
+                text = f"# As resolved by {used}.\n{self.problem.scenario.to_toml()}"
+                write_text(self.path / "resolved.toml", text)
+                if times is not None:
+                    write_index(self.path, self.times)
+                    os.truncate(self.path / "history.csv", history_size)
+                    for stale in sorted(self.path.glob("fields/[0-9]*.vtu"))[len(times) :]:
+                        stale.unlink()
+
+    def step(self, number: int, t: float, x: NDArray) -> None:
+        table = self.statistics.table(x[: len(self._species)])
+        if self.comm.rank == 0:
+            if not self._keeps_history:
+                self._lines.append(",".join(["step", "time", "species", *self.statistics.columns]))
+                self._keeps_history = True
+            for name, row in zip(self._species, table.tolist(), strict=True):
+                self._lines.append(",".join([str(number), repr(float(t)), name, *map(repr, row)]))
+
+    def frame(self, t: float, x: NDArray) -> None:
+        path = self.path / frame_name(len(self.times))
+        if not self.times:
+            with together(self.comm), writing(path):
+                if self.comm.rank == 0:
+                    path.parent.mkdir(exist_ok=True)
+        self.writer.write(path, t, self.problem._outputs(t, x))
+        self.times.append(t)
+        # The index is written whole, so with very many frames it is not written for each.
+        if len(self.times) < 200 or self.comm.bcast(time.monotonic() > self._flushed + 2):
+            self.flush()
+
+    def flush(self, durable: bool = False) -> int:
+        """Write what is pending, and return the size of the history."""
+        size, path = 0, self.path / "history.csv"
+        with together(self.comm), writing(path):
+            if self.comm.rank == 0:
+                if self._keeps_history:
+                    with open(path, "ab") as file:
+                        lines, self._lines = self._lines, []
+                        file.write("".join(f"{line}\n" for line in lines).encode())
+                        file.flush()
+                        size = file.tell()
+                        if durable:
+                            os.fsync(file.fileno())
+                if self.times:
+                    write_index(self.path, self.times)
+        self._flushed = time.monotonic()
+        return self.comm.bcast(size)
+
+    def summarise(
+        self,
+        status: str,
+        state: tuple[float, NDArray] | None,
+        extra: Mapping[str, Any],
+        per_species: Mapping[str, NDArray] | None = None,
+    ) -> dict[str, Any]:
+        summary = {"format": FORMAT, "status": status, **self._heading, **extra}
+        summary["domain"] = self.statistics.domain()
+        if state is not None:
+            described = self.statistics.describe(self.problem._outputs(*state))
+            summary["species"] = {name: described.pop(name) for name in self._species}
+            summary["fields"] = described
+            for key, values in (per_species or {}).items():
+                for name, value in zip(self._species, values, strict=True):
+                    summary["species"][name][key] = float(value)
+        summary |= {"notices": self.notices, "ranks": self.comm.size, "versions": versions()}
+        with together(self.comm):
+            if self.comm.rank == 0:
+                write_json(self.path / "summary.json", summary)
+        return summary
+
+
+def versions() -> dict[str, str]:
+    return {
+        "fempop": VERSION,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "gmsh": _gmsh_version(),
+        "python": platform.python_version(),
+    }
+
+
+@functools.cache
+def _gmsh_version() -> str:
+    try:
+        return importlib.metadata.version("gmsh")
+    except importlib.metadata.PackageNotFoundError:
+        return "unknown"

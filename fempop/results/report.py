@@ -1,0 +1,128 @@
+"""A summary as the short text that a command prints."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+type Summary = Mapping[str, Any]
+
+
+def report(summary: Summary) -> str:
+    parts = ["\n".join(section(summary)) for section in _SECTIONS]
+    return "\n\n".join(part for part in parts if part)
+
+
+def columns(rows: Sequence[Sequence[Any]]) -> Iterator[str]:
+    cells = [
+        [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for first, *rest in cells:
+        yield "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
+
+
+def complex_text(pair: Sequence[float]) -> str:
+    return f"{pair[0]:.7g}" + (
+        f" {'+' if pair[1] > 0 else '-'} {abs(pair[1]):.7g}i" if pair[1] else ""
+    )
+
+
+def _heading(summary: Summary) -> Iterator[str]:
+    facts = []
+    if "time" in summary:
+        facts.append(f"t = {summary['time']:g}" + " (steady)" * bool(summary.get("steady")))
+    if "residual" in summary:
+        facts.append(f"steady, largest |du/dt| = {summary['residual']:.1e}")
+    if domain := summary.get("domain"):
+        facts.append(f"{domain['cells']:,} {'patches' if 'patches' in domain else 'cells'}")
+    if "solver" in summary:
+        facts.append(f"{summary['solver']['steps']} steps")
+    if "seconds" in summary:
+        ranks = summary.get("ranks", 1)
+        facts.append(f"{summary['seconds']:.1f} s on {ranks} rank{'s' * (ranks > 1)}")
+    yield f"{summary.get('name', summary['command'])}: {', '.join(facts)}"
+    if "error" in summary:
+        yield f"Failed: {summary['error']}"
+
+
+def _species(summary: Summary) -> Iterator[str]:
+    species, keys = summary.get("species", {}), ("total", "mean", "min", "max")
+    if not species or summary["command"] not in ("run", "steady", "stability"):
+        return
+    rows = [("species", *keys)]
+    for name, entry in species.items():
+        rows.append((name, *(entry[key] for key in keys)))
+        if errors := summary.get("convergence", {}).get("species", {}).get(name):
+            rows.append(("  error", *(f"{errors[key]:.1e}" for key in keys)))
+    yield from columns(rows)
+    for key, title in (("patches", "patch"), ("probes", "probe")):
+        values = [entry[key] for entry in species.values() if key in entry]
+        if values and len(values[0]) <= 20:
+            places = values[0] if key == "probes" else range(len(values[0]))
+            yield ""
+            yield from columns([(title, *species), *((p, *(v[p] for v in values)) for p in places)])
+
+
+def _eigenvalues(summary: Summary) -> Iterator[str]:
+    if "eigenvalues" not in summary:
+        return
+    errors = summary.get("convergence", {}).get("eigenvalues", ())
+    for n, (pair, neutral) in enumerate(
+        zip(summary["eigenvalues"], summary["neutral"], strict=True)
+    ):
+        label = f"  (neutral: {neutral})" if neutral else ""
+        error = f"  error {max(errors[n]):.1e}" if n < len(errors) else ""
+        yield f"{'eigenvalues' if n == 0 else '':<13}{complex_text(pair)}{label}{error}"
+    for name, rate in summary.get("invasion_rates", {}).items():
+        yield f"{name} {'can' if rate > 0 else 'cannot'} invade: its rate is {rate:.7g}."
+    yield f"The state is {summary['verdict']}."
+
+
+def _threshold(summary: Summary) -> Iterator[str]:
+    if "threshold" in summary:
+        yield f"Threshold: {summary['parameter']} = {summary['threshold']:.8g}"
+        if error := summary.get("convergence", {}).get("threshold"):
+            yield f"Its estimated error is {error:.1e}."
+        yield f"Below it: {summary['below']}. Above it: {summary['above']}."
+
+
+def _events(summary: Summary) -> Iterator[str]:
+    if "events" not in summary:
+        return
+    events = [(e["kind"], f"{e['value']:.8g}", e["branch"]) for e in summary["events"]]
+    yield from (
+        columns([("event", summary["parameter"], "branch"), *events]) if events else ["No events."]
+    )
+    for branch in summary["branches"]:
+        yield f"Branch {branch['branch']}: {branch['points']} points; {branch['stopped']}."
+    for cusp in summary.get("cusps", ()):
+        yield "Cusp: " + ", ".join(f"{name} = {value:.8g}" for name, value in cusp.items())
+
+
+def _equilibria(summary: Summary) -> Iterator[str]:
+    for entry in summary.get("equilibria", ()):
+        state = ", ".join(f"{name} = {value:.7g}" for name, value in entry["state"].items())
+        yield f"{state}: {entry['type']}"
+        if entry["instability"] is None:
+            yield "  stable at every wavenumber"
+            continue
+        fastest = entry["fastest"]
+        speed = f", phase speed {fastest['speed']:.6g}" if entry["instability"] == "wave" else ""
+        yield (
+            f"  {entry['instability']} instability: growth rate {fastest['growth']:.6g} "
+            f"at k = {fastest['wavenumber']:.6g}{speed}"
+        )
+        if modes := entry.get("domain_modes"):
+            unstable = sum(mode["growth"] > 0 for mode in modes)
+            yield f"  {unstable} of the domain's first {len(modes)} modes are unstable"
+    if onset := summary.get("onset"):
+        yield f"Onset: {onset['parameter']} = {onset['value']:.8g}, at k = {onset['wavenumber']:.7g}"
+
+
+def _cases(summary: Summary) -> Iterator[str]:
+    if "cases" in summary:
+        yield f"{summary['done']} of {summary['cases']} cases done; {summary['failed']} of them failed."
+    if "experiments" in summary:
+        yield from columns([(entry["name"], entry["verdict"]) for entry in summary["experiments"]])
+
+
+_SECTIONS = [_heading, _species, _eigenvalues, _threshold, _events, _equilibria, _cases]

@@ -1,0 +1,108 @@
+"""The global numbers that describe a state: totals, extremes, regions, probes and patches."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from fempop.discretisation.space import Space
+from fempop.expressions.parser import NAME
+from fempop.parallel import reduce
+from fempop.results.locate import NEAR, locate
+from fempop.scenario.table import Table, is_list
+
+
+class Statistics:
+    def __init__(self, space: Space, probes: Table) -> None:
+        self._space = space
+        self.regions, self.probes = list(space.domain.regions), list(probes)
+        rows = [space.region_weights(cells) for cells in space.domain.regions.values()]
+        rows += [_probe(space, probes, name) for name in probes]
+        sparse = [scipy.sparse.csr_array(row[None]) for row in [space.weights, *rows]]
+        self._functionals = scipy.sparse.vstack(sparse, format="csr")
+        self.measures = reduce(space.comm, self._functionals.sum(axis=1))[1 : 1 + len(self.regions)]
+        self.columns = [
+            *("total", "mean", "min", "max"),
+            *(f"total:{name}" for name in self.regions),
+            *(f"probe:{name}" for name in self.probes),
+        ]
+
+    def table(self, owned: NDArray) -> NDArray[np.float64]:
+        """The `columns` for each row of owned values."""
+        comm = self._space.comm
+        sums = reduce(comm, [self._functionals @ row for row in owned])
+        ends = [-owned.min(axis=1, initial=np.inf), owned.max(axis=1, initial=-np.inf)]
+        lowest, highest = reduce(comm, ends, MPI.MAX)
+        means = sums[:, 0] / self._space.measure
+        return np.column_stack([sums[:, 0], means, 0.0 - lowest, highest, sums[:, 1:]])
+
+    def describe(self, values: Mapping[str, NDArray]) -> dict[str, dict[str, Any]]:
+        """For the summary, from local values."""
+        space, described = self._space, {}
+        for name, local in values.items():
+            owned = local[space.numbering.owned]
+            row = self.table(owned[None])[0].tolist()
+            entry: dict[str, Any] = dict(zip(self.columns[:4], row, strict=False))
+            if self.regions:
+                totals = zip(self.regions, row[4:], self.measures, strict=False)
+                entry["regions"] = {
+                    r: {"total": t, "mean": t / m if m else None} for r, t, m in totals
+                }
+            if self.probes:
+                entry["probes"] = dict(zip(self.probes, row[4 + len(self.regions) :], strict=True))
+            if space.domain.patches:
+                patches = np.zeros(space.domain.patches)
+                patches[space.points[space.numbering.owned, 0].astype(int)] = owned
+                entry["patches"] = reduce(space.comm, patches).tolist()
+            described[name] = entry
+        return described
+
+    def domain(self) -> dict[str, Any]:
+        space, domain = self._space, self._space.domain
+        entry = {
+            "cells": domain.patches or int(reduce(space.comm, len(space.cell_dofs))),
+            "measure": space.measure,
+            "nodes": int(space.numbering.starts[-1]),
+            "dimension": space.dimension,
+            "regions": dict(zip(self.regions, self.measures.tolist(), strict=True)),
+            "periodic": [] if domain.patches else list(domain.periodic),
+            "patches": domain.patches,
+            "crs": domain.crs,
+            "source_crs": getattr(domain, "source_crs", None),
+        }
+        return {key: value for key, value in entry.items() if value}
+
+
+def _probe(space: Space, table: Table, name: str) -> NDArray[np.float64]:
+    """Owned weights that give a function's value at a point."""
+    if not NAME.fullmatch(name):
+        raise table.error(name, "a name is made of letters, digits and _, with no digit first.")
+    if space.domain.patches:
+        raise table.error(name, "patches need no probes: every patch is reported.")
+    value = table.get(name)
+    if isinstance(value, Mapping):
+        place = table.table(name)
+        place.allow(["lonlat"])
+        if space.domain.crs is None:
+            raise place.error("lonlat", "the domain has no CRS. Give the position as [x, y].")
+        from fempop.domain.geography import from_lonlat
+
+        target = from_lonlat(space.domain.crs, np.array([place.numbers("lonlat", 2)]))
+    else:
+        target = np.array(
+            [table.numbers(name, space.dimension, value if is_list(value) else [value])]
+        )
+    vertices = space.cell_dofs[:, : space.dimension + 1]
+    (cell,), shares, (gap,) = locate(space.points[:, : space.dimension], vertices, target)
+    gaps = space.comm.allgather(gap)
+    if min(gaps) > NEAR:
+        raise table.error(name, "this point is outside the domain. Move it inside.")
+    local = np.zeros((1, space.local_size))
+    if np.argmin(gaps) == space.comm.rank:
+        basis = space.element.tabulate(0, shares[:, 1:])[0, 0, :, 0]
+        local[0, space.cell_dofs[cell]] = shares[0] if space.degree == 1 else basis
+    return space.numbering.collect(local)[0]

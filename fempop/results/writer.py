@@ -1,0 +1,112 @@
+"""Writes distributed values as frames, in an order that does not depend on the rank count."""
+
+import hashlib
+import itertools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.numbering import star_forest
+from fempop.discretisation.space import Space
+from fempop.parallel import together
+from fempop.results.frames import write_frame
+
+
+class FrameWriter:
+    """Nodes are sorted by position. Rank 0 keeps the mesh, and takes values a piece at a time."""
+
+    def __init__(self, space: Space) -> None:
+        self.comm = comm = space.comm
+        index_map = space.functions.dofmap.index_map
+        self._size = size = index_map.size_local
+        everywhere = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        inputs = np.zeros(space.local_size, dtype=np.int64)  # tells apart nodes at one place
+        geometry, corners = space.mesh.geometry, space.dimension + 1
+        inputs[space.functions.dofmap.list[:, :corners]] = geometry.input_global_indices[
+            geometry.dofmaps[0]
+        ]
+        bins = np.floor(space.unit_points()[:size, : space.dimension] * 2.0**30 + 0.3183)
+        cells = everywhere[space.cell_dofs][:, _linear_cells(space)].reshape(-1, corners)
+        parts = comm.gather((space.points[:size], bins.astype(np.int64), inputs[:size], cells))
+        places, self.fingerprint = None, ""
+        if parts is not None:
+            points, bins, inputs, cells = map(np.concatenate, zip(*parts, strict=True))
+            order = np.lexsort([inputs, *bins.T[::-1]])
+            place = np.empty(len(order), dtype=np.int32)
+            place[order] = np.arange(len(order))
+            self.points, self.cells = points[order], _in_order(points[order], place[cells])
+            box = np.array2string(np.append(space.lower, space.upper), precision=10).encode()
+            self.fingerprint = hashlib.sha256(
+                box + bins[order].tobytes() + self.cells.tobytes()
+            ).hexdigest()
+            places = np.split(place, np.cumsum([len(part[0]) for part in parts])[:-1])
+        self.fingerprint = comm.bcast(self.fingerprint)
+        self._starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
+        self.places = comm.scatter(places)
+        """The place in a frame of each node that this rank owns, periodic copies included."""
+        self._graph = star_forest(comm, self._starts, self.places)
+
+    def write(
+        self,
+        path: Path,
+        t: float,
+        values: Mapping[str, NDArray],
+        notes: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write local arrays."""
+        mine = []
+        for local in values.values():
+            source, target = np.ascontiguousarray(local[: self._size]), np.empty(self._size)
+            self._graph.reduceBegin(MPI.DOUBLE, source, target, MPI.REPLACE)
+            self._graph.reduceEnd(MPI.DOUBLE, source, target, MPI.REPLACE)
+            mine.append(target)
+        with together(self.comm):
+            if self.comm.rank > 0:
+                for piece in mine:
+                    self.comm.Ssend(piece, dest=0)
+            else:
+                pieces = self._receive(mine)
+                try:
+                    write_frame(path, self.points, self.cells, t, list(values), pieces, notes)
+                finally:
+                    for _ in pieces:  # the other ranks are waiting, even if the disk is full
+                        pass
+
+    def _receive(self, mine: list[NDArray]) -> Iterator[NDArray]:
+        for own in mine:
+            yield own
+            for rank in range(1, self.comm.size):
+                piece = np.empty(self._starts[rank + 1] - self._starts[rank])
+                self.comm.Recv(piece, source=rank)
+                yield piece
+
+    def close(self) -> None:
+        self._graph.destroy()
+
+
+def _linear_cells(space: Space) -> NDArray:
+    """Cuts a cell into the straight simplices between its nodes, by Freudenthal's rule."""
+    lattice = np.rint(space.element.points * space.degree).astype(int)
+    nodes = {tuple(np.cumsum(point[::-1])[::-1]): n for n, point in enumerate(lattice)}
+    cells = []
+    for start in nodes:
+        for steps in itertools.permutations(np.eye(space.dimension, dtype=int)):
+            path = [start, *map(tuple, start + np.cumsum(steps, axis=0))]
+            if all(point in nodes for point in path):
+                cells.append([nodes[point] for point in path])
+    return np.array(cells)
+
+
+def _in_order(points: NDArray, cells: NDArray) -> NDArray[np.int32]:
+    """The cells sorted, and all turned the positive way."""
+    cells = np.sort(cells, axis=1)
+    cells = cells[np.lexsort(cells.T[::-1])]
+    corners = points[:, : cells.shape[1] - 1][cells]
+    turned = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    cells[turned, :2] = cells[turned, 1::-1]
+    return cells

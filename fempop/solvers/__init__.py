@@ -1,0 +1,3 @@
+"""Time stepping, steady states and eigenvalues, by PETSc and SLEPc."""
+
+import fempop.runtime  # noqa: F401

@@ -1,0 +1,78 @@
+"""Looks ahead at a model's explicit dependence on time, so that no step jumps over an event."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.environment import Environment
+from fempop.discretisation.equations import Equations
+from fempop.expressions.operations import OPERATIONS
+from fempop.expressions.tree import Expr, call, free_parts, walk
+from fempop.parallel import reduce
+
+_SAMPLES = 100_000
+_SITES = 100
+
+
+class Forcing:
+    def __init__(self, equations: Equations, start: float, end: float) -> None:
+        environment, model = equations.environment, equations.model
+        self.jumps: list[float] = []
+        """The last instant before each switch, such as that of `t > 5` or `mod(t, 1)`."""
+        self._times: NDArray | None = None
+        if not equations.time_dependent or not start < end < np.inf:
+            return
+        self._times = times = np.linspace(start, end, _SAMPLES + 1)
+        roots = list(model.expressions())
+        clocks = [n for n in walk(roots) if "t" in n.names and environment.is_uniform(n)]
+        switches = [_switches(environment, node, times) for node in clocks if _is_step(node)]
+        jumps = np.unique(np.concatenate([[], *switches]))
+        self.jumps = list(jumps[np.diff(jumps, prepend=-np.inf) > 1e-12 * (end - start)])
+
+        # How much anything that depends on time changes in each sample, as a share of its range.
+        change = np.full(_SAMPLES, (25 if not clocks else 1) / _SAMPLES)
+        varying = {*environment.arrays, *model.unknowns}
+        for part in (part for part in free_parts(roots, varying) if "t" in part.names):
+            change = np.maximum(change, _changes(environment.evaluate(part, times)[:, None]))
+        for part in free_parts(roots, model.unknowns):
+            if "t" in part.names and not environment.is_uniform(part):
+                count = len(environment.sites.dofs)
+                sites = np.linspace(0, count - 1, min(count, _SITES)).astype(int)
+                coarse = _changes(environment.evaluate(part, times[::50, None], sites))
+                change = np.maximum(change, np.repeat(coarse / 50, 50))
+        change[np.searchsorted(times, self.jumps, side="right").clip(1, _SAMPLES) - 1] = (
+            1 / _SAMPLES
+        )
+        self._variation = np.cumsum(np.append(0, reduce(equations.comm, change, MPI.MAX)))
+
+    def longest_step(self, t: float) -> float:
+        """A step over which nothing changes by more than a quarter of its range."""
+        if self._times is None:
+            return np.inf
+        reached = np.interp(t, self._times, self._variation) + 0.25
+        until = np.interp(reached, self._variation, self._times, right=np.inf)
+        return float(max(until - t, self._times[1] - self._times[0]))
+
+
+def _is_step(node: Expr) -> bool:
+    return bool(node.args) and (node.op == "mod" or OPERATIONS[node.op].partials is None)
+
+
+def _switches(environment: Environment, node: Expr, times: NDArray) -> NDArray[np.float64]:
+    level = call("floor", node.args[0] / node.args[1]) if node.op == "mod" else node
+    values = np.nan_to_num(environment.evaluate(level, times))
+    cells = np.flatnonzero(np.diff(values))
+    before, after = times[cells], times[cells + 1]
+    for _ in range(64):
+        middle = (before + after) / 2
+        unchanged = environment.evaluate(level, middle) == values[cells]
+        before, after = np.where(unchanged, middle, before), np.where(unchanged, after, middle)
+    return before
+
+
+def _changes(values: NDArray) -> NDArray[np.float64]:
+    """For values over times and places, the largest change between times, over the range."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    span = np.ptp(values, axis=0).max(initial=0)
+    return np.abs(np.diff(values, axis=0)).max(axis=1, initial=0) / (span or 1)

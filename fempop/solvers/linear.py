@@ -1,0 +1,96 @@
+"""Solves (J + shift M) v = b by preconditioned GMRES."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fempop.discretisation.equations import Equations
+from fempop.solvers.matrix import Linearisation
+from fempop.solvers.options import Options
+from fempop.solvers.preconditioner import Preconditioner, choose
+
+
+class Shell:
+    """Lets PETSc use a function of arrays as a matrix, or as a preconditioner."""
+
+    def __init__(self, function: Callable[[NDArray], NDArray]) -> None:
+        self.function = function
+
+    def mult(self, _: object, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        target.array[:] = self.function(source.array_r).ravel()
+
+    apply = mult
+
+
+class LinearSolver:
+    """The shift is exact in every product, however old the Jacobian and its factors are.
+
+    GMRES works on unknowns divided by `units`, so a rare species counts as much as a common one.
+    """
+
+    def __init__(self, equations: Equations, options: Options, method: str = "auto") -> None:
+        self.equations, self._options = equations, options
+        self.linearisation = linearisation = Linearisation(equations)
+        kind = choose(linearisation) if method == "auto" else method
+        self.preconditioner = Preconditioner(linearisation, options, kind)
+        self.shift = 0.0
+        self.units = np.ones((equations.shape[0], 1))
+        self.iterations = 0
+        sizes = ((linearisation.size, None),) * 2
+        self.operator = PETSc.Mat().createPython(sizes, Shell(self._multiply), equations.comm)
+        self.operator.setUp()
+        self.ksp = PETSc.KSP().create(equations.comm)
+        self.ksp.setOperators(self.operator)
+        self.ksp.setType("gmres")
+        self.ksp.setTolerances(atol=0, divtol=1e100, max_it=60)
+        self.ksp.setGMRESRestart(60)
+        self._right, self._solution = linearisation.vector(), linearisation.vector()
+        self.configure()
+
+    def configure(self) -> None:
+        """Read the options. Those for `pc` are meant for the preconditioner behind the shell."""
+        self._options.configure(self.ksp)
+        self.ksp.getPC().setType("python")
+        self.ksp.getPC().setPythonContext(Shell(self._precondition))
+
+    def _multiply(self, v: NDArray) -> NDArray:
+        return (
+            self.linearisation(v.reshape(self.equations.shape) * self.units, self.shift)
+            / self.units
+        )
+
+    def _precondition(self, v: NDArray) -> NDArray:
+        return self.preconditioner(v.reshape(self.equations.shape) * self.units) / self.units
+
+    def update(self, t: float, x: NDArray, shift: float, *, factorise: bool = True) -> None:
+        self.shift = shift
+        self.linearisation.update(t, x, shift)
+        if factorise:
+            self.preconditioner.update()
+
+    def solve(self, b: NDArray, rtol: float) -> NDArray[np.float64] | None:
+        """The solution, or None if GMRES did not reach it."""
+        if "ksp_rtol" not in self._options.user:
+            self.ksp.setTolerances(rtol=rtol)
+        self._right.array[:] = (b / self.units).ravel()
+        with np.errstate(all="ignore"):
+            self.ksp.solve(self._right, self._solution)
+        self.iterations += self.ksp.getIterationNumber()
+        if self.ksp.getConvergedReason() < 0:
+            self.ksp.getPC().setFailedReason(0)
+            return None
+        return self._solution.array_r.reshape(b.shape) * self.units
+
+    def solve_surely(self, b: NDArray, rtol: float) -> NDArray[np.float64] | None:
+        """As `solve`, moving on to surer preconditioners for as long as it fails."""
+        while (solution := self.solve(b, rtol)) is None and self.preconditioner.strengthen():
+            pass
+        return solution
+
+    def close(self) -> None:
+        self.preconditioner.close()
+        self.linearisation.close()
+        for item in (self.ksp, self.operator, self._right, self._solution):
+            item.destroy()

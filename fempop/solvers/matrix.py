@@ -1,0 +1,64 @@
+"""The Jacobian as a PETSc matrix, with the kernels' part applied on the side."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fempop.discretisation.equations import Equations
+
+
+class Linearisation:
+    """J = ∂R/∂x at some state. Calling it gives (J + shift M) v for any shift."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        self.size = equations.shape[0] * equations.shape[1]
+        self.scale = equations.space.numbering.starts[-1] / equations.space.measure
+        """Makes the entries independent of the unit of length, as PETSc's pivot tests expect."""
+        self.shift = 0.0
+        self.matrix = PETSc.Mat().create(equations.comm)
+        """scale × (J + shift M), with each kernel replaced by its sparse likeness."""
+        self.matrix.setSizes(((self.size, None),) * 2)
+        self.matrix.setType("aij")
+        self.corrections: list = []
+        self.count = 0
+        self.source, self.target = self.vector(), self.vector()
+
+    def vector(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI((self.size, None), comm=self.equations.comm)
+
+    def update(self, t: float, x: NDArray, shift: float) -> None:
+        jacobian = self.equations.jacobian(t, x, shift)
+        blocks = jacobian.blocks()
+        if self.count == 0:
+            numbering, fields = self.equations.space.numbering, self.equations.shape[0]
+            index = [numbering.rows(field, fields) for field in range(fields)]
+            self.matrix.setPreallocationCOO(
+                np.concatenate([index[row][rows] for row, _, rows, _, _ in blocks]),
+                np.concatenate([index[column][columns] for _, column, _, columns, _ in blocks]),
+            )
+        values = np.concatenate([block[-1] for block in blocks])
+        values *= self.scale
+        self.matrix.setValuesCOO(values)
+        self.shift, self.corrections = shift, jacobian.corrections
+        self.count += 1
+
+    def __call__(self, v: NDArray, shift: float) -> NDArray[np.float64]:
+        equations = self.equations
+        self.source.array[:] = v.ravel()
+        self.matrix.mult(self.source, self.target)
+        product = self.target.array_r.reshape(equations.shape) / self.scale
+        if shift != self.shift:
+            product += (shift - self.shift) * equations.mass(v)
+        if self.corrections:
+            numbering = equations.space.numbering
+            direction = numbering.spread(v)
+            extra = np.zeros(direction.shape)
+            for correct in self.corrections:
+                correct(direction, extra)
+            product += numbering.collect(extra)
+        return product
+
+    def close(self) -> None:
+        for item in (self.matrix, self.source, self.target):
+            item.destroy()

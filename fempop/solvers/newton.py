@@ -1,0 +1,133 @@
+"""Newton's method with a kept Jacobian, as a PETSc SNES type."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fempop.solvers.linear import LinearSolver
+from fempop.solvers.scales import FieldScales, largest
+
+_REASON = PETSc.SNES.ConvergedReason
+_TARGET = 0.1  # the error left, as a share of the tolerance
+_DRIFT = 2.0  # how far the shift may move from that of the factors
+_OLDEST = 25  # solves
+
+
+class Newton:
+    """Stops on the size of its update against each species' tolerance, not on the residual.
+
+    With `clip`, every iterate is kept non-negative, so no expression sees a negative density.
+    """
+
+    def __init__(self, linear: LinearSolver, clip: bool) -> None:
+        self.linear, self.clip, self._equations = linear, clip, linear.equations
+        self.tolerances = np.ones(self._equations.species_count)
+        self.noise = 0.0
+        """The relative error that round-off may leave."""
+        self.clipped = np.zeros(self._equations.species_count)
+        """The mass that clipping added on this rank in the last solve."""
+        self.trouble: tuple[float, NDArray] | None = None
+        """The time and the state at which the residual was last not finite."""
+        self.time = 0.0
+        self.iterations = 0
+        self._field_scales = FieldScales(self._equations)
+        self._contraction = 1.0
+        self._age = _OLDEST
+        self._stale_jacobian = self._stale_factors = True
+        self._fresh = False
+        self._usual = 0  # GMRES iterations with fresh factors
+
+    def prepare(self, t: float, x: NDArray, shift: float) -> None:
+        """The Jacobian callback. It does as little as convergence allows."""
+        linear = self.linear
+        linear.shift = shift
+        if (
+            not linear.preconditioner.shift / _DRIFT
+            <= shift
+            <= linear.preconditioner.shift * _DRIFT
+        ):
+            self._stale_factors = True
+        if self._stale_factors or self._stale_jacobian or self._age >= _OLDEST:
+            linear.update(t, x, shift, factorise=self._stale_factors)
+            self._field_scales.update(t, x)
+            self._fresh, self._age = self._stale_factors, 0
+            self._stale_jacobian = self._stale_factors = False
+
+    def forget(self) -> None:
+        """Start afresh at the next solve."""
+        self._stale_factors, self._contraction = True, 1.0
+
+    def solve(self, snes: PETSc.SNES, _: object, state: PETSc.Vec) -> None:
+        start = state.array_r.copy()
+        self._age, self._fresh = self._age + 1, False
+        reason = self._iterate(snes, state)
+        if reason < 0 and not self._fresh and reason != _REASON.DIVERGED_FUNCTION_NANORINF:
+            self.forget()
+            state.array[:] = start
+            reason = self._iterate(snes, state)
+        if reason < 0:
+            self.forget()
+        snes.setConvergedReason(reason)
+
+    def _iterate(self, snes: PETSc.SNES, state: PETSc.Vec) -> int:
+        equations, linear = self._equations, self.linear
+        count, comm = equations.species_count, equations.comm
+        residual = snes.getFunction()[0]
+        x = state.array_r.reshape(equations.shape).copy()
+        if self.clip:
+            np.maximum(x[:count], 0, out=x[:count])
+            state.array[:] = x.ravel()
+        self._contraction = min(1.0, 1.2 * self._contraction)  # an old estimate is trusted less
+        previous = np.inf
+        for iteration in range(1, snes.getTolerances()[3] + 1):
+            snes.computeFunction(state, residual)
+            defect = residual.array_r.reshape(equations.shape)
+            defects, sizes = largest(comm, defect), largest(comm, x[:count])
+            if not np.isfinite(defects).all():
+                self.trouble = (self.time, x)
+                return _REASON.DIVERGED_FUNCTION_NANORINF
+            snes.monitor(iteration - 1, float(defects.max()))
+            snes.computeJacobian(state, linear.operator, linear.operator)
+            update = self._update(defect, np.maximum(self.tolerances, self.noise * sizes))
+            if update is None:
+                return _REASON.DIVERGED_LINEAR_SOLVE
+            update[:count][(sizes == 0) & (defects[:count] == 0)] = 0  # the absent stay absent
+            moved = x - update
+            if self.clip:
+                self.clipped = -(np.minimum(moved[:count], 0) @ equations.space.weights)
+                np.maximum(moved[:count], 0, out=moved[:count])
+            changes = largest(comm, moved[:count] - x[:count])
+            size = float(
+                np.max(
+                    changes / np.maximum(self.tolerances, self.noise * np.maximum(sizes, changes))
+                )
+            )
+            x = moved
+            state.array[:] = x.ravel()
+            self.iterations += 1
+            snes.setIterationNumber(iteration)
+            if iteration > 1:
+                self._contraction = max(0.3 * self._contraction, size / previous)
+                self._stale_jacobian = size > 0.1 * previous and size > _TARGET and self._age > 0
+            if size * min(1.0, 1.5 * self._contraction) <= _TARGET:
+                return _REASON.CONVERGED_SNORM_RELATIVE
+            if size > 0.5 * previous and np.all(changes <= 100 * self.noise * sizes):
+                return _REASON.CONVERGED_SNORM_RELATIVE  # as far as round-off allows
+            if size > 2 * previous:
+                return _REASON.DIVERGED_DTOL
+            previous = size
+        return _REASON.DIVERGED_MAX_IT
+
+    def _update(self, defect: NDArray, tolerances: NDArray) -> NDArray | None:
+        linear = self.linear
+        linear.units = self._field_scales(tolerances)
+        try:
+            update = (linear.solve_surely if self._fresh else linear.solve)(defect, 0.03)
+        finally:
+            linear.units = np.ones_like(linear.units)
+        iterations = linear.ksp.getIterationNumber()
+        if self._fresh:
+            self._usual = iterations
+        elif iterations > 2 * self._usual + 2:
+            self._stale_factors = True
+        return update

@@ -1,0 +1,49 @@
+"""The size of each unknown, against which errors are judged whatever the user's units."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.environment import Pointwise
+from fempop.discretisation.equations import Equations
+from fempop.parallel import reduce
+
+
+def largest(comm: MPI.Comm, rows: NDArray) -> NDArray[np.float64]:
+    """The largest magnitude in each row over all ranks; infinite for a row with a NaN."""
+    local = np.abs(rows).max(axis=1, initial=0)
+    return reduce(comm, np.where(np.isnan(local), np.inf, local), MPI.MAX)
+
+
+class FieldScales:
+    """Extends sizes of errors in the species to the errors in the fields that they would cause."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations = equations
+        self._sources = [Pointwise(equations.environment, f.source) for f in equations.model.fields]
+        self._gains = np.zeros((len(self._sources), equations.shape[0]))
+        self._floors = np.zeros(len(self._sources))
+
+    def update(self, t: float, x: NDArray) -> None:
+        equations, space = self._equations, self._equations.space
+        if not self._sources:
+            return
+        local = space.numbering.spread(x)
+        for gains, source, field in zip(
+            self._gains, self._sources, equations.model.fields, strict=True
+        ):
+            length = (
+                np.max(space.upper - space.lower) if getattr(field, "axis", None) is not None else 1
+            )
+            for column, slope in source.slopes(t, local).items():
+                gains[column] = np.abs(slope).max(initial=0) / length
+        self._gains = reduce(equations.comm, self._gains, MPI.MAX)
+        self._floors = 1e-10 * largest(equations.comm, x[equations.species_count :])
+
+    def __call__(self, species: NDArray) -> NDArray[np.float64]:
+        """A column with a size for every unknown."""
+        sizes = np.concatenate([species, self._floors])
+        for row, gains in enumerate(self._gains, len(species)):
+            sizes[row] = max(sizes[row], gains @ sizes) or species.max()
+        return sizes[:, None]

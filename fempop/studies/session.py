@@ -1,0 +1,115 @@
+"""What every study does around its solver: build the problem, hold the folder, and report."""
+
+import gc
+import itertools
+import os
+import time
+from typing import Any
+
+from mpi4py import MPI
+
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fempop.discretisation.problem import Problem
+from fempop.errors import SolverError
+from fempop.results.folder import Folder
+from fempop.results.recorder import Recorder
+from fempop.results.result import Result
+from fempop.scenario.scenario import Scenario
+from fempop.solvers.options import Options
+from fempop.studies.progress import tell
+
+type Subject = Problem | Scenario | str | os.PathLike
+type Output = str | os.PathLike | None
+
+_SESSIONS = itertools.count()
+
+
+class Session:
+    """Use it in a `with` block. Nothing is written, or removed, before `begin`."""
+
+    def __init__(
+        self,
+        command: str,
+        subject: Subject,
+        output: Output,
+        overwrite: bool,
+        comm: MPI.Comm,
+        progress: str,
+    ) -> None:
+        self.started, self.progress = time.monotonic(), progress
+        self.comm = subject.comm if isinstance(subject, Problem) else comm
+        self.folder = Folder(self.comm, output, replace=overwrite)
+        self.problem = subject if isinstance(subject, Problem) else Problem(subject, comm=comm)
+        self.comm = self.folder.comm = self.problem.comm
+        # Earlier results hold communicators, of which MPI has few, until they are collected.
+        if next(_SESSIONS) % 25 == 24:
+            gc.collect()
+        PETSc.garbage_cleanup(self.comm)
+        self.recorder = Recorder(self.problem, self.folder, command)
+        self.options = options_for(self.problem)
+        self.state: tuple[float, NDArray] | None = None
+        """The latest state, which the summary describes."""
+        self.findings: dict[str, Any] = {}
+        """What the study adds to the summary, even if it then fails."""
+        self.per_species: dict[str, NDArray] = {}
+        self._told = 0
+        self._begun = False
+
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
+        try:
+            if isinstance(error, SolverError) and self._begun:
+                self.findings["error"] = str(error)
+                self.summarise("failed")
+        finally:
+            self.options.close()
+            self.recorder.writer.close()
+            self.folder.release()
+
+    def begin(self) -> None:
+        self.folder.claim()
+        self.folder.clear()
+        self.recorder.begin()
+        self.resume()
+
+    def resume(self) -> None:
+        self._begun = True
+        self._tell()
+
+    def notice(self, text: str) -> None:
+        if text not in self.recorder.notices:
+            self.recorder.notices.append(text)
+        self._tell()
+
+    def _tell(self) -> None:
+        for text in self.recorder.notices[self._told :]:
+            tell(self.comm, self.progress, f"Note: {text}")
+        self._told = len(self.recorder.notices)
+
+    def summarise(self, status: str) -> dict[str, Any]:
+        self.recorder.flush()
+        findings = {**self.findings, "seconds": self.comm.bcast(time.monotonic() - self.started)}
+        return self.recorder.summarise(status, self.state, findings, self.per_species)
+
+    def finish(self, **live: Any) -> Result:
+        if unused := self.options.unused():
+            self.notice(f"PETSc did not use these options of solver.petsc: {', '.join(unused)}.")
+        if self.state is not None:
+            self.problem._time, self.problem._state = live["state"] = self.state
+        summary = self.summarise("ok")
+        return Result(
+            self.folder.path,
+            summary,
+            problem=self.problem,
+            folder=self.folder,
+            comm=self.comm,
+            **live,
+        )
+
+
+def options_for(problem: Problem) -> Options:
+    return Options(problem._settings.petsc, problem.scenario._table.table("solver").table("petsc"))
