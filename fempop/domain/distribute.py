@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from fempop.domain.arrays import CELL_NAMES, Indices, MeshArrays, among
+from fempop.domain.arrays import CELL_NAMES, Indices, MeshArrays, among, compact
 from fempop.domain.domain import Domain
 from fempop.parallel import together
 
@@ -52,6 +52,40 @@ def distribute(build: Callable[[], MeshArrays], comm: MPI.Comm) -> Domain:
         crs=shared.crs,
         source_crs=shared.source_crs,
         notices=shared.notices,
+    )
+
+
+def collect(domain: Domain) -> MeshArrays | None:
+    """The whole mesh on rank 0, in the order in which it was made. Collective."""
+    mesh, cells = domain.mesh, owned_cells(domain.mesh)
+    nodes = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
+    mine = MeshArrays(
+        mesh.geometry.x[:, : mesh.topology.dim],
+        nodes[cells],
+        {name: rows.astype(np.int64) for name, rows in domain.regions.items()},
+        {name: nodes[facet_nodes(mesh, facets)] for name, facets in domain.boundaries.items()},
+    )
+    shares = mesh.comm.gather(
+        (nodes, np.array(mesh.topology.original_cell_index[: len(cells)]), mine)
+    )
+    if shares is None:
+        return None
+    numbers, originals, parts = zip(*shares, strict=True)
+    points = np.zeros((np.concatenate(numbers).max() + 1, mesh.topology.dim))
+    points[np.concatenate(numbers)] = np.concatenate([part.points for part in parts])
+    order = np.argsort(np.concatenate(originals))
+    places = np.split(np.argsort(order), np.cumsum([len(part.cells) for part in parts])[:-1])
+    whole = MeshArrays(
+        points,
+        np.concatenate([part.cells for part in parts])[order],
+        {
+            name: np.concatenate([at[p.regions[name]] for at, p in zip(places, parts, strict=True)])
+            for name in domain.regions
+        },
+        {name: np.concatenate([p.boundaries[name] for p in parts]) for name in domain.boundaries},
+    )
+    return replace(
+        compact(whole), periodic=domain.periodic, crs=domain.crs, source_crs=domain.source_crs
     )
 
 
