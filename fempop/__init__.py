@@ -19,6 +19,7 @@ _PUBLIC = {
     "Scenario": "fempop.scenario.scenario",
     "load": "fempop.results.result",
     "measure": "fempop.results.measure",
+    "mesh": "fempop.studies.mesh",
     "models": "fempop.scenario.library",
     "run": "fempop.studies.run",
     "steady": "fempop.studies.steady",

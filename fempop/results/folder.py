@@ -23,7 +23,7 @@ _OURS = (
     *("branch.csv", "dispersion.csv", "threshold.csv", "sweep.csv", "sweep.json", "report.html"),
     *("final.png", "snapshots.png", "totals.png", "spacetime.png", "animation.mp4", "modes.png"),
     *("spectrum.png", "dispersion.png", "phase_plane.png", "bifurcation.png", "folds.png"),
-    *("threshold.png", "sweep.png", "domain.png"),
+    *("threshold.png", "sweep.png", "domain.png", "exported.msh", "exported.vtu"),
 )
 
 

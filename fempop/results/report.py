@@ -62,6 +62,32 @@ def _species(summary: Summary) -> Iterator[str]:
             yield from columns([(title, *species), *((p, *(v[p] for v in values)) for p in places)])
 
 
+def _mesh(summary: Summary) -> Iterator[str]:
+    if "quality" not in summary:
+        return
+    domain, quality = summary["domain"], summary["quality"]
+    words = ("points", "length", "area", "volume")
+    size, edge = words[domain["dimension"]], words[domain["dimension"] - 1]
+    spans = zip("xyz", *domain["bounds"], strict=False)
+    facts = {
+        size: f"{domain['measure']:.10g}" + f", in {domain['parts']} parts" * (domain["parts"] > 1),
+        "extent": ", ".join(f"{axis} from {low:.7g} to {high:.7g}" for axis, low, high in spans),
+        "map": domain.get("crs_name"),
+        "periodic": ", ".join("xyz"[axis] for axis in domain.get("periodic", ())),
+        "nodes": f"{domain['nodes']:,}",
+        "edges": "{shortest_edge:.3g} to {longest_edge:.3g}, median {median_edge:.3g}".format(**quality),
+    }
+    if "smallest_angle" in quality:
+        facts["angles"] = "{smallest_angle:.1f}° to {largest_angle:.1f}°".format(**quality)
+        count = quality["non_delaunay_edges"]
+        facts["Delaunay"] = f"not at {count:,} edges" if count else "yes"
+    yield from (f"{name:<10}{text}" for name, text in facts.items() if text)
+    for key, heading in (("regions", ("region", size)), ("boundaries", ("boundary", edge))):
+        if key in domain:
+            yield ""
+            yield from columns([heading, *domain[key].items()])
+
+
 def _eigenvalues(summary: Summary) -> Iterator[str]:
     if "eigenvalues" not in summary:
         return
@@ -125,4 +151,4 @@ def _cases(summary: Summary) -> Iterator[str]:
         yield from columns([(entry["name"], entry["verdict"]) for entry in summary["experiments"]])
 
 
-_SECTIONS = [_heading, _species, _eigenvalues, _threshold, _events, _equilibria, _cases]
+_SECTIONS = [_heading, _mesh, _species, _eigenvalues, _threshold, _events, _equilibria, _cases]
