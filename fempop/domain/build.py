@@ -92,11 +92,13 @@ def _from_file(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
 
         table.allow([*features.KEYS, *_PLANE])
         return distribute(lambda: mesh_outline(table, limits), comm)
-    if suffix != ".geo" and "mesh_size" in table:
-        message = f"{path.name} is meshed already. Remove this key; `refine = 1` halves its cells."
-        raise table.error("mesh_size", message)
-    table.allow(["file", *_COMMON, "crs", *(["mesh_size", "parameters"] * (suffix == ".geo"))])
+    table.allow(["file", *_COMMON, "crs", "mesh_size", *(["parameters"] * (suffix == ".geo"))])
     domain = distribute(lambda: _on_map(read_mesh(path, table, limits), table), comm)
+    if suffix != ".geo" and "mesh_size" in table:  # it may come from a scenario that this extends
+        notice = (
+            f"{path.name} is meshed already, so mesh_size is unused. `refine = 1` halves cells."
+        )
+        domain = replace(domain, notices=(*domain.notices, notice))
     return mark_regions(domain, table.table("regions"))
 
 

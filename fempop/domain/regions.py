@@ -98,6 +98,11 @@ def _from_file(region: Table, crs: str | None, notices: list[str]) -> Polygons:
     with reading(region, "file") as path:
         if outline.crs and not crs:
             raise BadFile(f'it is on a map, but {_NO_MAP}, or crs = "{PLAIN}" here for plain x, y.')
+        if crs and not outline.crs and "crs" not in region:
+            raise BadFile(
+                f'it names no reference system. Give crs = "EPSG:…", or crs = "{PLAIN}" if it is '
+                "in the domain's own x and y."
+            )
         whole, faults = project(outline.polygons, outline.crs, crs)
     notices += outline.notices
     if faults:

@@ -1,6 +1,10 @@
 """A Gmsh model of our own, which leaves the process and any open session as they were."""
 
 import contextlib
+import ctypes
+import locale
+import os
+import signal
 from collections.abc import Iterator
 from typing import Any
 
@@ -39,6 +43,31 @@ _OPTIONS = {
 
 
 @contextlib.contextmanager
+def _handlers_kept() -> Iterator[None]:
+    """The PETSc inside Gmsh replaces signal handlers, where Python's `signal` cannot see it."""
+    sigaction = ctypes.CDLL(None).sigaction
+    saved = {number: ctypes.create_string_buffer(512) for number in range(1, signal.NSIG)}
+    saved = {number: old for number, old in saved.items() if sigaction(number, None, old) == 0}
+    try:
+        yield
+    finally:
+        for number, old in saved.items():
+            sigaction(number, old, None)
+
+
+@contextlib.contextmanager
+def _surroundings_kept() -> Iterator[None]:
+    """Gmsh sets the locale, and adds to the paths that child processes inherit."""
+    language = locale.setlocale(locale.LC_ALL)
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_ALL, language)
+        for name in ("PATH", "PYTHONPATH"):
+            os.putenv(name, os.environ[name]) if name in os.environ else os.unsetenv(name)
+
+
+@contextlib.contextmanager
 def gmsh_model() -> Iterator[Any]:
     """Yield the `gmsh` module, silent, with an empty model current."""
     try:
@@ -56,7 +85,10 @@ def gmsh_model() -> Iterator[Any]:
             undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
             undo.callback(gmsh.model.remove)
         else:
-            gmsh.initialize([], readConfigFiles=False, interruptible=False)
+            undo.enter_context(_surroundings_kept())
+            with _handlers_kept():
+                gmsh.initialize([], readConfigFiles=False, interruptible=False)
+            undo.enter_context(_handlers_kept())
             undo.callback(gmsh.finalize)
         for name, value in _OPTIONS.items():
             gmsh.option.setNumber(name, value)

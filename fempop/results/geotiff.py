@@ -17,7 +17,7 @@ _DEFAULT_PIXELS, _MOST_PIXELS = 16e6, 400e6
 def write_geotiff(
     path: Path | str,
     points: Floats,
-    cells: Indices,
+    cells: NDArray[np.integer],
     values: Mapping[str, NDArray],
     crs: str,
     source_crs: str | None,

@@ -43,7 +43,7 @@ def mesh(
     """
     started, domain = time.monotonic(), None
     if isinstance(scenario, Problem):
-        scenario, domain, comm = scenario.scenario, scenario.domain, scenario.comm
+        domain, comm, scenario = scenario.domain, scenario.comm, scenario.scenario
     with together(comm):
         scenario = as_scenario(scenario)
     folder = Folder(comm, output, replace=overwrite)

@@ -197,9 +197,9 @@ def test_only_geo_is_run_as_a_script(refusal, tmp_path, suffix):
     assert not (tmp_path / "ran").exists()
 
 
-def test_keys_of_mesh_files(refusal, tmp_path):
+def test_keys_of_mesh_files(build, refusal, tmp_path):
     (path := tmp_path / "a.msh").write_text(BY_HAND)
-    assert "refine = 1" in refusal(file=path, mesh_size=0.1)
+    assert "refine = 1" in build(file=path, mesh_size=0.1).notices
     assert "limits.cells" in refusal(file=path, refine=30)
     assert "Did you mean 'a.msh'" in refusal(file=tmp_path / "b.msh")
     assert "not a file" in refusal(file=tmp_path)

@@ -152,6 +152,7 @@ def test_regions_from_a_file_may_share_the_coast(build, geojson, tmp_path):
         ("Étang 2024\n\nY;X;note\n0;0;é\n0;2,5;\n;;\n1;2,5;\n1;0;\n", "cp1252"),
         ("id\tEasting (m)\tNorthing (m)\n1\t−1\t0\n2\t1,5\t0\n3\t1,5\t1\n4\t−1\t1\n", "utf-16"),
         ('sep=,\n"x","y"\n"0","0"\n"2,5","0"\n"2,5","1"\n"0","1"\n', "ascii"),
+        ("Corners as x and y\n#made by hand\nx,y\nm,m\n0,0\n2.5,0\n2.5,1\n0,1\n", "ascii"),
         ("# x y\n0  0\n2.5  0\n2.5  1\n0  1\n", "ascii"),
         ("0,0 0,0\n2,5 0,0\n2,5 1,0\n0,0 1,0\n", "ascii"),
     ],
@@ -162,11 +163,13 @@ def test_lists_of_points(build, tmp_path, text, encoding):
     assert np.ptp(built.points, axis=0) == approx([2.5, 1]) and built.measure == approx(2.5)
 
 
-def test_columns_of_latitude_and_longitude(build, tmp_path):
+def test_columns_of_latitude_and_longitude(build, refusal, tmp_path):
     (path := tmp_path / "a.csv").write_text("Latitude,Longitude\n60,5\n60,5.2\n60.1,5.2\n60.1,5\n")
     assert build(file=path, mesh_size=5).measure == approx(
         geodesic(box(5, 60, 5.2, 60.1)), rel=1e-4
     )
+    (park := tmp_path / "park.csv").write_text("5,60\n5.1,60\n5.1,60.1\n")
+    assert "crs = " in refusal(file=path, regions={"park": {"file": str(park)}})
 
 
 @pytest.mark.parametrize(
@@ -176,6 +179,11 @@ def test_columns_of_latitude_and_longitude(build, tmp_path):
         ("a.csv", "x,y\n0,0\n1,5,0\n1,1\n", "line 3"),
         ("a.csv", "O,0\n1,0\n1,1\n0,1\n", "line 1"),
         ("a.csv", "x;y\n0;0\n1,500;0\n0;2,250\n", "decimals or thousands"),
+        ("a.csv", "x;y\n0;0\n1.500;0\n0;250\n", "decimals or thousands"),
+        ("a.csv", "x,y\n#DIV/0!,0\n1,0\n1,1\n0,1\n", "line 2"),
+        ("a.csv", "id,x,y\na,0,0\nb,1,0\nc,0,1\nTotal,1,1\n", "line 5"),
+        ("a.csv", 'x,y\n"1,200.5",0\n0,0\n0,1\n', "thousands separators"),
+        ("a.geojson", '{"type": "Polygon", "coordinates": [[[0, null]]]}', "feature 1"),
         ("a.csv", "1,0,0\n2,1,0\n3,0,1\n", "which columns"),
         ("a.csv", "x,y\n0,0\n1,0\n", "three different"),
         ("a.csv", "x,y\n0,0\n1,0\n2,0\n", "no area"),

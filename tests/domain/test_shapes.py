@@ -164,6 +164,16 @@ def test_impossible_domains(refusal, keys, words):
     assert words in refusal(**keys)
 
 
+def test_a_signal_handler_outlives_meshing(python):
+    script = """
+import os, signal, fempop
+signal.signal(signal.SIGTERM, lambda *_: print("caught"))
+fempop.mesh(fempop.Scenario(domain={"shape": "square", "mesh_size": 1}))
+os.kill(os.getpid(), signal.SIGTERM)
+"""
+    assert python("-c", script).stdout == "caught\n"
+
+
 def test_gmsh_is_left_as_it_was(build, capfd):
     import gmsh
 

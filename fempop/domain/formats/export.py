@@ -46,7 +46,8 @@ def write_msh(file: BinaryIO, mesh: MeshArrays) -> None:
         file.write(f"{' '.join(map(str, words))}\n".encode())
 
     points, *layers = _layers(mesh)
-    names, entities = [], []
+    names: list[tuple] = []
+    entities = []
     for dimension, (rows, groups) in enumerate(layers, mesh.dimension - 1):
         tags = len(names) + 1 + np.arange(len(groups))
         names += [(dimension, tag, f'"{name}"') for tag, name in zip(tags, groups, strict=True)]

@@ -96,8 +96,14 @@ def _read_geojson(path: Path) -> _Layer:
     features = [item if "geometry" in item else {"geometry": item} for item in features]
     features = [item for item in features if item["geometry"]]
     named = (document.get("crs") or {}).get("properties", {})
+    geometries = []
     with warnings.catch_warnings(action="ignore"):
-        geometries = [shapely.geometry.shape(item["geometry"]) for item in features]
+        for number, item in enumerate(features, 1):
+            try:
+                geometries.append(shapely.geometry.shape(item["geometry"]))
+            except (ValueError, TypeError, KeyError, shapely.errors.ShapelyError) as error:
+                cure = "Each position must be a pair of finite numbers."
+                raise BadFile(f"feature {number} has a bad geometry ({error}). {cure}") from None
     attributes = [item.get("properties") or {} for item in features]
     return _Layer(geometries, attributes, named.get("name") or named.get("code") or LONLAT)
 

@@ -20,6 +20,8 @@ _HEADINGS = (
     (("x", "easting", "east"), ("y", "northing", "north"), False),
 )
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_UNIT = re.compile(r"[\[(]?(|-|°.?|k?m|ft|met(er|re)s?|deg(rees?)?|units?)[\])]?", re.IGNORECASE)
+_SUMMARIES = ("total", "sum", "mean", "average")
 _RINGS = ("ring", "part", "piece", "hole", "group", "polygon")
 
 type Row = tuple[int, list[str]]
@@ -28,26 +30,18 @@ type Row = tuple[int, list[str]]
 def read_points(path: Path) -> tuple[Floats, bool]:
     """The points of one ring, and whether their headings say that they are degrees."""
     lines = read_text(path).replace("−", "-").split("\n")
-    rows = _rows(lines)
-    start = next((n for n, (_, cells) in enumerate(rows) if _count_numbers(cells) >= 2), None)
-    if start is None:
-        raise BadFile("no row holds two numbers. List the outline's points as rows of x, y.")
+    separator, rows = _rows(lines)
+    start = next((n for n, (_, cells) in enumerate(rows) if _count_numbers(cells) >= 2), len(rows))
     headed = next((n for n in reversed(range(start)) if _columns(rows[n][1])), None)
     if headed is None:
-        headings, body = rows[start - 1][1] if start else [], rows[start:]
-        filled = [n for n, cell in enumerate(body[0][1]) if cell]
-        if sum(map(bool, headings)) == len(filled) and _count_numbers(headings):
-            body = rows[start - 1 :]  # a mistyped first point is not a heading
-        if len(filled) != 2 or any(re.search("l[oa][nt]", cell.lower()) for cell in headings):
-            raise BadFile(
-                "it is not clear which columns hold the points. Head them x and y, or lon and lat."
-                " With decimal commas, separate columns by semicolons."
-            )
-        columns, lonlat, width = filled, False, filled[-1] + 1
+        columns, body = _unheaded(rows, start)
+        lonlat, width = False, columns[-1] + 1
     else:
         headings = rows[headed][1]
         body = [row for row in rows[headed + 1 :] if row[1] != headings]
         (columns, lonlat), width = _columns(headings) or ([], False), len(headings)
+        if body and all(_UNIT.fullmatch(cell) for cell in body[0][1]):
+            body = body[1:]
         for column, heading in enumerate(headings):
             if heading.lower() in _RINGS and len({tuple(r[column:][:1]) for _, r in body}) > 1:
                 raise BadFile(f"it has several rings (column '{heading}'). Use GeoJSON for those.")
@@ -55,20 +49,37 @@ def read_points(path: Path) -> tuple[Floats, bool]:
     cells = []
     for line, row in body:
         pair = [row[column] if column < len(row) else "" for column in columns]
-        if any(row[width:]) or not all(map(_NUMBER.fullmatch, pair)):
+        summary = any(cell.lower().rstrip(":") in _SUMMARIES for cell in row)
+        if summary or any(row[width:]) or not all(map(_NUMBER.fullmatch, pair)):
             raise BadFile(
                 f"line {line}, `{lines[line - 1].strip()[:60]}`, is not a point like the others. "
                 "Give two plain numbers, with no units or thousands separators, or remove it."
             )
         cells.append(pair)
-    _refuse_ambiguous([cell for pair in cells for cell in pair])
+    if not lonlat:  # degrees have no thousands
+        _refuse_ambiguous([cell for pair in cells for cell in pair], separator == ";")
     points = np.array([[float(cell.replace(",", ".")) for cell in pair] for pair in cells])
-    if len(np.unique(points, axis=0)) < 3:
+    if len(cells) < 3 or len(np.unique(points, axis=0)) < 3:
         raise BadFile("an outline needs at least three different points. Check that it is whole.")
     return points, lonlat
 
 
-def _rows(lines: list[str]) -> list[Row]:
+def _unheaded(rows: list[Row], start: int) -> tuple[list[int], list[Row]]:
+    """The two columns, and the rows of points, of which the first is at `start`."""
+    if start == len(rows):
+        raise BadFile("no row holds two plain numbers. List the outline's points as rows of x, y.")
+    above = rows[start - 1][1] if start else []
+    filled = [n for n, cell in enumerate(rows[start][1]) if cell]
+    if len(filled) != 2 or any(re.search("l[oa][nt]", cell.lower()) for cell in above):
+        raise BadFile(
+            "it is not clear which columns hold the points. Head them x and y, or lon and lat. "
+            "With decimal commas, separate columns by semicolons."
+        )
+    mistyped = sum(map(bool, above)) == 2 and _count_numbers(above)  # a point, not a heading
+    return filled, rows[start - bool(mistyped) :]
+
+
+def _rows(lines: list[str]) -> tuple[str, list[Row]]:
     """Split at the separator that yields the most rows of numbers. A comma may be a decimal one."""
 
     def split(separator: str, limit: int | None = None) -> list[Row]:
@@ -79,12 +90,22 @@ def _rows(lines: list[str]) -> list[Row]:
             (f"{line}\n" for line in text), delimiter=separator, skipinitialspace=True
         )
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        return [(n, row) for n, row in rows if any(row) and (row[0][:1] != "#" or _columns(row))]
+        return [(n, row) for n, row in rows if any(row) and not _is_comment(lines[n - 1], row)]
 
-    def score(separator: str) -> int:
-        return sum(_count_numbers(row) >= 2 for _, row in split(separator, 200))
+    def score(separator: str) -> tuple[bool, int, bool]:
+        rows = [row for _, row in split(separator, 200)]
+        numeric = sum(_count_numbers(row) >= 2 for row in rows)
+        # A title may have words such as x and y in it.
+        headed = any(map(_columns, rows)) and (separator != " " or numeric > 0)
+        return headed, numeric, _whole(separator, lines)
 
-    return split(max(";\t|, ", key=lambda separator: (score(separator), _whole(separator, lines))))
+    separator = max(";\t|, ", key=score)
+    return separator, split(separator)
+
+
+def _is_comment(line: str, row: list[str]) -> bool:
+    """A spreadsheet's errors, such as #N/A, also start with #."""
+    return bool(re.match(r"\s*#(?!(N/A|[A-Z/0]+[!?]|#+[,;\t]))", line)) and not _columns(row)
 
 
 def _whole(separator: str, lines: list[str]) -> bool:
@@ -105,11 +126,13 @@ def _columns(headings: list[str]) -> tuple[list[int], bool] | None:
     return None
 
 
-def _refuse_ambiguous(cells: list[str]) -> None:
-    commas = [cell for cell in cells if "," in cell]
-    grouped = all(re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", cell) for cell in commas)
-    if commas and (grouped or any("." in cell for cell in cells)):
+def _refuse_ambiguous(cells: list[str], semicolons: bool) -> None:
+    """1,234 is ambiguous anywhere; 1.234 is so among semicolons, where commas mark decimals."""
+    commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
+    marked = commas or (points if semicolons else [])
+    grouped = all(re.fullmatch(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}", cell) for cell in marked)
+    if marked and (grouped or (commas and points)):
         raise BadFile(
-            f"the comma in {commas[0]} could mark decimals or thousands. "
-            "Write decimals with a point, and no thousands separators."
+            f"the mark in {marked[0]} could be for decimals or thousands. Write decimals with a "
+            "point, no thousands separators, and commas between columns."
         )
