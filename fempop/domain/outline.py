@@ -30,8 +30,6 @@ def mesh_outline(table: Table, limits: Limits) -> MeshArrays:
         whole, faults = project(outline.polygons, outline.crs, crs)
     if faults:
         notices.append(f"The outline was not a valid polygon, and was repaired: {faults[0]}.")
-    if crs:
-        notices += distortion_notices(whole, crs)
 
     sizing = read_sizing(table, limits, whole.area, 2)
     given = table.table("regions")
@@ -49,6 +47,8 @@ def mesh_outline(table: Table, limits: Limits) -> MeshArrays:
     parts = shapely.get_parts(shapely.union_all(faces))
     shells = shapely.get_exterior_ring(parts)
     holes = [ring for part in parts for ring in part.interiors]
+    if crs:
+        notices += distortion_notices(shapely.MultiPolygon(list(parts)), crs)
     if len(parts) > 1:
         changes.append(f"The domain has {len(parts):,} separate parts. Nothing moves between them.")
 

@@ -166,7 +166,7 @@ def test_impossible_domains(refusal, keys, words):
 
 def test_a_signal_handler_outlives_meshing(python):
     script = """
-import os, signal, fempop
+import os, signal, fempop.runtime
 signal.signal(signal.SIGTERM, lambda *_: print("caught"))
 fempop.mesh(fempop.Scenario(domain={"shape": "square", "mesh_size": 1}))
 os.kill(os.getpid(), signal.SIGTERM)

@@ -116,6 +116,10 @@ _SCALARS = st.booleans() | st.sampled_from(
 _KEYS = st.sampled_from(
     ["a", "file", "disk", "interval", "rectangle", "polygon", "lonlat", "select"]
 )
+_DOMAIN_KEYS = (
+    *("shape", "file", "mesh", "periodic", "regions", "boundaries"),
+    *("points", "holes", "crs", "grading", "length", "side"),
+)
 _VALUES = st.recursive(
     _SCALARS,
     lambda inner: st.lists(inner, max_size=4) | st.dictionaries(_KEYS, inner, max_size=2),
@@ -125,9 +129,7 @@ _VALUES = st.recursive(
 
 @given(
     st.sampled_from(["interval", "square", "polygon"]),
-    st.sampled_from(
-        ["shape", "periodic", "regions", "boundaries", "points", "holes", "crs", "grading", "length", "side", "file", "mesh"]
-    ),
+    st.sampled_from(_DOMAIN_KEYS),
     _VALUES,
 )
 def test_any_value_in_the_domain_gives_a_mesh_or_an_input_error(path, shape, key, value):
