@@ -17,12 +17,16 @@ _PUBLIC = {
     "Problem": "fempop.discretisation.problem",
     "Result": "fempop.results.result",
     "Scenario": "fempop.scenario.scenario",
+    "continuation": "fempop.studies.continuation",
+    "dispersion": "fempop.studies.dispersion",
     "load": "fempop.results.result",
     "measure": "fempop.results.measure",
     "mesh": "fempop.studies.mesh",
     "models": "fempop.scenario.library",
     "run": "fempop.studies.run",
+    "stability": "fempop.studies.stability",
     "steady": "fempop.studies.steady",
+    "threshold": "fempop.studies.threshold",
 }
 
 __all__ = ["FempopError", "InputError", "Interrupted", "SolverError", *_PUBLIC]

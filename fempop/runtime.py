@@ -16,8 +16,11 @@ try:
     with contextlib.suppress(ImportError, ValueError, RuntimeError):
         import h5py  # noqa: F401
 
+    import petsc4py
+
+    petsc4py.init(["fempop", "-no_signal_handler"])  # or PETSc takes SIGTERM for a crash
+
     import dolfinx  # noqa: F401
-    from petsc4py import PETSc  # noqa: F401
 except (ImportError, RuntimeError) as error:
     raise InputError(f"DOLFINx cannot be loaded: {error}") from None
 

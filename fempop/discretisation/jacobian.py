@@ -33,6 +33,13 @@ class Jacobian:
         if (row, column) in self.diagonal:
             self.add_diagonal(row, column, self.diagonal.pop((row, column)))
 
+    def symmetrise_pattern(self) -> None:
+        """Store zeros opposite every block, for orderings that need a symmetric pattern."""
+        for row, column in list(self.full):
+            self.add_full(column, row, np.zeros(len(self.space.rows)))
+        for row, column in list(self.diagonal):
+            self.add_diagonal(column, row, np.zeros(self.space.local_size))
+
     def clear_rows(self, row: int, dofs: NDArray[np.bool_]) -> None:
         entries = dofs[self.space.rows]
         for blocks, mask in ((self.diagonal, dofs), (self.full, entries)):

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.errors import InputError
-from fempop.parallel import anywhere
 
 
 class Numbering:
@@ -45,13 +44,13 @@ class Numbering:
         self._take = self.owned if len(copies) else slice(0, self.size)
         self._others = np.flatnonzero(~here | is_copy)
         self._graph = None
-        if anywhere(comm, len(self._others)):
+        if comm.size > 1:
             self._graph = star_forest(comm, self.starts, self.index[self._others])
 
     def spread(self, owned: NDArray) -> NDArray[np.float64]:
         """Local rows of values from owned rows. The result must not be written to."""
         if self._graph is None:
-            return owned
+            return owned.take(self.index, axis=1) if len(self._others) else owned
         local = np.empty((len(owned), self.local_size))
         local[:, self._take] = owned
         received = np.empty(len(self._others))
@@ -63,9 +62,12 @@ class Numbering:
 
     def collect(self, local: NDArray) -> NDArray[np.float64]:
         """Owned rows of sums from local rows of contributions."""
-        if self._graph is None:
+        if self._graph is None and not len(self._others):
             return local
         owned = np.array(local[:, self._take], order="C")
+        if self._graph is None:
+            np.add.at(owned, (slice(None), self.index[self._others]), local[:, self._others])
+            return owned
         for source, target in zip(local, owned, strict=True):
             sent = source[self._others]
             self._graph.reduceBegin(MPI.DOUBLE, sent, target, MPI.SUM)

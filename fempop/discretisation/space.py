@@ -48,6 +48,13 @@ class Space:
         self.weights = self.region_weights(slice(None))
         """The integral of each owned node's basis function, which is its lumped mass."""
         self.measure = float(reduce(self.comm, self.weights.sum()))
+        self.masses = self.weights
+        """Positive weights of about the same size, which those of higher degrees are not."""
+        if degree > 1:
+            shares = np.repeat(self.volumes / self.element.dim, self.element.dim)
+            self.masses = self.numbering.collect(
+                add_at(self.cell_dofs, shares, self.local_size)[None]
+            )[0]
 
         self.conductance = self._conductance()
         trial = ufl.TrialFunction(self.functions)

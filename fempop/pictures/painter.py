@@ -52,7 +52,11 @@ class Painter:
         else:
             style = {"cmap": scale.cmap, "norm": scale.norm, "rasterized": True}
             axes.tripcolor(*self.points.T, self.cells, values, shading="gouraud", **style)  # type: ignore[call-overload]
-        axes.add_collection(LineCollection(list(self._outline), color="#333333", linewidth=0.6))
+        axes.add_collection(
+            LineCollection(
+                list(self._outline), color="#333333", linewidth=0.6, snap=False, capstyle="round"
+            )
+        )
         margin = 0.01 * max(right - left, top - bottom)
         axes.set(
             xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin), aspect=1

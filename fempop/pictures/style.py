@@ -25,8 +25,8 @@ def colour(index: int) -> str:
 
 def shades(index: int) -> Colormap:
     """From nearly white, where a species is absent, through its colour, to dark."""
-    dark = tuple(0.3 * channel for channel in to_rgb(colour(index)))
-    stops = [(0.0, to_rgb("#fafafa")), (0.65, to_rgb(colour(index))), (1.0, dark)]
+    dark = tuple(0.5 * channel for channel in to_rgb(colour(index)))
+    stops = [(0.0, to_rgb("#fafafa")), (0.75, to_rgb(colour(index))), (1.0, dark)]
     return LinearSegmentedColormap.from_list("shades", stops)
 
 

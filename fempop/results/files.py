@@ -1,10 +1,12 @@
 """Writing that leaves a file either whole or as it was."""
 
 import contextlib
+import csv
 import errno
+import io
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,6 +32,7 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
     draft = path.with_name(f".{path.name}.part")
     with writing(path):
         try:
+            path.parent.mkdir(exist_ok=True)
             with open(draft, "wb") as file:
                 yield file
                 if durable:
@@ -49,3 +52,17 @@ def write_json(path: Path, data: Any) -> None:
     # JSON has no NaN or infinity, so they become null.
     clean = json.loads(json.dumps(data), parse_constant=lambda _: None)
     write_text(path, json.dumps(clean, indent=2, ensure_ascii=False) + "\n")
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Every key of any row is a column."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    text = io.StringIO()
+    lines = [columns, *([row.get(column, "") for column in columns] for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, line) for line in lines)
+    write_text(path, text.getvalue())
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

@@ -20,7 +20,16 @@ LOCK = ".fempop.lock"
 _OURS = (
     *("summary.json", "history.csv", "resolved.toml", "fields.pvd", "checkpoint.vtu"),
     *("fields/[0-9][0-9][0-9][0-9][0-9][0-9]*.vtu", "states/*.vtu", "modes.vtu", "cases/*"),
-    *("branch.csv", "dispersion.csv", "threshold.csv", "sweep.csv", "sweep.json", "report.html"),
+    *(
+        "branch.csv",
+        "folds.csv",
+        "phase_plane.npz",
+        "dispersion.csv",
+        "threshold.csv",
+        "sweep.csv",
+        "sweep.json",
+        "report.html",
+    ),
     *("final.png", "snapshots.png", "totals.png", "spacetime.png", "animation.mp4", "modes.png"),
     *("spectrum.png", "dispersion.png", "phase_plane.png", "bifurcation.png", "folds.png"),
     *("threshold.png", "sweep.png", "domain.png", "exported.msh", "exported.vtu"),

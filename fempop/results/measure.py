@@ -1,5 +1,6 @@
 """Measurements of patterns on an interval: their islands, and the speed at which they travel."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 from fempop.errors import InputError
 from fempop.results.result import Result
 
-_DEAD = 1e-6  # of the maximum: where every species is below this, one island ends
-_RIPPLE = 1e-7  # of the maximum: a maximum must stand out by this much
+_DEAD = 1e-4  # of the maximum: below this is a dead zone
+_NOISE = 1e-12  # of the maximum: below this, a maximum is not counted
+_RIPPLE = 1e-6  # of its own height: a maximum must stand out by this much
 
 
 def measure(result: Result, between: Sequence[float] | None = None) -> dict[str, Any]:
@@ -39,17 +41,23 @@ def _islands(x: NDArray, u: NDArray, periodic: bool) -> list[dict[str, Any]]:
     if not u.max() > 0:
         return []
     length, origin = x[-1] - x[0], x[0]
-    if periodic:  # start from the lowest point, so that no island is cut in two
-        start = int(u[:-1].argmin())
+    if periodic:  # start from the middle of the widest dead zone, so that no island is cut in two
+        alive = np.flatnonzero(u[:-1] > _DEAD * u.max())
+        gaps = np.diff(alive, append=alive[0] + len(u) - 1)
+        middle = (alive[gaps.argmax()] + gaps.max() // 2) % (len(u) - 1)
+        start = int(middle if gaps.max() > 1 else u[:-1].argmin())
         x = np.concatenate([x[start:-1], x[: start + 1] + length])
         u = np.concatenate([u[start:-1], u[: start + 1]])
-    padded = u if periodic else np.concatenate([[0], u, [0]])  # an end can be a maximum
-    peaks = find_peaks(padded, prominence=_RIPPLE * u.max())[0] - (not periodic)
+    levels = np.log(np.maximum(u / u.max(), _NOISE))
+    padded = levels if periodic else np.pad(levels, 1, constant_values=-np.inf)  # ends can count
+    peaks = find_peaks(padded, prominence=_RIPPLE)[0] - (not periodic)
     edges = np.flatnonzero(np.diff(np.concatenate([[0], u > _DEAD * u.max(), [0]]).astype(int)))
-    spans = [[first, last - 1] for first, last in edges.reshape(-1, 2)]
+    clusters = _clusters(x, edges.reshape(-1, 2) - [0, 1], length if periodic else None)
+    # Each island takes in its dead zones as far as halfway to the next.
+    borders = [0, *((a[1] + b[0]) // 2 for a, b in itertools.pairwise(clusters)), len(x)]
     islands = []
-    for first, last in _clusters(x, spans):
-        around = slice(max(first - 1, 0), last + 2)
+    for (first, last), (left, right) in zip(clusters, itertools.pairwise(borders), strict=True):
+        around = slice(left, right + 1)
         total = np.trapezoid(u[around], x[around])
         centre = np.trapezoid((x * u)[around], x[around]) / total
         islands.append(
@@ -58,14 +66,20 @@ def _islands(x: NDArray, u: NDArray, periodic: bool) -> list[dict[str, Any]]:
                 "width": float(x[last] - x[first]),
                 "total": float(total),
                 "max": float(u[around].max()),
-                "maxima": int(np.count_nonzero((peaks >= first) & (peaks <= last))),
+                "maxima": int(np.count_nonzero((peaks >= left) & (peaks < right))),
             }
         )
     return sorted(islands, key=lambda island: island["centre"])
 
 
-def _clusters(x: NDArray, spans: list[list[int]]) -> list[list[int]]:
-    return spans
+def _clusters(x: NDArray, spans: NDArray, period: float | None) -> list[tuple[int, int]]:
+    """Islands much closer together than the widest dead zone count as one that has split."""
+    gaps = x[spans[1:, 0]] - x[spans[:-1, 1]]
+    around = x[spans[0, 0]] + period - x[spans[-1, 1]] if period else 0
+    apart = gaps > 0.5 * gaps.max(initial=around)
+    return list(
+        zip(spans[np.append(True, apart), 0], spans[np.append(apart, True), 1], strict=True)
+    )
 
 
 def _speed(

@@ -5,7 +5,7 @@ import importlib.metadata
 import os
 import platform
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dolfinx
@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.discretisation.problem import Problem
-from fempop.parallel import together
-from fempop.results.files import write_json, write_text, writing
+from fempop.parallel import on_root, together
+from fempop.results.files import write_csv, write_json, write_text, writing
 from fempop.results.folder import Folder
 from fempop.results.frames import frame_name, write_index
 from fempop.results.result import FORMAT
@@ -62,15 +62,14 @@ class Recorder:
 
     def frame(self, t: float, x: NDArray) -> None:
         path = self.path / frame_name(len(self.times))
-        if not self.times:
-            with together(self.comm), writing(path):
-                if self.comm.rank == 0:
-                    path.parent.mkdir(exist_ok=True)
         self.writer.write(path, t, self.problem._outputs(t, x))
         self.times.append(t)
         # The index is written whole, so with very many frames it is not written for each.
         if len(self.times) < 200 or self.comm.bcast(time.monotonic() > self._flushed + 2):
             self.flush()
+
+    def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+        on_root(self.comm, lambda: write_csv(self.path / name, rows))
 
     def flush(self, durable: bool = False) -> int:
         """Write what is pending, and return the size of the history."""

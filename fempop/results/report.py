@@ -75,7 +75,9 @@ def _mesh(summary: Summary) -> Iterator[str]:
         "map": domain.get("crs_name"),
         "periodic": ", ".join("xyz"[axis] for axis in domain.get("periodic", ())),
         "nodes": f"{domain['nodes']:,}",
-        "edges": "{shortest_edge:.3g} to {longest_edge:.3g}, median {median_edge:.3g}".format(**quality),
+        "edges": "{shortest_edge:.3g} to {longest_edge:.3g}, median {median_edge:.3g}".format(
+            **quality
+        ),
     }
     if "smallest_angle" in quality:
         facts["angles"] = "{smallest_angle:.1f}° to {largest_angle:.1f}°".format(**quality)
@@ -140,8 +142,10 @@ def _equilibria(summary: Summary) -> Iterator[str]:
         if modes := entry.get("domain_modes"):
             unstable = sum(mode["growth"] > 0 for mode in modes)
             yield f"  {unstable} of the domain's first {len(modes)} modes are unstable"
-    if onset := summary.get("onset"):
-        yield f"Onset: {onset['parameter']} = {onset['value']:.8g}, at k = {onset['wavenumber']:.7g}"
+    for key, title in (("onset", "Onset"), ("domain_onset", "Onset among this domain's modes")):
+        if onset := summary.get(key):
+            place = f"{onset['parameter']} = {onset['value']:.8g}"
+            yield f"{title}: {place}, at k = {onset['wavenumber']:.7g}"
 
 
 def _cases(summary: Summary) -> Iterator[str]:

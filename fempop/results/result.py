@@ -101,6 +101,12 @@ class Result:
             raise InputError(f"the point {point} is outside the domain.")
         return np.array([self.frame(time)[name][nodes] @ weights for time in self.times])
 
+    def mode(self, name: str, number: int = 1) -> NDArray:
+        """A species' part in the eigenmode of this number, counted from 1; complex if need be."""
+        frame, key = read_frame(self.directory / "modes.vtu"), f"{name}:{number}"
+        values = frame[key] + 1j * frame[f"{key}:imag"] if f"{key}:imag" in frame else frame[key]
+        return values[self._nodes]
+
     def grid(self, time: float | None = None) -> pyvista.UnstructuredGrid:
         """The mesh, with every species and field as point data."""
         import pyvista

@@ -49,7 +49,7 @@ class ErrorControl:
         """For a step from species of these sizes, in which they are expected to change so much."""
         self.peaks = np.maximum(self.peaks, sizes)
         sizes = np.maximum(sizes, changes)
-        wanted = np.minimum(self._rtol * sizes, min(100 * self._rtol, 0.05) * changes)
+        wanted = np.minimum(self._rtol * sizes, min(20 * self._rtol, 0.05) * changes)
         return np.maximum(np.maximum(wanted, self.noise * sizes), self.floor())
 
     def longest_step(

@@ -17,11 +17,13 @@ from fempop.solvers.forcing import Forcing
 from fempop.solvers.linear import LinearSolver
 from fempop.solvers.newton import Newton
 from fempop.solvers.options import Options
+from fempop.solvers.order import OrderWatch
 from fempop.solvers.scales import largest
 
+ORDER = 5
 _DEFAULTS = {
     "ts_type": "bdf",
-    "ts_bdf_order": 4,
+    "ts_bdf_order": ORDER,
     "ts_adapt_wnormtype": "infinity",
     "snes_max_it": 6,
 }
@@ -50,7 +52,7 @@ class Integrator:
         self.limited = np.zeros(self._count)
         """The mass that keeping each species non-negative has added."""
         self.extinctions: dict[str, float] = {}
-        self._totals = self.greatest_totals = self._integrate(x)
+        self._conserved = self.totals = self.greatest_totals = self._integrate(x)
         self._forcing = Forcing(equations, t, end)
         self._stop = t
         changing = {*equations.names, "t"}
@@ -66,6 +68,8 @@ class Integrator:
             self.linear.linearisation.vector() for _ in range(3)
         )
         self.ts = self._create_ts()
+        ours = options.user.keys().isdisjoint({"ts_type", "ts_bdf_order", "ts_dt", "ts_time_step"})
+        self._order = OrderWatch(ORDER if ours else 0)
         self._restart(t)
 
     def _create_ts(self) -> PETSc.TS:
@@ -85,10 +89,13 @@ class Integrator:
             raise InputError(
                 "solver.petsc.ts_type: the equations need an implicit method, such as bdf."
             )
-        self._options.configure(ts)
-        self.linear.configure()
+        self._configure(ts)
         ts.setSolution(self._state)
         return ts
+
+    def _configure(self, ts: PETSc.TS) -> None:
+        self._options.configure(ts)
+        self.linear.configure()
 
     def _function(self, _: Any, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
         equations = self.equations
@@ -146,6 +153,10 @@ class Integrator:
         self._proposal = min(
             self.ts.getTimeStep(), self.control.longest_step(self.t, old, self.x, taken, self.sizes)
         )
+        faint = bool(np.all(self._rates * taken <= 1e-3 * self.sizes))
+        if self._order.observe(taken, faint):
+            self._options.default({"ts_bdf_order": self._order.order})
+            self._configure(self.ts)
         self.ts.monitor(self.steps, self.t, self._state)
         self._watch()
 
@@ -173,10 +184,10 @@ class Integrator:
             added -= np.minimum(x[:count], 0) @ equations.space.weights  # if Newton was replaced
             self.limited += reduce(self.comm, added)
             np.maximum(x[:count], 0, out=x[:count])
-        totals = self._integrate(x)
+        self.totals = totals = self._integrate(x)
         self.greatest_totals = np.maximum(self.greatest_totals, totals)
         for row in np.flatnonzero(~np.array(equations.has_sources) & (totals > 0)):
-            x[row] *= self._totals[row] / totals[row]
+            x[row] *= self._conserved[row] / totals[row]
         self._state.array[:] = x.ravel()
 
     def _watch(self) -> None:
@@ -255,7 +266,5 @@ def use_newton(snes: PETSc.SNES, newton: Newton, options: Options) -> None:
 
 def rates(equations: Equations, t: float, x: NDArray) -> NDArray[np.float64]:
     """∂u/∂t of each species, exactly for degree 1, and in order of magnitude otherwise."""
-    space = equations.space
-    masses = space.weights if space.degree == 1 else space.measure / space.numbering.starts[-1]
     count = equations.species_count
-    return -equations.residual(t, x)[:count] * equations.free[:count] / masses
+    return -equations.residual(t, x)[:count] * equations.free[:count] / equations.space.masses

@@ -31,12 +31,12 @@ class LinearSolver:
     """
 
     def __init__(self, equations: Equations, options: Options, method: str = "auto") -> None:
-        self.equations, self._options = equations, options
-        self.linearisation = linearisation = Linearisation(equations)
-        kind = choose(linearisation) if method == "auto" else method
+        self.equations, self.options = equations, options
+        kind = choose(equations.space) if method == "auto" else method
+        self.linearisation = linearisation = Linearisation(equations, kind == "coupled")
         self.preconditioner = Preconditioner(linearisation, options, kind)
         self.shift = 0.0
-        self.units = np.ones((equations.shape[0], 1))
+        self._units = np.ones((equations.shape[0], 1))
         self.iterations = 0
         sizes = ((linearisation.size, None),) * 2
         self.operator = PETSc.Mat().createPython(sizes, Shell(self._multiply), equations.comm)
@@ -51,18 +51,18 @@ class LinearSolver:
 
     def configure(self) -> None:
         """Read the options. Those for `pc` are meant for the preconditioner behind the shell."""
-        self._options.configure(self.ksp)
+        self.options.configure(self.ksp)
         self.ksp.getPC().setType("python")
         self.ksp.getPC().setPythonContext(Shell(self._precondition))
 
     def _multiply(self, v: NDArray) -> NDArray:
         return (
-            self.linearisation(v.reshape(self.equations.shape) * self.units, self.shift)
-            / self.units
+            self.linearisation(v.reshape(self.equations.shape) * self._units, self.shift)
+            / self._units
         )
 
     def _precondition(self, v: NDArray) -> NDArray:
-        return self.preconditioner(v.reshape(self.equations.shape) * self.units) / self.units
+        return self.preconditioner(v.reshape(self.equations.shape) * self._units) / self._units
 
     def update(self, t: float, x: NDArray, shift: float, *, factorise: bool = True) -> None:
         self.shift = shift
@@ -70,22 +70,24 @@ class LinearSolver:
         if factorise:
             self.preconditioner.update()
 
-    def solve(self, b: NDArray, rtol: float) -> NDArray[np.float64] | None:
+    def solve(self, b: NDArray, rtol: float, units: NDArray) -> NDArray[np.float64] | None:
         """The solution, or None if GMRES did not reach it."""
-        if "ksp_rtol" not in self._options.user:
+        if "ksp_rtol" not in self.options.user:
             self.ksp.setTolerances(rtol=rtol)
-        self._right.array[:] = (b / self.units).ravel()
+        self._right.array[:] = (b / units).ravel()
+        self._units = units
         with np.errstate(all="ignore"):
             self.ksp.solve(self._right, self._solution)
+        self._units = np.ones_like(units)  # for a SNES of the user's choice, which calls the KSP
         self.iterations += self.ksp.getIterationNumber()
         if self.ksp.getConvergedReason() < 0:
             self.ksp.getPC().setFailedReason(0)
             return None
-        return self._solution.array_r.reshape(b.shape) * self.units
+        return self._solution.array_r.reshape(b.shape) * units
 
-    def solve_surely(self, b: NDArray, rtol: float) -> NDArray[np.float64] | None:
+    def solve_surely(self, b: NDArray, rtol: float, units: NDArray) -> NDArray[np.float64] | None:
         """As `solve`, moving on to surer preconditioners for as long as it fails."""
-        while (solution := self.solve(b, rtol)) is None and self.preconditioner.strengthen():
+        while (solution := self.solve(b, rtol, units)) is None and self.preconditioner.strengthen():
             pass
         return solution
 

@@ -10,8 +10,8 @@ from fempop.discretisation.equations import Equations
 class Linearisation:
     """J = ∂R/∂x at some state. Calling it gives (J + shift M) v for any shift."""
 
-    def __init__(self, equations: Equations) -> None:
-        self.equations = equations
+    def __init__(self, equations: Equations, symmetric_pattern: bool) -> None:
+        self.equations, self._symmetric_pattern = equations, symmetric_pattern
         self.size = equations.shape[0] * equations.shape[1]
         self.scale = equations.space.numbering.starts[-1] / equations.space.measure
         """Makes the entries independent of the unit of length, as PETSc's pivot tests expect."""
@@ -29,6 +29,8 @@ class Linearisation:
 
     def update(self, t: float, x: NDArray, shift: float) -> None:
         jacobian = self.equations.jacobian(t, x, shift)
+        if self._symmetric_pattern:
+            jacobian.symmetrise_pattern()
         blocks = jacobian.blocks()
         if self.count == 0:
             numbering, fields = self.equations.space.numbering, self.equations.shape[0]

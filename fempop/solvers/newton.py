@@ -120,11 +120,8 @@ class Newton:
 
     def _update(self, defect: NDArray, tolerances: NDArray) -> NDArray | None:
         linear = self.linear
-        linear.units = self._field_scales(tolerances)
-        try:
-            update = (linear.solve_surely if self._fresh else linear.solve)(defect, 0.03)
-        finally:
-            linear.units = np.ones_like(linear.units)
+        solve = linear.solve_surely if self._fresh else linear.solve
+        update = solve(defect, 0.03, self._field_scales(tolerances))
         iterations = linear.ksp.getIterationNumber()
         if self._fresh:
             self._usual = iterations

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fempop.discretisation.space import Space
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
 
@@ -15,8 +16,7 @@ _MULTIGRID_FROM = {2: 150_000, 3: 4_000}
 _LARGEST_FACTORISATION = 3_000_000
 
 
-def choose(linearisation: Linearisation) -> str:
-    space = linearisation.equations.space
+def choose(space: Space) -> str:
     nodes = space.numbering.starts[-1]
     if space.dimension == 1 or nodes < _SPLIT_FROM * (1 if space.comm.size == 1 else 5):
         return "coupled"
@@ -45,7 +45,7 @@ class Preconditioner:
         too_large = self.linearisation.matrix.getSize()[0] > _LARGEST_FACTORISATION
         if self.kind == "pivoted" or too_large or "pc_type" in self.options.user:
             return False
-        self.kind = "pivoted" if self.kind == "coupled" else "coupled"
+        self.kind = "pivoted"
         self.close()
         self.update()
         return True
@@ -112,7 +112,9 @@ class Preconditioner:
         space = self.linearisation.equations.space
         large = space.dimension > 1 and fields * space.numbering.starts[-1] > 20_000
         parallel = space.comm.size > 1
-        ordering = "metisnd" if large and PETSc.Sys.hasExternalPackage("metis") else "nd"
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        if space.dimension == 1 or space.numbering.starts[-1] < 100:
+            ordering = "rcm"
         native = {
             "pc_type": "lu",
             "pc_factor_mat_solver_type": "petsc",

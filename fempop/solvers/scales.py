@@ -47,3 +47,12 @@ class FieldScales:
         for row, gains in enumerate(self._gains, len(species)):
             sizes[row] = max(sizes[row], gains @ sizes) or species.max()
         return sizes[:, None]
+
+
+def natural_units(equations: Equations, x: NDArray) -> NDArray[np.float64]:
+    """A column with the size of each unknown in this state; for an absent species, a likely one."""
+    sizes = largest(equations.comm, x[: equations.species_count])
+    sizes[sizes <= 1e-30 * sizes.max()] = sizes.max() or 1
+    fields = FieldScales(equations)
+    fields.update(0.0, x)
+    return fields(sizes)

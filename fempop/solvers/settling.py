@@ -9,18 +9,22 @@ from fempop.solvers.scales import largest
 
 _STILL = 1e-8
 _GONE = 1e-12
+_CREEP = 1e-10
 
 
 class Settling:
     """At rest means that no species has moved, by its own measure, for a fifth of the run.
 
-    A rare species that still grows therefore keeps the run going, however small it is.
+    A rare species that still grows therefore keeps the run going, however small it is. Motion ten
+    orders slower than the totals once changed does not count: a free pattern creeps so on a mesh.
     """
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, self._count = integrator, integrator.equations.species_count
         self._origin, self._first_step = integrator.t, integrator.steps
         self._mark()
+        self._totals, self._time = integrator.totals, integrator.t
+        self._briskest = np.zeros(self._count)
         self.gone = np.zeros(self._count, dtype=bool)
         """The species that have all but vanished, and are still declining."""
 
@@ -35,7 +39,17 @@ class Settling:
         floor = run.control.floor()
         declining = (run.sizes <= self._sizes) & (run.sizes < _GONE * run.control.peaks)
         self.gone = declining | (run.sizes <= floor)
-        if np.any((moved > np.maximum(_STILL * run.sizes, 10 * floor)) & ~self.gone):
+        if run.t > self._time:
+            speeds = np.abs(run.totals - self._totals) / (run.t - self._time)
+            self._briskest = np.maximum(self._briskest, speeds)
+            self._totals, self._time = run.totals, run.t
+        pace = np.min(
+            self._briskest / np.maximum(run.greatest_totals, 1e-300),
+            where=~self.gone,
+            initial=np.inf,
+        )
+        allowed = max(_STILL, _CREEP * min(pace, 1e300) * (run.t - self._since))
+        if np.any((moved > np.maximum(min(allowed, 1e-4) * run.sizes, 10 * floor)) & ~self.gone):
             self._mark()
             return False
         long_enough = run.t - self._origin >= 1.25 * (self._since - self._origin)

@@ -1,0 +1,1 @@
+"""Stability and bifurcations, derived from the description of any model."""

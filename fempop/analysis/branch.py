@@ -1,0 +1,215 @@
+"""Pseudo-arclength continuation of steady states, with the events along the way."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fempop.analysis.corrector import Corrector, Point
+from fempop.analysis.stability import Stability
+from fempop.parallel import reduce
+
+_FIRST, _LONGEST, _SHORTEST = 0.02, 0.05, 1e-7
+_MOST_POINTS = 1000
+
+
+class Station(NamedTuple):
+    point: Point
+    stability: Stability
+    event: str | None = None
+    """One of "fold", "branch" and "hopf"."""
+    crossing: int = 0
+    """For an event, the place of the eigenvalue that crosses."""
+    tangent: Point | None = None
+
+
+class _Lost(Exception):
+    """The corrector failed."""
+
+
+class Branch:
+    """Iterate over it for its stations; `stopped` then says why it ended."""
+
+    def __init__(
+        self,
+        corrector: Corrector,
+        start: Point,
+        heading: Point,
+        bounds: tuple[float, float],
+        leaves: bool = False,
+    ) -> None:
+        """If it `leaves` a branch point, `heading` is only roughly its tangent."""
+        self._corrector, self._bounds = corrector, bounds
+        self._start, self._heading, self._leaves = start, heading, leaves
+        self._count = 2
+        self.stopped = f"it has {_MOST_POINTS} points, the most allowed"
+        self.stalled = False
+
+    def _station(self, point: Point, tangent: Point | None = None) -> Station:
+        self._corrector.place(point.p)
+        while True:  # the count must reach past all that are unstable
+            stability = self._corrector.analyser.stability(point.x, self._count)
+            if (
+                stability.unstable_count < self._count - 1
+                or self._count >= 40
+                or len(stability.telling) < self._count
+            ):
+                return Station(point, stability, tangent=tangent)
+            self._count = stability.unstable_count + 3
+
+    def __iter__(self) -> Iterator[Station]:
+        corrector, step = self._corrector, _FIRST
+        tangent = self._heading if self._leaves else corrector.tangent(self._start, self._heading)
+        here = self._station(self._start, tangent or self._heading)
+        if not self._leaves:
+            yield here
+        for number in range(_MOST_POINTS):
+            departing = self._leaves and number == 0
+            while (advance := self._advance(here, step, departing)) is None:
+                step /= 2
+                if step < _SHORTEST:
+                    self.stopped, self.stalled = (
+                        "Newton's method fails however short the step",
+                        True,
+                    )
+                    return
+            there, at_end = advance
+            step = min(_LONGEST, step * (1.6 if corrector.iterations < 4 else 1))
+            events = [] if departing else self._events(here, there)
+            yield from (event for event in events if not corrector.is_negative(event.point.x))
+            if corrector.is_negative(there.point.x):
+                self.stopped = "a density becomes negative"
+                return
+            if not events and not departing and _turns(here, there):
+                self.stopped = "it meets another branch"
+                yield self._turning_point(here, there)
+                return
+            yield there
+            if at_end:
+                self.stopped = "it reaches the end of the range"
+                return
+            corrector.rescale(there.point.x)
+            here = there._replace(tangent=there.tangent and corrector.unit(there.tangent))
+
+    def _advance(self, here: Station, step: float, departing: bool) -> tuple[Station, bool] | None:
+        corrector, (low, high), tangent = self._corrector, self._bounds, here.tangent
+        assert tangent is not None
+        guess = here.point.plus(step, tangent)
+        inside = low <= guess.p <= high
+        point = corrector.correct(guess, tangent) if inside else guess
+        if point is None:
+            return None
+        at_end = not low < point.p < high
+        if at_end and point.p != here.point.p:
+            end = float(np.clip(point.p, low, high))
+            share = (end - here.point.p) / (point.p - here.point.p)
+            point = corrector.correct(Point(here.point.x + share * (point.x - here.point.x), end))
+            if point is None:
+                return None
+        iterations = corrector.iterations
+        onward = corrector.tangent(point, tangent)
+        corrector.iterations = iterations
+        chord = point.plus(-1, here.point)
+        # A sharp turn is a sign of having jumped to another branch.
+        straight = corrector.product(chord, chord) < (1.05 * step) ** 2
+        if onward is None or not (
+            departing or (straight and corrector.product(onward, tangent) > 0.97)
+        ):
+            return None
+        return self._station(point, onward), at_end
+
+    def _between(self, here: Station, there: Station, share: float) -> Point:
+        chord = there.point.plus(-1, here.point)
+        point = self._corrector.correct(here.point.plus(share, chord), self._corrector.unit(chord))
+        if point is None:
+            raise _Lost
+        return point
+
+    def _events(self, here: Station, there: Station) -> list[Station]:
+        counts = sorted(station.stability.unstable_count for station in (here, there))
+        found: list[tuple[float, Station]] = []
+        rank = counts[0]
+        while rank < counts[1] and rank < min(len(s.stability.telling) for s in (here, there)):
+            share, station = self._locate(here, there, rank)
+            crossing = station.stability.telling[rank]
+            oscillates = (
+                abs(station.stability.values[crossing].imag) > 1e3 * station.stability.noise
+            )
+            if all(
+                abs(share - other) > 1e-4 for other, _ in found
+            ):  # a double eigenvalue is one event
+                found.append(
+                    (
+                        share,
+                        station._replace(
+                            event="hopf" if oscillates else "branch", crossing=crossing
+                        ),
+                    )
+                )
+            rank += 1 + oscillates
+        real = [n for n, (_, station) in enumerate(found) if station.event == "branch"]
+        if real and _turns(here, there):
+            side = np.sign(here.tangent.p) if here.tangent else 1
+            n = max(real, key=lambda n: side * found[n][1].point.p)
+            found[n] = (found[n][0], found[n][1]._replace(event="fold"))
+        chord = self._corrector.unit(there.point.plus(-1, here.point))
+        return [
+            station._replace(tangent=chord)
+            for _, station in sorted(found, key=lambda pair: pair[0])
+        ]
+
+    def _locate(self, here: Station, there: Station, rank: int) -> tuple[float, Station]:
+        """Where the real part of the eigenvalue of this rank is zero."""
+        seen = {0.0: here, 1.0: there}
+
+        def growth(share: float) -> float:
+            if share not in seen:
+                seen[share] = self._station(self._between(here, there, share))
+            stability = seen[share].stability
+            rate = stability.values[stability.telling[rank]].real
+            return 0.0 if share in (0, 1) and abs(rate) <= stability.noise else rate
+
+        try:
+            brentq(growth, 0.0, 1.0, xtol=1e-8, maxiter=40, disp=False)
+        except _Lost:  # too close to a branch point, so the nearest that was reached will do
+            pass
+        share = min(seen, key=lambda share: abs(growth(share)))
+        return share, seen[share]
+
+    def _turning_point(self, here: Station, there: Station) -> Station:
+        """The tip of a pitchfork, reached along one of its prongs, by a parabola."""
+        assert here.tangent is not None and there.tangent is not None
+        chord = there.point.plus(-1, here.point)
+        share = here.tangent.p / (here.tangent.p - there.tangent.p)
+        length = self._corrector.product(chord, chord) ** 0.5
+        bend = here.tangent.plus(-1, there.tangent)
+        tip = here.point.plus(share, chord).plus(share * (1 - share) * length / 2, bend)
+        return self._station(tip)._replace(event="branch")
+
+
+def _turns(here: Station, there: Station) -> bool:
+    assert here.tangent is not None and there.tangent is not None
+    return here.tangent.p * there.tangent.p < -1e-14
+
+
+def critical_mode(corrector: Corrector, station: Station) -> Point:
+    """The real mode whose eigenvalue crosses zero at an event, as a unit direction."""
+    mode = station.stability.modes[station.crossing]
+    parts = [Point(mode.real, 0.0), Point(mode.imag, 0.0)]
+    direction = corrector.unit(max(parts, key=lambda part: corrector.product(part, part)))
+    # A fixed sign, so that branches are numbered alike on any number of ranks.
+    space = corrector.equations.space
+    lean = 2 - space.unit_points()[space.numbering.owned] @ [1, 0.7, 0.4]
+    sign = (
+        np.sign(reduce(space.comm, (direction.x / corrector.units)[0] @ (lean * space.masses))) or 1
+    )
+    return Point(sign * direction.x, 0.0)
+
+
+def side_headings(corrector: Corrector, station: Station) -> list[Point]:
+    """The two ways off a branch at a simple branch point."""
+    assert station.tangent is not None
+    mode = critical_mode(corrector, station)
+    across = corrector.unit(mode.plus(-corrector.product(mode, station.tangent), station.tangent))
+    return [across, Point(-across.x, -across.p)]

@@ -1,0 +1,74 @@
+"""Pictures of eigenvalues, their modes, and a growth rate passing through zero."""
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from fempop.pictures.painter import painter_for
+from fempop.pictures.states import profile
+from fempop.pictures.style import colour, panels
+from fempop.results.report import complex_text
+from fempop.results.result import Result
+
+
+def modes(result: Result) -> Figure:
+    summary, species = result.summary, result.species
+    shown = min(len(summary["eigenvalues"]), 6)
+    on_mesh = result.points.shape[1] > 1
+    width, height = painter_for(result).panel_size(3.6) if on_mesh else (3.4, 1.3)
+    across = on_mesh and width < 1.5 * height  # modes side by side, or one above another
+    rows, columns = (len(species), shown) if across else (shown, len(species))
+    figure, axes = panels(rows, columns, (width + 0.2) * columns + 1, (height + 0.45) * rows + 0.4)
+    scale = ScalarMappable(Normalize(-1, 1), "RdBu_r")
+    for n, row in enumerate(axes.T if across else axes):
+        rate = complex_text([float(f"{part:.4g}") for part in summary["eigenvalues"][n]])
+        for index, (name, ax) in enumerate(zip(species, row, strict=True)):
+            values = result.mode(name, n + 1).real
+            if on_mesh:
+                painter_for(result).paint(ax, values, scale, labelled=False)
+            else:
+                profile(result, ax, values, colour(index))
+                ax.set_ylim(-1.1, 1.1)
+                ax.label_outer()
+            ax.set_title(
+                f"{name}, λ = {rate}" + " (neutral)" * bool(summary["neutral"][n]), fontsize=9
+            )
+    if on_mesh:
+        figure.colorbar(scale, ax=axes, label="amplitude", shrink=0.8, aspect=10 * rows, pad=0.02)
+    return figure
+
+
+def spectrum(result: Result) -> Figure:
+    figure, ((ax,),) = panels(1, 1, 5.5, 3.6)
+    values = np.array(result.summary["eigenvalues"])
+    neutral = np.array([bool(label) for label in result.summary["neutral"]])
+    groups = {
+        "decaying": (~neutral & (values[:, 0] <= 0), colour(0)),
+        "growing": (~neutral & (values[:, 0] > 0), colour(1)),
+        "neutral": (neutral, colour(6)),
+    }
+    for line in (ax.axvline, ax.axhline):
+        line(0, color="#999999", linewidth=0.7, zorder=0)
+    for label, (chosen, shade) in groups.items():
+        if chosen.any():
+            ax.scatter(*values[chosen].T, color=shade, label=label)
+    ax.set(xlabel="Re λ", ylabel="Im λ", title=f"The state is {result.summary['verdict']}")
+    ax.legend()
+    return figure
+
+
+def threshold(result: Result) -> Figure:
+    summary, table = result.summary, result.table
+    figure, ((ax,),) = panels(1, 1, 5.5, 3.6)
+    ax.axhline(0, color="#999999", linewidth=0.7)
+    ax.plot(table["value"], table["growth"], "o-", color=colour(0), markersize=4)
+    ax.axvline(summary["threshold"], color=colour(1), linestyle="--")
+    ax.set(
+        xlabel=summary["parameter"],
+        ylabel=f"invasion rate of {summary['invader']}"
+        if summary["invader"]
+        else "leading growth rate",
+        title=f"{summary['parameter']} = {summary['threshold']:.6g}\nbelow: {summary['below']}; above: {summary['above']}",
+    )
+    return figure

@@ -1,0 +1,107 @@
+"""The equations linearised at a state, in the forms that eigenvalue solvers need."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from fempop.discretisation.space import add_at
+from fempop.errors import SolverError
+from fempop.parallel import reduce
+from fempop.solvers.linear import LinearSolver
+from fempop.solvers.scales import natural_units
+
+
+class Pencil:
+    """The pair (J, M). Vectors are flat, and divided by `units`.
+
+    `rows` restricts it to some species, whose equations must not involve the others at this state.
+    """
+
+    def __init__(self, linear: LinearSolver, x: NDArray, rows: Sequence[int] | None = None) -> None:
+        self.equations = equations = linear.equations
+        self.comm, self.shape, self.options = equations.comm, equations.shape, linear.options
+        self._linear, self._x, self._shift = linear, x, np.nan
+        self.units = natural_units(equations, x)
+        self._kept = np.ones(self.shape, dtype=bool)
+        if rows is not None:
+            self._kept[np.setdiff1d(range(len(x)), rows)] = False
+        self._free = equations.free & self._kept
+        self.local_size = x.size
+        self.size, self.dimension = reduce(self.comm, [x.size, self._free.sum()]).astype(int)
+        self._random = np.random.default_rng([7, self.comm.rank])
+        self.fastest_rate = self._bound() or 1.0
+        linear.update(0.0, x, 0.0, factorise=False)
+
+    def _bound(self) -> float:
+        """Gershgorin's bound on the rates."""
+        space, sums = (
+            self.equations.space,
+            np.zeros((self.shape[0], self.equations.space.local_size)),
+        )
+        for row, column, rows, _, values in self.equations.jacobian(0.0, self._x).blocks():
+            sums[row] += add_at(rows, np.abs(values), space.local_size) * self.units[column]
+        rates = space.numbering.collect(sums) / self.units / space.masses
+        return float(reduce(self.comm, rates[self._free].max(initial=0), MPI.MAX))
+
+    def multiply(self, v: NDArray) -> NDArray[np.float64]:
+        """J v, as rows."""
+        return self._linear.linearisation(v.reshape(self.shape) * self.units, 0.0) / self.units
+
+    def random(self) -> NDArray[np.float64]:
+        # The mean keeps smooth modes from being lost among the many rough ones.
+        return ((self._random.normal(size=self.shape) + 1) * self._free).ravel()
+
+    def invert(self, v: NDArray, shift: float, rtol: float) -> NDArray[np.float64]:
+        """(J + shift M)⁻¹ M v."""
+        linear = self._linear
+        if shift != self._shift:
+            linear.update(0.0, self._x, shift)
+            self._shift = shift
+        right = self.equations.mass(v.reshape(self.shape)) * self.units
+        solution = linear.solve_surely(right, rtol, self.units)
+        if solution is None:
+            raise SolverError("a linear solve for the eigenvalues did not converge.")
+        return (solution / self.units * self._kept).ravel()
+
+    def spectrum_within(self, basis: NDArray) -> tuple[NDArray, NDArray]:
+        """The eigenvalues and modes in an invariant subspace."""
+        tests = basis * self._free.ravel()
+        stiffness = [tests @ self.multiply(v).ravel() for v in basis]
+        mass = [tests @ self.equations.mass(v.reshape(self.shape)).ravel() for v in basis]
+        stiffness, mass = reduce(self.comm, [stiffness, mass])
+        values, shapes = scipy.linalg.eig(-np.linalg.solve(mass.T, stiffness.T))
+        return _tidy(values), shapes.T @ basis
+
+    def dense_spectrum(self) -> tuple[NDArray, NDArray]:
+        """All eigenvalues and modes, for a problem too small for Krylov methods."""
+        sizes = self.comm.allgather(self.local_size)
+        start = sum(sizes[: self.comm.rank])
+        mine = slice(start, start + self.local_size)
+        identity = np.eye(self.size)[:, mine]
+        columns = [
+            (self.multiply(v).ravel(), self.equations.mass(v.reshape(self.shape)).ravel())
+            for v in identity
+        ]
+        stiffness, mass = np.concatenate(self.comm.allgather(np.array(columns)), axis=2).transpose(
+            1, 2, 0
+        )
+        free, kept = (
+            np.concatenate(self.comm.allgather(m.ravel())) for m in (self._free, self._kept)
+        )
+        bound = kept & ~free
+        follow = -np.linalg.solve(stiffness[np.ix_(bound, bound)], stiffness[np.ix_(bound, free)])
+        reduced = stiffness[np.ix_(free, free)] + stiffness[np.ix_(free, bound)] @ follow
+        values, shapes = scipy.linalg.eig(-np.linalg.solve(mass[np.ix_(free, free)], reduced))
+        modes = np.zeros((len(values), self.size), dtype=complex)
+        modes[:, free], modes[:, bound] = shapes.T, (follow @ shapes).T
+        return _tidy(values), modes[:, mine]
+
+
+def _tidy(values: NDArray) -> NDArray[np.complex128]:
+    """Round-off can split a double real eigenvalue into a faintly complex pair."""
+    faint = np.abs(values.imag) < 1e-7 * np.abs(values.real) + 1e-13 * np.abs(values).max()
+    return np.where(faint, values.real, values).astype(complex)

@@ -1,0 +1,291 @@
+"""Uniform equilibria, and how waves of each length grow on them."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.analysis.dispersion import Dispersion, Mode
+from fempop.analysis.kinetics import Kinetics, classify
+from fempop.analysis.stability import Analyser
+from fempop.discretisation.problem import Problem, habitat_of
+from fempop.errors import InputError
+from fempop.model.model import Model
+from fempop.model.reader import read_model
+from fempop.parallel import on_root, reduce, together
+from fempop.results.files import replacing
+from fempop.results.result import Result
+from fempop.scenario.scenario import Scenario, as_scenario
+from fempop.studies.examine import check_bracket, parameter_key
+from fempop.studies.session import Output, Session, Subject
+from fempop.studies.steady import require_autonomous
+
+_MOST_MODES = 150
+
+
+def dispersion(
+    scenario: Subject,
+    output: Output = None,
+    *,
+    parameter: str | None = None,
+    between: Sequence[float] | None = None,
+    overwrite: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    progress: str = "auto",
+) -> Result:
+    """Every non-negative uniform equilibrium, its type, and its growth rate against wavenumber.
+
+    Given a `parameter` and values to search `between`, it also finds the onset of instability.
+    A scenario with no domain is taken to be on an endless line.
+    """
+    if (parameter is None) != (between is None):
+        raise InputError("parameter and between: give both to find an onset, or neither.")
+    endless = False
+    if not isinstance(scenario, Problem):
+        with together(comm):
+            scenario = as_scenario(scenario)
+        if endless := scenario.get("domain") is None:
+            scenario = scenario.set({"domain.shape": "interval"})
+    with Session("dispersion", scenario, output, overwrite, comm, progress) as session:
+        problem, model = session.problem, session.problem._model
+        _require_uniform(problem)
+        means = _means(problem)
+        kinetics = Kinetics(model, model.constants, means)
+        states = kinetics.equilibria()
+        relations = [Dispersion(model, model.constants, state) for state in states]
+        modes = None if endless else _domain_wavenumbers(session, relations)
+        session.findings["equilibria"] = [
+            _describe(kinetics.names, state, relation, modes)
+            for state, relation in zip(states, relations, strict=True)
+        ]
+        if parameter is not None and between is not None:
+            session.findings |= _onsets(problem, parameter, check_bracket(between), means, modes)
+        session.begin()
+        if not states:
+            session.notice("The kinetics have no non-negative equilibrium.")
+        if any(species.conditions for species in model.species):
+            session.notice("Boundary conditions play no part here. `stability` takes them in.")
+        session.recorder.table("dispersion.csv", _curves(relations))
+        if len(kinetics.names) == 2:
+            on_root(session.comm, lambda: _save_phase_plane(session, kinetics, states))
+            session.findings["phase_plane"] = "phase_plane.npz"
+        return session.finish()
+
+
+def _require_uniform(problem: Problem) -> None:
+    require_autonomous(problem)
+    model, environment = problem._model, problem._equations.environment
+    if problem._extra:
+        raise InputError(
+            "terms: a dispersion relation cannot be derived from UFL. Use `stability`."
+        )
+    coefficients = [(s.table, key, tree) for s in model.species for key, tree in s.coefficients()]
+    for table, key, tree in [*coefficients, *((f.table, None, f.source) for f in model.fields)]:
+        if varying := sorted(tree.names & environment.arrays.keys()):
+            causes = [
+                f"parameters.{n}" for n, used in model.varying.items() if used.names & set(varying)
+            ]
+            raise table.error(
+                key,
+                f"varies in space (through {(causes or varying)[0]}), so no state is uniform and "
+                "there is no dispersion relation. Use `stability`, or make it constant.",
+            )
+
+
+def _means(problem: Problem) -> NDArray[np.float64] | None:
+    count, space = len(problem._model.species), problem._space
+    if len(problem._model.initial) < count:
+        return None
+    return reduce(problem.comm, problem._initial_state()[:count] @ space.weights) / space.measure
+
+
+def _grows(relation: Dispersion, rate: complex) -> bool:
+    return rate.real > 1e-12 * relation.pace
+
+
+def _describe(
+    names: Sequence[str], state: NDArray, relation: Dispersion, modes: NDArray | None
+) -> dict[str, Any]:
+    local = np.linalg.eigvals(relation.matrices(np.zeros(1))[0].real)
+    local, fastest = local[np.lexsort([-local.imag, -local.real])], relation.fastest()
+    travels = fastest.wavenumber > 0 and abs(fastest.rate.imag) > 1e-7 * relation.pace
+    instability = None
+    if _grows(relation, fastest.rate):
+        instability = "uniform" if _grows(relation, local[0]) else "wave" if travels else "Turing"
+    entry = {
+        "state": dict(zip(names, state.tolist(), strict=True)),
+        "type": classify(local, relation.pace),
+        "eigenvalues": [[value.real, value.imag] for value in local.astype(complex).tolist()],
+        "instability": instability,
+        "fastest": {
+            "wavenumber": fastest.wavenumber,
+            "growth": fastest.rate.real,
+            "speed": -fastest.rate.imag / fastest.wavenumber if travels else 0.0,
+            "angle": math.degrees(fastest.angle),
+        },
+    }
+    if modes is not None:
+        growths = relation.rates(modes, fastest.angle).real
+        growths[np.abs(growths) < 1e-12 * relation.pace] = 0
+        entry["domain_modes"] = [
+            {"wavenumber": k, "growth": g}
+            for k, g in zip(modes.tolist(), growths.tolist(), strict=True)
+        ]
+    return entry
+
+
+def _band(relation: Dispersion) -> float:
+    """The wavenumber beyond which nothing grows, or the one at which most happens."""
+    k, fastest = relation.wavenumbers(), relation.fastest()
+    growth = relation.rates(k, fastest.angle).real
+    if _grows(relation, growth[-1]):  # short waves grow without end
+        return float(k[-1] / 300)
+    growing = k[growth > 1e-12 * relation.pace]
+    falling = k[growth < growth.max() - max(abs(growth.max()), 0.1 * relation.pace)]
+    return float(
+        growing.max() if len(growing) else max(fastest.wavenumber, falling.min(initial=k[-1] / 300))
+    )
+
+
+def _curves(relations: Sequence[Dispersion]) -> list[dict[str, float]]:
+    rows = []
+    for number, relation in enumerate(relations):
+        k = np.linspace(0, 1.4 * (_band(relation) or 1), 1001)
+        for wavenumber, rate in zip(
+            k.tolist(), relation.rates(k, relation.fastest().angle).tolist(), strict=True
+        ):
+            rows.append(
+                {
+                    "equilibrium": number,
+                    "wavenumber": wavenumber,
+                    "growth": rate.real,
+                    "frequency": rate.imag,
+                }
+            )
+    return rows
+
+
+def _domain_wavenumbers(session: Session, relations: Sequence[Dispersion]) -> NDArray[np.float64]:
+    """The square roots of the eigenvalues of the domain's Laplacian, as far as patterns can grow."""
+    space, domain = session.problem._space, session.problem.domain
+    patterned = [r for r in relations if r.fastest().wavenumber > 0 and _grows(r, r.fastest().rate)]
+    top = max(map(_band, patterned), default=0.0)
+    # Weyl's law, with room for the boundary's share.
+    count = (
+        int(
+            1.3
+            * space.measure
+            * top**space.dimension
+            / [math.pi, 4 * math.pi, 6 * math.pi**2][space.dimension - 1]
+        )
+        + 10
+    )
+    whole_line = math.isclose(space.measure, space.upper[0] - space.lower[0])
+    if space.dimension == 1 and whole_line and not domain.patches:
+        return np.arange(min(count, 10_000)) * math.pi * (1 + bool(domain.periodic)) / space.measure
+    if count > _MOST_MODES and not domain.patches:
+        session.notice(
+            f"Only the domain's first {_MOST_MODES} modes are listed; more may be unstable."
+        )
+    heat = Scenario(species={"laplacian_mode": {"diffusion": 1}}, solver={"degree": space.degree})
+    equations = Problem(heat, comm=session.comm, domain=domain)._equations
+    count = min(domain.patches or count, _MOST_MODES)
+    with contextlib.closing(Analyser(equations, session.options)) as analyser:
+        found = analyser.stability(np.ones(equations.shape), count)
+    return np.sqrt(np.where(-found.values.real > 1e3 * found.noise, -found.values.real, 0))[:count]
+
+
+def _onsets(
+    problem: Problem,
+    parameter: str,
+    ends: tuple[float, float],
+    means: NDArray | None,
+    modes: NDArray | None,
+) -> dict[str, Any]:
+    key = parameter_key(problem.scenario, parameter)
+
+    def model_at(value: float) -> Model:
+        scenario = problem.scenario.set({key: value})
+        if scenario._geometry() != problem.scenario._geometry():
+            raise InputError(f"parameter: {key} shapes the domain. Use `threshold` for that.")
+        return read_model(scenario._table, habitat_of(problem.domain), scenario._limits)
+
+    def among_modes(relation: Dispersion) -> Mode:
+        assert modes is not None
+        rates = relation.rates(modes)
+        return Mode(float(modes[rates.real.argmax()]), 0.0, complex(rates[rates.real.argmax()]))
+
+    onset = _onset(model_at, means, ends, Dispersion.fastest)
+    if onset is None:
+        raise InputError(
+            f"between: no equilibrium changes its stability as {key} goes from {ends[0]:g} to "
+            f"{ends[1]:g}. Choose a bracket with a change in it."
+        )
+    on_domain = None if modes is None else _onset(model_at, means, ends, among_modes)
+    found = {"onset": onset, "domain_onset": on_domain}
+    return {name: {"parameter": parameter, **entry} for name, entry in found.items() if entry}
+
+
+def _onset(
+    model_at: Callable[[float], Model],
+    means: NDArray | None,
+    ends: tuple[float, float],
+    fastest: Callable[[Dispersion], Mode],
+) -> dict[str, Any] | None:
+    """Walk each equilibrium across the bracket, and bisect the first change in its stability."""
+
+    def look(value: float, near: NDArray) -> tuple[NDArray, Mode, bool] | None:
+        model = model_at(value)
+        states = Kinetics(model, model.constants, means).refine(near[None])
+        if not len(states):
+            return None
+        relation = Dispersion(model, model.constants, states[0])
+        mode = fastest(relation)
+        return states[0], mode, _grows(relation, mode.rate)
+
+    starts = []
+    for start, goal in (ends, ends[::-1]):
+        model = model_at(start)
+        starts += [
+            (state, start, goal) for state in Kinetics(model, model.constants, means).equilibria()
+        ]
+    for state, start, goal in sorted(starts, key=lambda entry: -np.count_nonzero(entry[0])):
+        before, value, step = look(start, state), start, (goal - start) / 16
+        beyond = None
+        while (
+            before is not None
+            and abs(step) > 1e-10 * abs(goal - start)
+            and (goal - value) / step > 0.5
+        ):
+            after = look(value + step, before[0])
+            if after is not None and after[2] == before[2]:
+                before, value = after, value + step
+                step /= 1 if beyond is None else 2
+            else:
+                beyond, step = after or beyond, step / 2
+        if before is not None and beyond is not None:
+            mode = beyond[1] if beyond[2] else before[1]
+            names = [species.name for species in model.species]
+            state = dict(zip(names, before[0].tolist(), strict=True))
+            return {
+                "value": value + step,
+                "wavenumber": mode.wavenumber,
+                "frequency": abs(mode.rate.imag),
+                "state": state,
+            }
+    return None
+
+
+def _save_phase_plane(session: Session, kinetics: Kinetics, states: Sequence[NDArray]) -> None:
+    reach = np.max([*states, np.zeros(2)], axis=0)
+    reach[reach == 0] = reach.max() or 1
+    u, v = (np.linspace(0, 1, 241) * size * 1.4 for size in reach)
+    # Just off the axes, where rates that vanish on them would hide the nullclines' signs.
+    grid = np.stack(np.meshgrid(u.clip(1e-9 * u[-1]), v.clip(1e-9 * v[-1])), axis=-1)
+    with replacing(session.folder.path / "phase_plane.npz") as file:
+        np.savez_compressed(file, u=u, v=v, rates=kinetics.rates(grid), names=kinetics.names)

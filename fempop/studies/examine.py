@@ -1,0 +1,66 @@
+"""What the analyses share: the state that they look at, and the parameter that they vary."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.problem import Problem
+from fempop.errors import InputError, suggest
+from fempop.scenario.scenario import Scenario
+from fempop.solvers.options import Options
+from fempop.studies.steady import require_autonomous, steady_state
+
+PLACES = ("steady", "initial", "zero")
+
+
+def check_request(problem: Problem, at: str, invader: str | None = None) -> None:
+    require_autonomous(problem)
+    if at not in PLACES:
+        raise InputError(f"at: unknown state '{at}'. {suggest(at, PLACES)}")
+    species = [species.name for species in problem._model.species]
+    if invader is not None and invader not in species:
+        raise InputError(f"invader: unknown species '{invader}'. {suggest(invader, species)}")
+
+
+def without(problem: Problem, invader: str | None) -> Problem:
+    """The problem with the invader absent from the initial data."""
+    if invader is None:
+        return problem
+    initial = problem.scenario.get("initial") or {}
+    if not isinstance(initial, Mapping):
+        initial = {species.name: {"state": initial} for species in problem._model.species}
+    return problem._changed({"initial": {**initial, invader: 0}})
+
+
+def state_at(problem: Problem, at: str, options: Options) -> NDArray[np.float64]:
+    if at == "steady":
+        return steady_state(problem, options)
+    if at == "initial":
+        return problem._initial_state()
+    return problem._completed(0.0, np.zeros(problem._equations.shape))
+
+
+def parameter_key(scenario: Scenario, parameter: str) -> str:
+    """The dotted key of a parameter that is given by its name alone, or by its key."""
+    parameters, constants = scenario._table.table("parameters"), scenario._table.constants
+    name = parameter.removeprefix("parameters.")
+    if name in constants:
+        return f"parameters.{name}"
+    if name in parameters:
+        raise parameters.error(
+            name, "is not a constant, so it cannot be varied. Scale it by one that is."
+        )
+    if "." in name:
+        return name
+    if scenario.get(f"domain.{name}") is not None:
+        return f"domain.{name}"
+    cure = f"{suggest(name, constants)} Any other number is named as table.key, as in domain.side."
+    raise parameters.error(None, f"there is no parameter '{name}' to vary. {cure}")
+
+
+def check_bracket(between: Sequence[float]) -> tuple[float, float]:
+    if len(between) != 2 or not all(map(math.isfinite, between)) or between[0] == between[1]:
+        raise InputError(f"between: expected two different numbers, found {list(between)}.")
+    return float(between[0]), float(between[1])

@@ -1,0 +1,94 @@
+"""Whether a state is stable."""
+
+import contextlib
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.analysis.stability import Analyser, Stability
+from fempop.errors import InputError
+from fempop.results.result import Result
+from fempop.solvers.integrator import rates
+from fempop.solvers.scales import largest
+from fempop.studies.examine import check_request, state_at, without
+from fempop.studies.session import Output, Session, Subject
+from fempop.studies.steady import reach_steady_state, start
+
+
+def stability(
+    scenario: Subject,
+    output: Output = None,
+    *,
+    at: str = "steady",
+    count: int = 5,
+    invader: str | None = None,
+    overwrite: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    progress: str = "auto",
+) -> Result:
+    """The `count` rightmost eigenvalues, with their modes, at "steady", "initial" or "zero".
+
+    Each species that is absent gets its invasion rate. An `invader` is left out from the start.
+    """
+    if not 1 <= count <= 500:
+        raise InputError(f"count: must be from 1 to 500, but is {count}.")
+    with Session("stability", scenario, output, overwrite, comm, progress) as session:
+        problem = session.problem
+        check_request(problem, at, invader)
+        residents = without(problem, invader)
+        if at == "steady":
+            with contextlib.closing(start(residents, session.options)) as integrator:
+                session.begin()
+                reach_steady_state(session, integrator).destroy()
+            x = integrator.x
+        else:
+            x = state_at(residents, at, session.options)
+            session.begin()
+            session.state = (0.0, x)
+            session.recorder.frame(0.0, x)
+        started = time.monotonic()
+        method = problem._settings.preconditioner
+        with contextlib.closing(Analyser(problem._equations, session.options, method)) as analyser:
+            found = analyser.stability(x, count)
+            if invader is not None:
+                analyser.invasion_rate(x, invader)
+            session.findings["invasion_rates"] = analyser.invasion_rates(x)
+        session.findings |= {
+            "at": at,
+            "eigenvalues": [[value.real, value.imag] for value in found.values[:count].tolist()],
+            "neutral": found.neutral[:count],
+            "verdict": found.verdict,
+            "eigenvalue_seconds": session.comm.bcast(time.monotonic() - started),
+        }
+        _write_modes(session, found, count)
+        _question_steadiness(session, x, found)
+        return session.finish()
+
+
+def _write_modes(session: Session, found: Stability, count: int) -> None:
+    """Each mode is scaled so that its largest value is 1."""
+    equations, arrays = session.problem._equations, {}
+    for number, (value, mode) in enumerate(zip(found.values[:count], found.modes, strict=False), 1):
+        mode = mode[: equations.species_count]
+        peak = mode.flat[np.abs(mode).argmax()] if mode.size else 0
+        mode = mode / max(session.comm.allgather(peak), key=abs)
+        for suffix, part in [("", mode.real), (":imag", mode.imag)][: 1 + bool(value.imag)]:
+            for name, values in zip(
+                equations.names, equations.space.numbering.spread(part), strict=False
+            ):
+                arrays[f"{name}:{number}{suffix}"] = values
+    session.recorder.writer.write(session.folder.path / "modes.vtu", 0.0, arrays)
+
+
+def _question_steadiness(session: Session, x: NDArray, found: Stability) -> None:
+    equations = session.problem._equations
+    speeds = largest(session.comm, rates(equations, 0.0, x))
+    sizes = largest(session.comm, x[: equations.species_count])
+    if np.any(speeds > 1e-3 * np.abs(found.values).max() * sizes):
+        session.notice(
+            f"This state is not steady (|du/dt| reaches {speeds.max():.3g}), so its eigenvalues "
+            "describe only this instant."
+        )
