@@ -19,13 +19,16 @@ _PUBLIC = {
     "Scenario": "fempop.scenario.scenario",
     "continuation": "fempop.studies.continuation",
     "dispersion": "fempop.studies.dispersion",
+    "doctor": "fempop.checkup",
     "load": "fempop.results.result",
     "measure": "fempop.results.measure",
     "mesh": "fempop.studies.mesh",
     "models": "fempop.scenario.library",
+    "reproduce": "fempop.papers.reproduce",
     "run": "fempop.studies.run",
     "stability": "fempop.studies.stability",
     "steady": "fempop.studies.steady",
+    "sweep": "fempop.studies.sweep",
     "threshold": "fempop.studies.threshold",
 }
 

@@ -8,6 +8,7 @@ import contextlib
 import os
 
 from fempop.errors import InputError
+from fempop.installation import foreign_launcher, install_advice
 
 try:
     from mpi4py import MPI
@@ -20,9 +21,21 @@ try:
 
     petsc4py.init(["fempop", "-no_signal_handler"])  # or PETSc takes SIGTERM for a crash
 
-    import dolfinx  # noqa: F401
+    import dolfinx
+    import numpy as np
 except (ImportError, RuntimeError) as error:
-    raise InputError(f"DOLFINx cannot be loaded: {error}") from None
+    raise InputError(f"DOLFINx cannot be loaded: {error}.\n{install_advice()}") from None
+
+if (
+    np.issubdtype(dolfinx.default_scalar_type, np.complexfloating)
+    or dolfinx.default_real_type != np.float64
+):
+    raise InputError(
+        "fempop needs a DOLFINx built for real, double-precision numbers. Use that build."
+    )
+
+if complaint := foreign_launcher(MPI.COMM_WORLD.size):
+    raise InputError(complaint)
 
 if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & set(os.environ):
     import threadpoolctl

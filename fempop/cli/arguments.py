@@ -46,6 +46,12 @@ def build_parser() -> argparse.ArgumentParser:
         )
         _folder(sub, "results/NAME" + ("" if name == "run" else f"-{name}"))
         sub.add_argument("--no-plots", action="store_true", help="draw no pictures")
+        if name in ("run", "steady", "stability", "threshold"):
+            sub.add_argument(
+                "--check-convergence",
+                action="store_true",
+                help="solve again more finely, and estimate the errors",
+            )
         return sub
 
     _resumable(study("run", "integrate in time"))

@@ -146,6 +146,8 @@ def _on_root[T](work: Callable[[], T]) -> T:
 def _study(options: Namespace, study: Callable[..., Any], **arguments: Any) -> Outcome:
     from fempop.scenario.reader import read_setting
 
+    if getattr(options, "check_convergence", False):
+        arguments["check_convergence"] = True
     changes = dict(map(read_setting, options.set))
     scenario = _on_root(lambda: fempop.Scenario.load(options.scenario)).set(changes)
     suffix = "" if options.command == "run" else f"-{options.command}"

@@ -18,7 +18,9 @@ from fempop.errors import InputError
 from fempop.parallel import together
 
 # No -march=native: the node that loads a form may be older than the one that compiled it.
-_FLAGS = ["-O3", "-g0", "-fno-math-errno"]
+# Arithmetic may be reordered, but not -ffast-math: NaN must still come through.
+_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
+_FLAGS += ["-freciprocal-math", "-fassociative-math"]
 _FORM_OPTIONS = {"scalar_type": dolfinx.default_scalar_type}
 _LONGEST_COMPILE = 600
 

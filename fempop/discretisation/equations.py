@@ -57,6 +57,9 @@ class Equations:
         self.free[: self.species_count] = True
         for row, fixed in self.fixed.items():
             self.free[row, fixed.nodes] = False
+        formed = {term.row for term in self.terms if isinstance(term, FormTerm)}
+        self.symmetric = set(range(len(self.names))) - formed - self.fixed.keys()
+        """The rows whose own block of the Jacobian is sure to be symmetric."""
         self._lumped_mass = self.free * space.weights
 
     def _add(self, row: int, make: _FormMaker, shortcut: Callable[[], Term] | None = None) -> None:

@@ -116,10 +116,12 @@ class Space:
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self.stiffness = self.matrix(self.assemble(laplacian))
 
-    def assemble(self, form: dolfinx.fem.Form) -> NDArray[np.float64]:
+    def assemble(
+        self, form: dolfinx.fem.Form, coefficients: dict | None = None
+    ) -> NDArray[np.float64]:
         """This rank's share of a bilinear form, as values at `rows` and `columns`."""
         self._buffer.data[:] = 0
-        dolfinx.fem.assemble_matrix(self._buffer, form)
+        dolfinx.fem.assemble_matrix(self._buffer, form, coeffs=coefficients)
         return self._buffer.data[self._kept].copy()
 
     def matrix(self, values: NDArray) -> scipy.sparse.csr_array:

@@ -51,6 +51,7 @@ class FormTerm:
         self.row, self.form, self._space, self._refresh = row, form, space, refresh
         self._functions = {n: f for n, f in enumerate(functions) if f in form.coefficients()}
         self._residual = compile_form(form, space.comm)
+        self._gathers: dict[dolfinx.fem.Form, dict] = {}
 
     @functools.cached_property
     def _derivatives(self) -> dict[int, dolfinx.fem.Form]:
@@ -63,19 +64,33 @@ class FormTerm:
             if not ufl.algorithms.expand_derivatives(form).empty()
         }
 
-    def _load(self, t: float, local: NDArray) -> None:
-        self._refresh(t)
+    def _coefficients(self, form: dolfinx.fem.Form, local: NDArray) -> dict:
+        """The form's coefficients, packed for assembly."""
+        if len(self._functions) < len(self.form.coefficients()):
+            return self._pack(form, local)
+        # With none but the unknowns, packing is one gather, which NumPy does several times faster.
+        if form not in self._gathers:
+            places = self._pack(form, np.arange(local.size).reshape(local.shape))
+            self._gathers[form] = {key: array.astype(np.int32) for key, array in places.items()}
+        return {key: local.take(places) for key, places in self._gathers[form].items()}
+
+    def _pack(self, form: dolfinx.fem.Form, local: NDArray) -> dict:
         for n, function in self._functions.items():
             function.x.array[:] = local[n]
+        return dolfinx.fem.pack_coefficients(form)
 
     def residual(self, t: float, local: NDArray) -> NDArray:
-        self._load(t, local)
-        return dolfinx.fem.assemble_vector(np.zeros(self._space.local_size), self._residual)
+        self._refresh(t)
+        coefficients = self._coefficients(self._residual, local)
+        return dolfinx.fem.assemble_vector(
+            np.zeros(local.shape[1]), self._residual, coeffs=coefficients
+        )
 
     def linearise(self, t: float, local: NDArray, jacobian: Jacobian) -> None:
-        self._load(t, local)
+        self._refresh(t)
         for column, form in self._derivatives.items():
-            jacobian.add_full(self.row, column, finite(self._space.assemble(form)))
+            values = self._space.assemble(form, self._coefficients(form, local))
+            jacobian.add_full(self.row, column, finite(values))
 
 
 class LaplacianTerm:

@@ -12,13 +12,14 @@ import html
 import importlib
 import json
 import os
-import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fempop.errors import FempopError, InputError
+from fempop.installation import run_child
 
 if TYPE_CHECKING:
     from fempop.results.result import Result
@@ -74,7 +75,7 @@ def draw_apart(result: Result, jobs: dict[str, str]) -> None:
         return
     for renderer in dict.fromkeys([os.environ.get("FEMPOP_RENDERER", "pyvista"), "matplotlib"]):
         command = [sys.executable, "-m", __name__, str(result.directory), json.dumps(jobs)]
-        done = run_child(command, FEMPOP_RENDERER=renderer)
+        done = run_child(command, FEMPOP_RENDERER=renderer, MPI4PY_RC_INITIALIZE="0")
         if done.returncode == 0:
             return
         if done.returncode == InputError.exit_status:
@@ -87,21 +88,6 @@ def draw_apart(result: Result, jobs: dict[str, str]) -> None:
     reason = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
     raise FempopError(
         f"{result.directory}: the results are saved, but could not be drawn: {reason}"
-    )
-
-
-def run_child(command: list[str], **variables: str) -> subprocess.CompletedProcess[str]:
-    """Run a Python process that is no part of this MPI job."""
-    launcher = ("PMI_", "PMIX_", "OMPI_", "HYDRA_")
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(launcher)}
-    environment |= {"MPI4PY_RC_INITIALIZE": "0", "PYVISTA_OFF_SCREEN": "true", **variables}
-    return subprocess.run(
-        command,
-        env=environment,
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        errors="replace",
     )
 
 
@@ -121,24 +107,24 @@ def draw_here(result: Result, jobs: dict[str, str]) -> None:
                 function(result).savefig(path)
 
 
-def embedded(result: Result, function: str | None = None) -> str:
-    """A picture, by default the main one, as an HTML image that needs no file."""
+def embedded(result: Result, functions: Sequence[str]) -> list[str]:
+    """Pictures as HTML images that need no file."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "picture.png"
-        draw_apart(result, {str(path): function or next(iter(catalogue(result).values()))})
-        return image_tag(path.read_bytes(), str(result.summary.get("name", "result")))
-
-
-def image_tag(png: bytes, description: str) -> str:
-    source = "data:image/png;base64," + base64.b64encode(png).decode()
-    return f'<img src="{source}" alt="{html.escape(description)}" style="max-width:100%">'
+        jobs = {f"{folder}/{function}.png": function for function in functions}
+        draw_apart(result, jobs)
+        tags = []
+        for path, function in jobs.items():
+            source = "data:image/png;base64," + base64.b64encode(Path(path).read_bytes()).decode()
+            words = html.escape(f"{function.split('.')[1]} of {result.summary.get('name')}")
+            tags.append(f'<img src="{source}" alt="{words}" style="max-width:100%">')
+    return tags
 
 
 def inline(result: Result) -> str:
     """For a notebook: the report and the main picture."""
     picture = ""
     with contextlib.suppress(FempopError):
-        picture = embedded(result) if catalogue(result) else ""
+        picture = "".join(embedded(result, list(catalogue(result).values())[:1]))
     return f"<pre>{html.escape(str(result))}</pre>{picture}"
 
 

@@ -54,9 +54,9 @@ def write_json(path: Path, data: Any) -> None:
     write_text(path, json.dumps(clean, indent=2, ensure_ascii=False) + "\n")
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], last: Sequence[str] = ()) -> None:
     """Every key of any row is a column."""
-    columns = list(dict.fromkeys(key for row in rows for key in row))
+    columns = sorted(dict.fromkeys(key for row in rows for key in row), key=last.__contains__)
     text = io.StringIO()
     lines = [columns, *([row.get(column, "") for column in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(_inert, line) for line in lines)

@@ -110,6 +110,9 @@ def _threshold(summary: Summary) -> Iterator[str]:
         yield f"Threshold: {summary['parameter']} = {summary['threshold']:.8g}"
         if error := summary.get("convergence", {}).get("threshold"):
             yield f"Its estimated error is {error:.1e}."
+        if followed := summary.get("followed"):
+            present = ", ".join(followed["present"]) or "no species"
+            yield f"The state followed is the one reached at {followed['from']:g}, with {present}."
         yield f"Below it: {summary['below']}. Above it: {summary['above']}."
 
 

@@ -161,6 +161,12 @@ class Result:
             Path(path), self.points, self.cells, values, domain["crs"], source, resolution
         )
 
+    def _close(self) -> None:
+        """Free the solvers now, on every rank together, where there will be thousands of results."""
+        if self.snes is not None:
+            self.snes.destroy()
+            self._live["solver"].close()
+
     def __str__(self) -> str:
         from fempop.results.report import report
 

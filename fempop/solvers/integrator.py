@@ -20,10 +20,9 @@ from fempop.solvers.options import Options
 from fempop.solvers.order import OrderWatch
 from fempop.solvers.scales import largest
 
-ORDER = 5
 _DEFAULTS = {
     "ts_type": "bdf",
-    "ts_bdf_order": ORDER,
+    "ts_bdf_order": 3,
     "ts_adapt_wnormtype": "infinity",
     "snes_max_it": 6,
 }
@@ -68,8 +67,7 @@ class Integrator:
             self.linear.linearisation.vector() for _ in range(3)
         )
         self.ts = self._create_ts()
-        ours = options.user.keys().isdisjoint({"ts_type", "ts_bdf_order", "ts_dt", "ts_time_step"})
-        self._order = OrderWatch(ORDER if ours else 0)
+        self._order = OrderWatch()
         self._restart(t)
 
     def _create_ts(self) -> PETSc.TS:
@@ -127,6 +125,7 @@ class Integrator:
         self._state.array[:] = self.x.ravel()
         self.ts.setTime(self.t)
         self.ts.restartStep()
+        self._restarted = self.t
         self.newton.forget()
 
     def step(self, target: float = math.inf) -> None:
@@ -153,17 +152,26 @@ class Integrator:
         self._proposal = min(
             self.ts.getTimeStep(), self.control.longest_step(self.t, old, self.x, taken, self.sizes)
         )
-        faint = bool(np.all(self._rates * taken <= 1e-3 * self.sizes))
-        if self._order.observe(taken, faint):
-            self._options.default({"ts_bdf_order": self._order.order})
-            self._configure(self.ts)
+        self._choose_order(taken)
         self.ts.monitor(self.steps, self.t, self._state)
         self._watch()
+
+    def _choose_order(self, step: float) -> None:
+        if self._options.user.keys().isdisjoint(
+            {"ts_type", "ts_bdf_order", "ts_dt", "ts_time_step"}
+        ):
+            before, faint = self._order.order, bool(np.all(self._rates * step <= 1e-3 * self.sizes))
+            self._order.observe(step, self.t - self._restarted, faint)
+            if self._order.order != before:
+                self._options.default({"ts_bdf_order": self._order.order})
+                self._configure(self.ts)
 
     def _attempt(self, size: float) -> None:
         if size < 1e-14 * self.t:
             raise self._failure()
-        self.newton.tolerances = self.control.tolerances(self.sizes, self._rates * size)
+        self.newton.tolerances = self.control.tolerances(
+            self.x, self.sizes, self._rates, size, self.newton.peakedness
+        )
         bounds = np.full(self.equations.shape, 1e300)  # constraints have no error of their own
         bounds[: self._count] = self.newton.tolerances[:, None]
         bounds[~self.equations.free] = 1e300

@@ -33,17 +33,23 @@ class LinearSolver:
     def __init__(self, equations: Equations, options: Options, method: str = "auto") -> None:
         self.equations, self.options = equations, options
         kind = choose(equations.space) if method == "auto" else method
+        kind = "coupled" if "pc_type" in options.user else kind
         self.linearisation = linearisation = Linearisation(equations, kind == "coupled")
         self.preconditioner = Preconditioner(linearisation, options, kind)
         self.shift = 0.0
-        self._units = np.ones((equations.shape[0], 1))
+        self._units = self._residual_units = np.ones(1)
         self.iterations = 0
         sizes = ((linearisation.size, None),) * 2
         self.operator = PETSc.Mat().createPython(sizes, Shell(self._multiply), equations.comm)
         self.operator.setUp()
         self.ksp = PETSc.KSP().create(equations.comm)
         self.ksp.setOperators(self.operator)
-        self.ksp.setType("gmres")
+        # On the right, the preconditioner is applied once less. But multigrid leaves a rough
+        # residual that hides a smooth error, so it goes on the left, where the error is measured.
+        self._on_right = kind != "multigrid" and options.user.keys().isdisjoint(
+            {"pc_type", "ksp_type", "species_pc_type"}
+        )
+        self.ksp.setType("fgmres" if self._on_right else "gmres")
         self.ksp.setTolerances(atol=0, divtol=1e100, max_it=60)
         self.ksp.setGMRESRestart(60)
         self._right, self._solution = linearisation.vector(), linearisation.vector()
@@ -56,13 +62,14 @@ class LinearSolver:
         self.ksp.getPC().setPythonContext(Shell(self._precondition))
 
     def _multiply(self, v: NDArray) -> NDArray:
-        return (
-            self.linearisation(v.reshape(self.equations.shape) * self._units, self.shift)
-            / self._units
-        )
+        product = self.linearisation(v.reshape(self.equations.shape) * self._units, self.shift)
+        product /= self._residual_units
+        return product
 
     def _precondition(self, v: NDArray) -> NDArray:
-        return self.preconditioner(v.reshape(self.equations.shape) * self._units) / self._units
+        solution = self.preconditioner(v.reshape(self.equations.shape) * self._residual_units)
+        solution /= self._units
+        return solution
 
     def update(self, t: float, x: NDArray, shift: float, *, factorise: bool = True) -> None:
         self.shift = shift
@@ -74,11 +81,16 @@ class LinearSolver:
         """The solution, or None if GMRES did not reach it."""
         if "ksp_rtol" not in self.options.user:
             self.ksp.setTolerances(rtol=rtol)
-        self._right.array[:] = (b / units).ravel()
-        self._units = units
+        self._units = self._residual_units = units
+        if self._on_right:  # a residual counts as the change that it would make if nothing spread
+            inertia = (
+                np.where(self.equations.free, abs(self.shift) or 1, 1) * self.equations.space.masses
+            )
+            self._residual_units = units * inertia
+        self._right.array[:] = (b / self._residual_units).ravel()
         with np.errstate(all="ignore"):
             self.ksp.solve(self._right, self._solution)
-        self._units = np.ones_like(units)  # for a SNES of the user's choice, which calls the KSP
+        self._units = self._residual_units = np.ones(1)  # a SNES of the user's calls the KSP itself
         self.iterations += self.ksp.getIterationNumber()
         if self.ksp.getConvergedReason() < 0:
             self.ksp.getPC().setFailedReason(0)

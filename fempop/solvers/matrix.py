@@ -21,7 +21,14 @@ class Linearisation:
         self.matrix.setSizes(((self.size, None),) * 2)
         self.matrix.setType("aij")
         self.corrections: list = []
+        self.blocks: set[tuple[int, int]] = set()
         self.count = 0
+        rows, nodes = equations.shape
+        start = rows * int(equations.space.numbering.starts[equations.comm.rank])
+        self.index_sets = [
+            PETSc.IS().createStride(nodes, start + row * nodes, 1, equations.comm)
+            for row in range(rows)
+        ]
         self.source, self.target = self.vector(), self.vector()
 
     def vector(self) -> PETSc.Vec:
@@ -35,6 +42,7 @@ class Linearisation:
         if self.count == 0:
             numbering, fields = self.equations.space.numbering, self.equations.shape[0]
             index = [numbering.rows(field, fields) for field in range(fields)]
+            self.blocks = {(row, column) for row, column, *_ in blocks}
             self.matrix.setPreallocationCOO(
                 np.concatenate([index[row][rows] for row, _, rows, _, _ in blocks]),
                 np.concatenate([index[column][columns] for _, column, _, columns, _ in blocks]),
@@ -62,5 +70,5 @@ class Linearisation:
         return product
 
     def close(self) -> None:
-        for item in (self.matrix, self.source, self.target):
+        for item in (self.matrix, self.source, self.target, *self.index_sets):
             item.destroy()

@@ -4,12 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fempop.parallel import reduce
 from fempop.solvers.linear import LinearSolver
 from fempop.solvers.scales import FieldScales, largest
 
 _REASON = PETSc.SNES.ConvergedReason
 _TARGET = 0.1  # the error left, as a share of the tolerance
-_DRIFT = 2.0  # how far the shift may move from that of the factors
+_DRIFT = 2  # how far the shift may move from that of the factors
+_FIRST_RTOL = 0.03
 _OLDEST = 25  # solves
 
 
@@ -26,6 +28,8 @@ class Newton:
         """The relative error that round-off may leave."""
         self.clipped = np.zeros(self._equations.species_count)
         """The mass that clipping added on this rank in the last solve."""
+        self.peakedness = np.ones(self._equations.species_count)
+        """For each species, the ratio of the last solve's largest change to its root mean square."""
         self.trouble: tuple[float, NDArray] | None = None
         """The time and the state at which the residual was last not finite."""
         self.time = 0.0
@@ -78,7 +82,7 @@ class Newton:
             np.maximum(x[:count], 0, out=x[:count])
             state.array[:] = x.ravel()
         self._contraction = min(1.0, 1.2 * self._contraction)  # an old estimate is trusted less
-        previous = np.inf
+        previous, used = np.inf, 0.0
         for iteration in range(1, snes.getTolerances()[3] + 1):
             snes.computeFunction(state, residual)
             defect = residual.array_r.reshape(equations.shape)
@@ -88,7 +92,14 @@ class Newton:
                 return _REASON.DIVERGED_FUNCTION_NANORINF
             snes.monitor(iteration - 1, float(defects.max()))
             snes.computeJacobian(state, linear.operator, linear.operator)
-            update = self._update(defect, np.maximum(self.tolerances, self.noise * sizes))
+            # Later updates are smaller, so they need fewer digits.
+            expected = previous * self._contraction
+            rtol = (
+                _FIRST_RTOL
+                if iteration == 1
+                else float(np.clip(0.4 * _TARGET / expected, _FIRST_RTOL, 0.3))
+            )
+            update = self._update(defect, np.maximum(self.tolerances, self.noise * sizes), rtol)
             if update is None:
                 return _REASON.DIVERGED_LINEAR_SOLVE
             update[:count][(sizes == 0) & (defects[:count] == 0)] = 0  # the absent stay absent
@@ -102,26 +113,32 @@ class Newton:
                     changes / np.maximum(self.tolerances, self.noise * np.maximum(sizes, changes))
                 )
             )
+            if iteration == 1:  # the first update has the shape of the time-stepping error
+                shapes = (moved[:count] - x[:count]) / np.where(changes > 0, changes, 1)[:, None]
+                squares = reduce(comm, shapes**2 @ equations.space.masses) / equations.space.measure
+                self.peakedness = np.where(squares > 0, squares, 1) ** -0.5
             x = moved
             state.array[:] = x.ravel()
             self.iterations += 1
             snes.setIterationNumber(iteration)
             if iteration > 1:
-                self._contraction = max(0.3 * self._contraction, size / previous)
-                self._stale_jacobian = size > 0.1 * previous and size > _TARGET and self._age > 0
-            if size * min(1.0, 1.5 * self._contraction) <= _TARGET:
+                self._contraction = max(0.3 * self._contraction, size / previous, 1e-8)
+                self._stale_jacobian = (
+                    size > (0.07 + 2 * used) * previous and size > _TARGET and self._age > 0
+                )
+            if size * min(1.0, max(1.5 * self._contraction, rtol * (iteration > 1))) <= _TARGET:
                 return _REASON.CONVERGED_SNORM_RELATIVE
             if size > 0.5 * previous and np.all(changes <= 100 * self.noise * sizes):
                 return _REASON.CONVERGED_SNORM_RELATIVE  # as far as round-off allows
             if size > 2 * previous:
                 return _REASON.DIVERGED_DTOL
-            previous = size
+            previous, used = size, rtol
         return _REASON.DIVERGED_MAX_IT
 
-    def _update(self, defect: NDArray, tolerances: NDArray) -> NDArray | None:
+    def _update(self, defect: NDArray, tolerances: NDArray, rtol: float) -> NDArray | None:
         linear = self.linear
         solve = linear.solve_surely if self._fresh else linear.solve
-        update = solve(defect, 0.03, self._field_scales(tolerances))
+        update = solve(defect, rtol, self._field_scales(tolerances))
         iterations = linear.ksp.getIterationNumber()
         if self._fresh:
             self._usual = iterations

@@ -1,32 +1,38 @@
-"""Gets BDF past its stability limit."""
+"""Chooses the order of BDF, which PETSc leaves fixed."""
 
 _TRIAL = 50
 
 
 class OrderWatch:
-    """Above order 2, BDF is unstable for weakly damped oscillations at moderate steps.
+    """Order 5 is the most accurate, but fails in two ways that lower orders do not.
 
-    Error control then holds the step there, long after the true oscillation has died. So when the
-    step has stalled, order 2 gets a trial: it is stable, and lets the step grow past the trouble.
+    It cannot lengthen its steps quickly, so it waits until they are short beside the time run.
+
+    It is unstable for weakly damped oscillations at moderate steps, and error control then holds
+    the step there long after the true oscillation has died. So when the step has stalled, order 2
+    gets a trial: it is stable, and lets the step grow past the trouble.
     """
 
-    def __init__(self, order: int) -> None:
-        self._high = self.order = order
+    def __init__(self) -> None:
+        self.order = 3
         self._patience, self._count, self._size = 100, 0, 0.0
 
-    def observe(self, size: float, faint: bool) -> bool:
-        """Take a step's size, and whether it changed little. Say whether `order` has changed."""
+    def observe(self, size: float, age: float, faint: bool) -> None:
+        """Take a step's size, the time since the last restart, and whether the step did little."""
         self._count += 1
-        if self.order < self._high:
+        if self.order == 2:
             escaped = size > 16 * self._size
-            if not escaped and self._count < _TRIAL:
-                return False
-            self._patience = 100 if escaped else 3 * self._patience
-            self.order, self._count = self._high, 0
-            return True
+            if escaped or self._count >= _TRIAL:
+                self._patience = 100 if escaped else 3 * self._patience
+                self.order, self._count = 4, 0
+            return
         if not faint or not self._size / 3 < size < 3 * self._size:
             self._count, self._size = 0, size
-        elif self._count >= self._patience and self._high > 2:
+        if self._count >= self._patience:
             self.order, self._count = 2, 0
-            return True
-        return False
+        elif size > 0.25 * age:
+            self.order = 3
+        elif size < 0.07 * age:
+            self.order = 5
+        elif size > 0.12 * age or self.order == 3:
+            self.order = 4

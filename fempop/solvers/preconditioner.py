@@ -12,7 +12,7 @@ from fempop.solvers.options import Options
 
 # Counts of nodes at which the next method overtakes, as measured in two and three dimensions.
 _SPLIT_FROM = 600
-_MULTIGRID_FROM = {2: 150_000, 3: 4_000}
+_MULTIGRID_FROM = {2: 60_000, 3: 4_000}
 _LARGEST_FACTORISATION = 3_000_000
 
 
@@ -28,17 +28,17 @@ def choose(space: Space) -> str:
 class Preconditioner:
     """One of:
 
-    - "split": a sweep over the fields, then the species, with an exact solve for each;
+    - "split": a sweep over the species, then the fields, with an exact solve for each;
     - "multigrid": the same sweep, with one cycle of algebraic multigrid for each;
-    - "coupled": one factorisation of the whole matrix;
+    - "coupled": one factorisation of the whole matrix, or whatever `pc_type` the user gives;
     - "pivoted": the same with pivoting, by MUMPS.
     """
 
     def __init__(self, linearisation: Linearisation, options: Options, kind: str) -> None:
         self.linearisation, self.options, self.kind = linearisation, options, kind
-        self.shift = 0.0
+        self.shift = self._built_for = 0.0
         self.count = 0
-        self._pc: PETSc.PC | None = None
+        self._method: _Whole | _Sweep | None = None
 
     def strengthen(self) -> bool:
         """Move on to a surer method, if there is one."""
@@ -52,105 +52,167 @@ class Preconditioner:
 
     def update(self) -> None:
         """Take up the matrix's present values."""
-        first = self._pc is None
-        if self._pc is None:
-            self._pc = self._create()
-        self._pc.setReusePreconditioner(False)
+        # Multigrid's interpolation is made for one balance of mass and diffusion.
+        shift = abs(self.linearisation.shift)
+        if self.kind == "multigrid" and not self._built_for / 30 <= shift <= 30 * self._built_for:
+            self._built_for = shift
+            if isinstance(self._method, _Sweep):
+                self._method.forget_species()
+        if self._method is None:
+            self._method = (_Whole if self.kind in ("coupled", "pivoted") else _Sweep)(self)
         try:
-            self._pc.setUp()
-            if self._pc.getType() == "fieldsplit":
-                self._set_up_blocks(self._pc, first)
+            self._method.update()
         except PETSc.Error as error:
-            if self.options.user:
-                raise self.options.refusal(error) from None
-            raise
-        self._pc.setReusePreconditioner(True)
+            raise self.options.refusal(error) if self.options.user else error from None
         self.shift = self.linearisation.shift
         self.count += 1
 
-    def _order(self) -> list[int]:
-        equations = self.linearisation.equations
-        return [
-            *range(equations.species_count, equations.shape[0]),
-            *range(equations.species_count),
-        ]
+    def __call__(self, v: NDArray) -> NDArray[np.float64]:
+        assert self._method is not None
+        return self._method.apply(v) * self.linearisation.scale
 
-    def _set_up_blocks(self, pc: PETSc.PC, first: bool) -> None:
-        species = self.linearisation.equations.species_count
-        for row, solver in zip(self._order(), pc.getFieldSplitSubKSP(), strict=True):
-            if first or row < species:  # a field's own block never changes
-                solver.getPC().setReusePreconditioner(False)
-                solver.setUp()
-                solver.getPC().setReusePreconditioner(True)
-
-    def _create(self) -> PETSc.PC:
-        equations, matrix = self.linearisation.equations, self.linearisation.matrix
-        pc = PETSc.PC().create(equations.comm)
+    def create(
+        self, matrix: PETSc.Mat, suffix: str, fields: int, symmetric: bool = False
+    ) -> PETSc.PC:
+        """A PC for a matrix that couples so many fields, with options that start with `suffix`."""
+        pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
-        whole = self.kind in ("coupled", "pivoted") or equations.shape[0] == 1
-        if self.options.user.get("pc_type", "fieldsplit") != "fieldsplit":
-            self.options.configure(pc)
-        elif whole and "pc_type" not in self.options.user:
-            self.options.default(self._method("", equations.shape[0]))
-            self.options.configure(pc)
-        else:
-            names = [name if name.isascii() else str(n) for n, name in enumerate(equations.names)]
-            if len({name.lower() for name in names}) < len(names):  # PETSc's options ignore case
-                names = [str(row) for row in range(len(names))]
-            self.options.default({"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"})
-            self.options.configure(pc)
-            start, size = matrix.getOwnershipRange()[0], equations.shape[1]
-            for row in self._order():
-                prefix = f"fieldsplit_{names[row]}_"
-                self.options.default({f"{prefix}ksp_type": "preonly", **self._method(prefix, 1)})
-                rows = PETSc.IS().createStride(size, start + row * size, 1, equations.comm)
-                pc.setFieldSplitIS((names[row], rows))
-                rows.destroy()
+        if f"{suffix}pc_type" not in self.options.user:
+            defaults = self._defaults(fields, symmetric)
+            self.options.default({suffix + key: value for key, value in defaults.items()})
+        self.options.configure(pc, suffix)
         return pc
 
-    def _method(self, prefix: str, fields: int) -> dict[str, Any]:
+    def _defaults(self, fields: int, symmetric: bool) -> dict[str, Any]:
         space = self.linearisation.equations.space
-        large = space.dimension > 1 and fields * space.numbering.starts[-1] > 20_000
-        parallel = space.comm.size > 1
-        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        if space.dimension == 1 or space.numbering.starts[-1] < 100:
-            ordering = "rcm"
-        native = {
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "petsc",
-            "pc_factor_mat_ordering_type": ordering,
-            "pc_factor_zeropivot": 1e-300,
-        }
-        wants_mumps = self.kind == "pivoted" or (large and (parallel or fields > 1))
+        nodes, parallel = space.numbering.starts[-1], space.comm.size > 1
         if self.kind == "multigrid":
-            options: dict[str, Any] = {
+            return {
                 "pc_type": "gamg",
                 "pc_gamg_reuse_interpolation": True,
-                "pc_gamg_aggressive_coarsening": 0,
+                "pc_gamg_aggressive_coarsening": int(space.dimension > 2),
                 "mg_levels_ksp_type": "richardson",
                 "mg_levels_ksp_max_it": 1,
                 "mg_levels_pc_type": "sor",
+                "mg_levels_pc_sor_local_forward": True,
             }
-        elif wants_mumps and PETSc.Sys.hasExternalPackage("mumps"):
-            options = {
+        large = space.dimension > 1 and fields * nodes > 20_000
+        wants_mumps = self.kind == "pivoted" or (large and (parallel or fields > 1))
+        if wants_mumps and PETSc.Sys.hasExternalPackage("mumps"):
+            return {
                 "pc_type": "lu",
                 "pc_factor_mat_solver_type": "mumps",
                 "mat_mumps_icntl_14": 100,
             }
-        elif parallel:
-            options = {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in native.items()}}
-        else:
-            options = native
-        return {prefix + key: value for key, value in options.items()}
-
-    def __call__(self, v: NDArray) -> NDArray[np.float64]:
-        linearisation = self.linearisation
-        assert self._pc is not None
-        linearisation.source.array[:] = v.ravel()
-        self._pc.apply(linearisation.source, linearisation.target)
-        return linearisation.target.array_r.reshape(v.shape) * linearisation.scale
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        native = {
+            "pc_type": "cholesky" if symmetric and not parallel else "lu",
+            "pc_factor_mat_solver_type": "petsc",
+            "pc_factor_mat_ordering_type": "rcm"
+            if space.dimension == 1 or nodes < 100
+            else ordering,
+            "pc_factor_zeropivot": 1e-300,
+        }
+        if parallel:
+            return {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in native.items()}}
+        return native
 
     def close(self) -> None:
-        if self._pc is not None:
-            self._pc.destroy()
-        self._pc = None
+        if self._method is not None:
+            self._method.close()
+        self._method = None
+
+
+def _set_up(pc: PETSc.PC) -> None:
+    """Set up now, and keep the result even when the matrix next changes."""
+    pc.setReusePreconditioner(False)
+    pc.setUp()
+    pc.setReusePreconditioner(True)
+
+
+class _Whole:
+    def __init__(self, owner: Preconditioner) -> None:
+        self._linearisation = linearisation = owner.linearisation
+        equations = linearisation.equations
+        self._pc = owner.create(linearisation.matrix, "", equations.shape[0])
+        if self._pc.getType() == "fieldsplit":
+            for name, rows in zip(equations.names, linearisation.index_sets, strict=True):
+                self._pc.setFieldSplitIS((name, rows))
+
+    def update(self) -> None:
+        _set_up(self._pc)
+
+    def apply(self, v: NDArray) -> NDArray[np.float64]:
+        source, target = self._linearisation.source, self._linearisation.target
+        source.array[:] = v.ravel()
+        self._pc.apply(source, target)
+        return target.array_r.reshape(v.shape)
+
+    def close(self) -> None:
+        self._pc.destroy()
+
+
+class _Sweep:
+    """Block Gauss–Seidel. Unlike PETSc's field split, it stores and multiplies only the blocks that
+    it needs, sets up a field's constant block once, and shares it among fields that are alike."""
+
+    def __init__(self, owner: Preconditioner) -> None:
+        self._owner, self._linearisation = owner, owner.linearisation
+        self._equations = equations = owner.linearisation.equations
+        self._blocks: dict[tuple[int, int], PETSc.Mat] = {}
+        self._solvers: dict[int, PETSc.PC] = {}
+        self._result = np.zeros(equations.shape)
+        sizes = (equations.shape[1], None)
+        self._parts = [
+            PETSc.Vec().createWithArray(row, sizes, comm=equations.comm) for row in self._result
+        ]
+        self._load = self._parts[0].duplicate()
+
+    def _extract(self, row: int, column: int) -> PETSc.Mat:
+        sets, old = self._linearisation.index_sets, self._blocks.get((row, column))
+        self._blocks[row, column] = self._linearisation.matrix.createSubMatrix(
+            sets[row], sets[column], old
+        )
+        return self._blocks[row, column]
+
+    def update(self) -> None:
+        for row in range(len(self._parts)):
+            for column in range(row):
+                if (row, column) in self._linearisation.blocks:
+                    self._extract(row, column)
+            is_species = row < self._equations.species_count
+            if is_species or row not in self._solvers:
+                block = self._extract(row, row)
+                twins = [
+                    other
+                    for other in range(row)
+                    if other >= self._equations.species_count
+                    and block.equal(self._blocks[other, other])
+                ]
+                if twins:
+                    self._solvers[row] = self._solvers[twins[0]]
+                    continue
+                if row not in self._solvers:
+                    suffix = "species_" if is_species else "fields_"
+                    symmetric = row in self._equations.symmetric
+                    self._solvers[row] = self._owner.create(block, suffix, 1, symmetric)
+                _set_up(self._solvers[row])
+
+    def forget_species(self) -> None:
+        for row in range(self._equations.species_count):
+            self._solvers.pop(row).destroy()
+
+    def apply(self, v: NDArray) -> NDArray[np.float64]:
+        # Each load is negated, so that taking a coupling from it is one multiply-and-add.
+        for row in range(len(self._parts)):
+            np.negative(v[row], out=self._load.array)
+            for column in range(row):
+                if (row, column) in self._blocks:
+                    self._blocks[row, column].multAdd(self._parts[column], self._load, self._load)
+            self._solvers[row].apply(self._load, self._parts[row])
+            self._parts[row].scale(-1)
+        return self._result
+
+    def close(self) -> None:
+        for item in (*self._solvers.values(), *self._blocks.values(), *self._parts, self._load):
+            item.destroy()

@@ -25,6 +25,7 @@ def run(
     scenario: Subject,
     output: Output = None,
     *,
+    check_convergence: bool = False,
     overwrite: bool = False,
     resume: bool = False,
     wall_time: float | None = None,
@@ -55,7 +56,10 @@ def run(
             finally:
                 job.note_state()
         return session.finish(
-            ts=job.integrator.ts, snes=job.integrator.ts.getSNES(), solver=job.integrator
+            run if check_convergence else None,
+            ts=job.integrator.ts,
+            snes=job.integrator.ts.getSNES(),
+            solver=job.integrator,
         )
 
 

@@ -4,6 +4,7 @@ import gc
 import itertools
 import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -12,12 +13,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.discretisation.problem import Problem
-from fempop.errors import SolverError
+from fempop.errors import InputError, SolverError
 from fempop.results.folder import Folder
 from fempop.results.recorder import Recorder
 from fempop.results.result import Result
 from fempop.scenario.scenario import Scenario
 from fempop.solvers.options import Options
+from fempop.studies.convergence import estimate_errors
 from fempop.studies.progress import tell
 
 type Subject = Problem | Scenario | str | os.PathLike
@@ -95,12 +97,22 @@ class Session:
         findings = {**self.findings, "seconds": self.comm.bcast(time.monotonic() - self.started)}
         return self.recorder.summarise(status, self.state, findings, self.per_species)
 
-    def finish(self, **live: Any) -> Result:
+    def finish(self, again: Callable[..., Result] | None = None, **live: Any) -> Result:
+        """`again` repeats the study on another problem, if errors are to be estimated."""
         if unused := self.options.unused():
             self.notice(f"PETSc did not use these options of solver.petsc: {', '.join(unused)}.")
         if self.state is not None:
             self.problem._time, self.problem._state = live["state"] = self.state
         summary = self.summarise("ok")
+        if again is not None:
+            tell(self.comm, self.progress, "Solving again, more finely, to estimate the errors.")
+            try:
+                self.findings["convergence"] = estimate_errors(
+                    self.problem, summary, again, self.progress, self.notice
+                )
+            except (SolverError, InputError) as error:
+                self.notice(f"The errors are unknown, because the finer solve failed: {error}")
+            summary = self.summarise("ok")
         return Result(
             self.folder.path,
             summary,

@@ -1,6 +1,7 @@
 """Whether a state is stable."""
 
 import contextlib
+import functools
 import time
 
 from mpi4py import MPI
@@ -25,6 +26,7 @@ def stability(
     at: str = "steady",
     count: int = 5,
     invader: str | None = None,
+    check_convergence: bool = False,
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
@@ -65,7 +67,8 @@ def stability(
         }
         _write_modes(session, found, count)
         _question_steadiness(session, x, found)
-        return session.finish()
+        again = functools.partial(stability, at=at, count=count, invader=invader)
+        return session.finish(again if check_convergence else None)
 
 
 def _write_modes(session: Session, found: Stability, count: int) -> None:

@@ -22,6 +22,7 @@ def steady(
     scenario: Subject,
     output: Output = None,
     *,
+    check_convergence: bool = False,
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
@@ -31,7 +32,9 @@ def steady(
         integrator = start(session.problem, session.options)
         session.begin()
         snes = reach_steady_state(session, integrator)
-        return session.finish(ts=integrator.ts, snes=snes, solver=integrator)
+        return session.finish(
+            steady if check_convergence else None, ts=integrator.ts, snes=snes, solver=integrator
+        )
 
 
 def require_autonomous(problem: Problem) -> None:

@@ -1,6 +1,7 @@
 """The value of a parameter at which stability or invasibility changes, or a state is lost."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,6 +39,7 @@ def threshold(
     between: Sequence[float],
     at: str = "steady",
     invader: str | None = None,
+    check_convergence: bool = False,
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
@@ -65,10 +67,21 @@ def threshold(
             "above": above,
         }
         session.findings["invader"] = invader
+        if at == "steady":
+            session.findings["followed"] = search.followed
         session.recorder.table(
             "threshold.csv", [{"value": v, "growth": g} for v, g in sorted(search.growths.items())]
         )
-        return session.finish()
+        again = functools.partial(
+            threshold, parameter=parameter, between=between, at=at, invader=invader
+        )
+        return session.finish(again if check_convergence else None)
+
+
+def _present(trial: _Trial) -> list[str]:
+    equations = trial.problem._equations
+    sizes = largest(equations.comm, trial.x[: equations.species_count])
+    return [name for name, size in zip(equations.names, sizes, strict=False) if size > 0]
 
 
 class _Search:
@@ -90,6 +103,7 @@ class _Search:
         self._tolerance = (1e-6 if remeshed else 1e-9) * abs(ends[1] - ends[0])
         self._finest_step = (3e-4 if remeshed else 1e-6) * abs(ends[1] - ends[0])
         self.growths: dict[float, float] = {}
+        self.followed: dict[str, object] = {}
 
     def _analyser(self, problem: Problem) -> contextlib.closing[Analyser]:
         method = problem._settings.preconditioner
@@ -162,13 +176,10 @@ class _Search:
         if not starts:
             raise failures[0]
         # Where a species comes in, it is the state without it whose growth rate passes through 0.
-        starts.sort(
-            key=lambda trial: np.count_nonzero(
-                largest(trial.problem.comm, trial.x[: trial.problem._equations.species_count])
-            )
-        )
+        starts.sort(key=lambda trial: len(_present(trial)))
         for start in starts:
             self.growths = {start.value: start.growth}
+            self.followed = {"from": start.value, "present": _present(start)}
             if found := self._walk(start, self._ends[start.value == self._ends[0]]):
                 return found
         raise self._no_change(starts)

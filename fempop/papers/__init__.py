@@ -1,0 +1,1 @@
+"""The four papers' experiments, with the values that they are checked against."""

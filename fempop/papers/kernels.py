@@ -1,0 +1,103 @@
+"""Bayliss and Volpert."""
+
+import functools
+import math
+
+from fempop.papers.lab import Experiment, Lab
+from fempop.results.measure import measure
+from fempop.scenario.scenario import Scenario
+
+# For each C: the label, the largest u, and the largest u as the paper prints it.
+_TABLE = {
+    math.inf: ("V1U1", 1.132448, "1.13245"),
+    25: ("V8U1", 1.140127, "1.14013"),
+    23: ("V7U1", 1.145763, "1.14576"),
+    10: ("V5U5", 5.445748, "5.44315"),
+    7.5: ("V4U2", 3.965543, "3.96541"),
+    3: ("V2U2", 4.461851, "4.46053"),
+    2: ("V1U1", 1.152765, "1.15276"),
+    1: ("V1U1", 1.190469, "1.19047"),
+}
+# The kernel, the parameters, the two speeds, what the paper says, and whether --quick runs it.
+_WAVES = [
+    ("step", {"alpha_v": 0}, (-0.807612, -0.031466), "unbound", True),
+    ("step", {"alpha_v": 0.4}, (-0.807373, -0.636750), "unbound", False),
+    ("step", {"b1": 0.4}, (-0.818800, -0.818800), "bound", False),
+    ("step", {"alpha_v": -0.5, "b1": 0.8, "b2": 0.8}, (0, 0), "standing", True),
+    ("gaussian", {"alpha_v": 0}, (-0.592697, -0.592697), "bound", False),
+    ("gaussian", {"alpha_v": 0.75}, (-0.601992, -0.804329), "unbound", False),
+    ("gaussian", {"alpha_v": 1, "b1": 0.01}, (-0.623027, -0.623027), "unbound", True),
+]
+
+
+def table(lab: Lab) -> None:
+    for ratio, (label, largest, published) in _TABLE.items():
+        if lab.quick and ratio == 10:
+            continue
+        changes = {"parameters.delta_v": 175 / ratio, "parameters.skew": 0.001 * (6 <= ratio <= 20)}
+        cells = 1024 if lab.quick else 1536
+        result = lab.solve(
+            "steady", lab.scenario("islands", {**changes, "domain.mesh_size": 250 / cells})
+        )
+        name = f"C = {'∞' if math.isinf(ratio) else ratio}"
+        lab.check(f"{name}: label", measure(result)["label"], label, published=label)
+        lab.check(f"{name}: largest u", result["u"].max(), largest, 1e-3 * largest, published)
+        if math.isinf(ratio):
+            lab.check(
+                f"{name}: plateau of v", result["v"].max(), 0.082894, 1e-3 * 0.082894, "0.082893"
+            )
+        if ratio in (25, 7.5):
+            lab.draw(result, "states.final")
+
+
+def onset(lab: Lab) -> None:
+    scenario = Scenario(
+        model="nonlocal_competition", parameters={"delta_u": 2.5, "delta_v": "delta_u"}
+    )
+    result = lab.solve("dispersion", scenario, parameter="delta_u", between=(1, 4))
+    lab.check("Radius at the onset", result.summary["onset"]["value"], 2.000532, 1e-5)
+    lab.check("Wavenumber at the onset", result.summary["onset"]["wavenumber"], 2.038533, 1e-5)
+    lab.draw(result, "kinetics.dispersion")
+
+
+def wave(number: int, lab: Lab) -> None:
+    kernel, parameters, references, published, _ = _WAVES[number]
+    if kernel == "gaussian":
+        parameters = {"alpha_u": 1, "islands": 2, **parameters}
+    changes = {f"parameters.{name}": value for name, value in parameters.items()}
+    changes |= {"fields.U.kernel": kernel, "fields.V.kernel": kernel}  # type: ignore[dict-item]
+    scenario = lab.scenario("waves", changes | {"domain.mesh_size": 0.8 if lab.quick else 0.4})
+    result = lab.solve("run", scenario.set({"time.end": 4000, "time.every": 10}))
+
+    def speeds(start: float, end: float) -> list[float]:
+        return [entry["speed"] for entry in measure(result, (start, end))["species"].values()]
+
+    for name, speed, reference in zip("uv", speeds(2000, 4000), references, strict=True):
+        lab.check(f"Speed of {name}", speed, reference, 1e-2)
+    # Waves that are only slow to lock differ less and less; free ones do not.
+    early, late = (abs(u - v) for u, v in (speeds(1000, 2000), speeds(3000, 4000)))
+    locked = late < 1e-3 and (late < 1e-5 or late < early / 5)
+    found = (
+        "unbound" if not locked else "standing" if abs(speeds(3000, 4000)[0]) < 1e-4 else "bound"
+    )
+    evidence = f"The speeds differ by {early:.1e} over 1000 < t < 2000, and by {late:.1e} over 3000 < t < 4000."
+    lab.claim(f"The waves are {published}.", found == published, evidence)
+    last = {"initial": str(result.directory), "time.end": 300, "time.every": 1.5}
+    lab.draw(lab.solve("run", scenario.set(last)), "states.spacetime")
+
+
+def _title(kernel: str, parameters: dict) -> str:
+    values = {"alpha_u": 0.5 if kernel == "step" else 1, "alpha_v": 0, "b1": 0.1, **parameters}
+    return f"Waves with a {kernel} kernel: " + ", ".join(f"{k} = {v}" for k, v in values.items())
+
+
+EXPERIMENTS = [
+    Experiment("table-1", "Table 1. Islands and dead zones", table),
+    Experiment("onset", "The onset of pattern", onset),
+    *(
+        Experiment(
+            f"wave-{n + 1}", _title(entry[0], entry[1]), functools.partial(wave, n), entry[4]
+        )
+        for n, entry in enumerate(_WAVES)
+    ),
+]

@@ -1,0 +1,286 @@
+"""Many cases, one table."""
+
+import collections
+import contextlib
+import itertools
+import json
+import math
+import shutil
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from fempop.discretisation.problem import Problem
+from fempop.domain.domain import Domain
+from fempop.errors import FempopError, InputError, Interrupted, SolverError, suggest
+from fempop.parallel import on_root, together
+from fempop.results import checkpoint
+from fempop.results.files import write_csv, write_json, write_text
+from fempop.results.folder import Folder
+from fempop.results.recorder import versions
+from fempop.results.result import FORMAT, Result
+from fempop.scenario.ranges import MOST_CASES
+from fempop.scenario.scenario import Scenario, as_scenario, plain
+from fempop.studies.farm import Farm
+from fempop.studies.progress import Progress
+from fempop.studies.run import run
+from fempop.studies.session import Output, Subject
+from fempop.studies.stability import stability
+from fempop.studies.steady import steady
+from fempop.studies.stopping import Stopper
+from fempop.studies.threshold import threshold
+
+# Each study, with the arguments that it takes and those that it needs.
+_STUDIES: dict[str, tuple[Callable[..., Result], set[str], set[str]]] = {
+    "run": (run, set(), set()),
+    "steady": (steady, set(), set()),
+    "stability": (stability, {"at", "invader", "count"}, set()),
+    "threshold": (threshold, {"at", "invader", "parameter", "between"}, {"parameter", "between"}),
+}
+_SURVIVES = 1e-6  # of its greatest total
+
+
+def sweep(
+    scenario: Subject,
+    output: Output = None,
+    *,
+    vary: Mapping[str, Iterable[Any]],
+    study: str = "run",
+    ranks_per_case: int = 1,
+    keep: bool = False,
+    overwrite: bool = False,
+    resume: bool = False,
+    wall_time: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    progress: str = "auto",
+    **arguments: Any,
+) -> Result:
+    """Do a `study`, with its `arguments`, for every combination of the values in `vary`.
+
+    A case that fails is recorded, and the rest go on. With `keep`, each case's own result folder
+    stays in `cases/`. The result's `table` has one row for each case.
+    """
+    started = time.monotonic()
+    if isinstance(scenario, Problem):
+        raise InputError("a sweep builds a problem for each case, so it needs a scenario.")
+    if resume and (overwrite or output is None):
+        raise InputError("resume: needs the folder to carry on in, and cannot overwrite it.")
+    with together(comm):
+        cases = _Cases(as_scenario(scenario), vary, study, arguments, keep)
+    folder = Folder(comm, output, replace=overwrite or resume)
+    farm = Farm(comm, folder.path, ranks_per_case)
+    cases.try_some(comm)
+    plan_path = folder.path / "sweep.json"
+    if resume and not on_root(comm, plan_path.exists):
+        raise InputError(f"{folder.path}: holds no sweep to resume. Start without --resume.")
+    with contextlib.ExitStack() as stack:
+        stack.callback(folder.release)
+        stopper = stack.enter_context(Stopper(comm, wall_time, started))
+        folder.claim()
+        if resume:
+            on_root(comm, lambda: cases.refuse_changes(json.loads(plan_path.read_bytes()), folder))
+        else:
+            folder.clear()
+            on_root(comm, lambda: write_json(plan_path, cases.plan))
+        stack.enter_context(farm)
+        on_root(comm, lambda: _summarise(cases, farm, folder, started))
+        stopper.comm, reason = farm.group, None
+        with Progress(comm, progress, "sweep", len(cases.values)) as bar:
+            order = cases.order()
+            place = {case: n for n, case in enumerate(order, 1)}
+            try:
+                for case in farm.claim(order):
+                    farm.record(case, cases.solve(case, farm, stopper.remaining()))
+                    bar.update(place[case], f"case {place[case]} of {len(order)}")
+                    if reason := stopper.reason():
+                        break
+            except FempopError as error:  # a case was stopped, or the disk takes no more
+                reason = stopper.reason() or f"this: {error}"
+        reason = next(filter(None, comm.allgather(reason)), None)
+        summary, errors = on_root(comm, lambda: _summarise(cases, farm, folder, started))
+    if summary["done"] < summary["cases"]:
+        raise Interrupted(
+            f"stopped by {reason}, with {summary['done']} of {summary['cases']} cases done. Carry on with --resume."
+        )
+    if summary["status"] == "failed":
+        kind = InputError if all(status == "bad input" for status, _ in errors) else SolverError
+        raise kind(f"every case failed. The first: {errors[0][1]}")
+    return Result(folder.path, summary, folder=folder, comm=comm)
+
+
+class _Cases:
+    def __init__(
+        self,
+        scenario: Scenario,
+        vary: Mapping[str, Iterable[Any]],
+        study: str,
+        arguments: dict[str, Any],
+        keep: bool,
+    ) -> None:
+        if study not in _STUDIES:
+            raise InputError(f"study: unknown study '{study}'. {suggest(study, _STUDIES)}")
+        self._study, allowed, needed = _STUDIES[study]
+        if wrong := sorted(arguments.keys() - allowed):
+            raise InputError(
+                f"{wrong[0]}: has no meaning for the study '{study}'. Remove it, or choose another study."
+            )
+        if missing := sorted(needed - arguments.keys()):
+            raise InputError(f"{missing[0]}: the study '{study}' needs it.")
+        self.vary = {
+            key: [values] if isinstance(values, str) else list(values)
+            for key, values in vary.items()
+        }
+        count = math.prod(map(len, self.vary.values()))
+        if not self.vary or not 0 < count <= MOST_CASES:
+            raise InputError(f"vary: needs a key, and from 1 to {MOST_CASES:,} cases in all.")
+        self.values = [
+            dict(zip(self.vary, row, strict=True)) for row in itertools.product(*self.vary.values())
+        ]
+        self.scenario, self._arguments, self._keep = scenario, arguments, keep
+        self.plan = plain(
+            {
+                "format": FORMAT,
+                "study": study,
+                "vary": self.vary,
+                "arguments": arguments,
+                "scenario": scenario._data,
+            }
+        )
+        self._domains: collections.OrderedDict[str, Domain] = collections.OrderedDict()
+
+    def _scenario(self, case: int) -> Scenario:
+        scenario = self.scenario.set(self.values[case])
+        spaced = scenario.get("time.every") is not None or scenario.get("time.outputs") is not None
+        # Frames that nobody will see need not be written.
+        return (
+            scenario
+            if self._keep or spaced or self._study is not run
+            else scenario.set({"time.outputs": 1})
+        )
+
+    def try_some(self, comm: MPI.Comm) -> None:
+        """A fault in the first, middle and last cases is a fault in the request."""
+        errors = []
+        for case in sorted({0, len(self.values) // 2, len(self.values) - 1}):
+            try:
+                Problem(self._scenario(case), comm=comm)
+                return
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def refuse_changes(self, stored: Mapping[str, Any], folder: Folder) -> None:
+        old, new = (
+            dict(checkpoint.flatten(plan)) for plan in (stored, json.loads(json.dumps(self.plan)))
+        )
+        changed = [
+            key.removeprefix("scenario.") for key in {**old, **new} if old.get(key) != new.get(key)
+        ]
+        if changed or list(stored["vary"]) != list(self.vary):
+            names = ", ".join(changed) or "the order of vary"
+            raise InputError(
+                f"{folder.path}: cannot resume, because this has changed: {names}. Put it back."
+            )
+
+    def order(self) -> list[int]:
+        """Cases that share a mesh come together."""
+        first: dict[str, int] = {}
+
+        def kin(case: int) -> int:
+            try:
+                return first.setdefault(self.scenario.set(self.values[case])._geometry(), case)
+            except InputError:
+                return case
+
+        return sorted(range(len(self.values)), key=kin)
+
+    def solve(self, case: int, farm: Farm, seconds: float | None) -> dict[str, Any]:
+        group, path = farm.group, farm.folder / f"{case:06d}"
+        try:
+            scenario = self._scenario(case)
+            geometry = scenario._geometry()
+            problem = Problem(scenario, comm=group, domain=self._domains.get(geometry))
+            if problem.comm.size != group.size:
+                raise InputError("domain.mesh: must be on as many ranks as each case has.")
+            self._domains[geometry] = problem.domain
+            if len(self._domains) > 2:
+                self._domains.popitem(last=False)
+            arguments: dict[str, Any] = {"overwrite": True, **self._arguments}
+            if self._study is run:
+                resume = on_root(group, (path / checkpoint.NAME).exists)
+                arguments = {"resume": resume, "overwrite": not resume, "wall_time": seconds}
+            result = self._study(problem, path, progress="none", **arguments)
+            row = {"status": "ok", **on_root(group, lambda: _measures(result))}
+            result._close()
+        except (InputError, SolverError) as error:
+            status = "bad input" if isinstance(error, InputError) else "failed"
+            row = {"status": status, "error": " ".join(str(error).split())}
+        if not self._keep:
+            on_root(group, lambda: shutil.rmtree(path, ignore_errors=True))
+        return row
+
+
+def _measures(result: Result) -> dict[str, Any]:
+    summary, row = result.summary, {}
+    species = summary.get("species", {})
+    if "threshold" in summary:
+        row = {"outcome": f"below: {summary['below']}", "threshold": summary["threshold"]}
+    elif "eigenvalues" in summary:
+        telling = [
+            pair
+            for pair, label in zip(summary["eigenvalues"], summary["neutral"], strict=True)
+            if not label
+        ]
+        growth, frequency = (telling or summary["eigenvalues"])[0]
+        row = {"outcome": summary["verdict"], "growth": growth, "frequency": abs(frequency)}
+        row |= {f"{name}:invasion_rate": rate for name, rate in summary["invasion_rates"].items()}
+    else:
+        greatest = {name: columns["total"].max() for name, columns in result.history.items()}
+        if summary["command"] == "steady":  # which has set the dying to zero
+            greatest = dict.fromkeys(greatest, 0)
+        alive = [
+            name for name, entry in species.items() if entry["total"] > _SURVIVES * greatest[name]
+        ]
+        row = {
+            "outcome": " and ".join(alive) or "none",
+            **{k: summary[k] for k in ("time", "residual") if k in summary},
+        }
+    for name, entry in species.items():
+        row |= {f"{name}:{key}": entry[key] for key in ("total", "mean", "min", "max")}
+        row |= {
+            f"{name}:total:{region}": part["total"]
+            for region, part in entry.get("regions", {}).items()
+        }
+        row |= {f"{name}:probe:{probe}": value for probe, value in entry.get("probes", {}).items()}
+    return row | {"notices": " ".join(summary["notices"])}
+
+
+def _summarise(
+    cases: _Cases, farm: Farm, folder: Folder, started: float
+) -> tuple[dict[str, Any], Sequence[tuple[str, str]]]:
+    records = farm.records()
+    rows = [{"case": case, **plain(cases.values[case]), **row} for case, row in records.items()]
+    errors = [(row["status"], row["error"]) for row in rows if row["status"] != "ok"]
+    total = len(cases.values)
+    summary = {
+        "format": FORMAT,
+        "status": "interrupted"
+        if len(rows) < total
+        else "failed"
+        if len(errors) == total
+        else "ok",
+        "command": "sweep",
+        "name": cases.scenario.name,
+        **{key: cases.plan[key] for key in ("study", "vary")},
+        **{"cases": total, "done": len(rows), "failed": len(errors)},
+        "seconds": time.monotonic() - started,
+        "ranks": farm.comm.size,
+        "versions": versions(),
+    }
+    # Text goes last, so that the numbers are in view when the table is opened.
+    write_csv(folder.path / "sweep.csv", rows, last=("error", "notices"))
+    write_text(folder.path / "resolved.toml", cases.scenario.to_toml())
+    write_json(folder.path / "summary.json", summary)
+    return summary, errors
