@@ -1,0 +1,29 @@
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: setup demo test test-slow lint bench
+
+setup: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@PYTHON="$(PYTHON)" .ci/setup
+	@touch $@
+
+demo: setup
+	$(BIN)/mpirun -n 2 $(BIN)/fempop run demos/fitness_dispersal/figure_04_dumbbell.toml \
+		-o results/demo --overwrite --progress bar
+
+test: setup
+	$(BIN)/pytest -n 2 -q
+
+test-slow: setup
+	$(BIN)/pytest -n 2 -q -m slow
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup
+	@.ci/setup wheels,gis,dev,bench
+	$(BIN)/python -m benchmarks $(ONLY)
