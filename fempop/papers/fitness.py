@@ -83,7 +83,11 @@ def _fading_ring(lab: Lab, result: Result) -> None:
     history = result.history["u2"]
     late = (history["time"] >= 20) & (history["mean"] > 1e-10)
     rate = -np.polyfit(history["time"][late], np.log(history["mean"][late]), 1)[0]
-    lab.check("Rate at which the ring of u2 decays", rate, 0.48, 0.02 if lab.quick else 0.01)
+    lab.claim(
+        "The ring of u2 is a steady state.",
+        abs(rate) < 1e-3,
+        f"After t = 20 it decays at the rate {rate:.2f}.",
+    )
 
 
 _REMARKS = {4: _interface, 5: _uniform_prediction, 10: _fading_ring}

@@ -81,7 +81,7 @@ def snapshots(result: Result) -> Figure:
             painter.paint(ax, result.values(name, time), scale, labelled=False)
         figure.colorbar(scale, ax=row, label=f"density of {name}", pad=0.015, aspect=12, shrink=0.9)
     for ax, time in zip(axes[0], chosen, strict=True):
-        ax.set_title(f"t = {time:.4g}")
+        ax.set_title(f"t = {time:.6g}")
     return figure
 
 
@@ -155,11 +155,11 @@ def _some(times: np.ndarray, most: int) -> np.ndarray:
 
 def _title(result: Result, time: float) -> str:
     summary = result.summary
-    titles = {"run": f"t = {time:.4g}", "steady": "steady state"}
+    titles = {"run": f"t = {time:.6g}", "steady": "steady state"}
     title = titles.get(summary["command"], "the state examined")
     if summary["status"] == "failed":
         title = (
-            f"t = {time:.4g}, before the failure" if summary["command"] == "run" else "not steady"
+            f"t = {time:.6g}, before the failure" if summary["command"] == "run" else "not steady"
         )
     if "crs" in summary["domain"]:
         from fempop.domain.geography import describe

@@ -1,0 +1,59 @@
+"""The papers' experiments against their independent reference values."""
+
+import pytest
+
+from fempop.papers.catalogue import choose
+from fempop.papers.lab import Lab
+
+# Where converged solutions contradict a paper.
+DIFFERENT = {"figure-6", "figure-10", "hazard-thresholds", "wave-7", "cross-diffusion"}
+
+
+def cases(quick):
+    return [pytest.param(experiment, id=experiment.name) for _, experiment in choose([], quick)]
+
+
+def perform(experiment, quick):
+    lab = Lab(quick, pictures=False)
+    experiment.work(lab)
+    assert [check for check in lab.checks if not check["met"]] == []
+    assert lab.verdict == (
+        "differs from the paper" if experiment.name in DIFFERENT else "reproduced"
+    )
+
+
+@pytest.mark.parametrize("experiment", cases(quick=True))
+def test_on_coarse_meshes(experiment):
+    perform(experiment, quick=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("experiment", cases(quick=False))
+def test_at_full_resolution(experiment):
+    perform(experiment, quick=False)
+
+
+def test_a_missed_reference_is_reported(tmp_path, monkeypatch, capsys):
+    from fempop.cli.main import main
+    from fempop.papers import fitness
+
+    title, early, _, survivors = fitness._FIGURES[7]
+    monkeypatch.setitem(fitness._FIGURES, 7, (title, early, (0.7, 0.612754), survivors))
+    assert main(["reproduce", "7", "--quick", "-o", str(tmp_path)]) == 1
+    page = (tmp_path / "report.html").read_text()
+    assert (
+        "MISSED" in page
+        and "data:image/png" in page
+        and "http" not in page.replace("base64", "").split("<img")[0]
+    )
+
+
+def test_figure_4_on_two_ranks(cli, tmp_path):
+    import fempop
+    from fempop.papers.lab import SCENARIOS
+
+    cli("steady", SCENARIOS / "figure_04_dumbbell.toml", "-o", "out", "--no-plots", ranks=2)
+    species = fempop.load(tmp_path / "out").summary["species"]
+    assert [species["u1"]["mean"], species["u2"]["mean"]] == pytest.approx(
+        [0.47699, 0.77800], abs=1e-3
+    )
