@@ -95,9 +95,12 @@ def main(model, mesh_file, step, output, *times):
         },
     )
 
+    iterations = []
+
     def advance(length, weight=0.5):
         previous.x.array[:], size.value, theta.value = state.x.array, length, weight
         problem.solve()
+        iterations.append(problem.solver.getIterationNumber())
 
     if model == "fitness":
         advance(0.0)  # a step of no length solves for the fields
@@ -123,7 +126,7 @@ def main(model, mesh_file, step, output, *times):
         output,
         points=species[0][0].tabulate_dof_coordinates()[:, :2],
         values=frames,
-        steps=round(t / dt),
+        iterations=sum(iterations),
     )
 
 

@@ -119,13 +119,6 @@ class Branch:
             return None
         return self._station(point, onward), at_end
 
-    def _between(self, here: Station, there: Station, share: float) -> Point:
-        chord = there.point.plus(-1, here.point)
-        point = self._corrector.correct(here.point.plus(share, chord), self._corrector.unit(chord))
-        if point is None:
-            raise _Lost
-        return point
-
     def _events(self, here: Station, there: Station) -> list[Station]:
         counts = sorted(station.stability.unstable_count for station in (here, there))
         found: list[tuple[float, Station]] = []
@@ -162,18 +155,31 @@ class Branch:
     def _locate(self, here: Station, there: Station, rank: int) -> tuple[float, Station]:
         """Where the real part of the eigenvalue of this rank is zero."""
         seen = {0.0: here, 1.0: there}
+        normal = self._corrector.unit(there.point.plus(-1, here.point))
 
         def growth(share: float) -> float:
             if share not in seen:
-                seen[share] = self._station(self._between(here, there, share))
+                # Guess from the nearest on each side, or Newton may land on a crossing branch.
+                a, b = max(s for s in seen if s < share), min(s for s in seen if s > share)
+                gap = seen[b].point.plus(-1, seen[a].point)
+                point = self._corrector.correct(
+                    seen[a].point.plus((share - a) / (b - a), gap), normal
+                )
+                if point is None:
+                    raise _Lost
+                seen[share] = self._station(point)
             stability = seen[share].stability
             rate = stability.values[stability.telling[rank]].real
             return 0.0 if share in (0, 1) and abs(rate) <= stability.noise else rate
 
         try:
             brentq(growth, 0.0, 1.0, xtol=1e-8, maxiter=40, disp=False)
-        except _Lost:  # too close to a branch point, so the nearest that was reached will do
-            pass
+        except _Lost:  # too close to a branch point, so interpolate between the nearest reached
+            a = max(share for share in seen if growth(share) * growth(0) > 0)
+            b = min(share for share in seen if share > a)
+            weight = growth(a) / (growth(a) - growth(b))
+            point = seen[a].point.plus(weight, seen[b].point.plus(-1, seen[a].point))
+            return a + weight * (b - a), self._station(point)
         share = min(seen, key=lambda share: abs(growth(share)))
         return share, seen[share]
 
@@ -198,6 +204,7 @@ def critical_mode(corrector: Corrector, station: Station) -> Point:
     mode = station.stability.modes[station.crossing]
     parts = [Point(mode.real, 0.0), Point(mode.imag, 0.0)]
     direction = corrector.unit(max(parts, key=lambda part: corrector.product(part, part)))
+    direction = corrector.admissible(station.point, direction)
     # A fixed sign, so that branches are numbered alike on any number of ranks.
     space = corrector.equations.space
     lean = 2 - space.unit_points()[space.numbering.owned] @ [1, 0.7, 0.4]

@@ -35,7 +35,11 @@ class Corrector:
         pencil = Pencil(self.linear, x)
         self.units, self._fastest = pencil.units, pencil.fastest_rate
         self._laws = analyser.symmetries.conserved(x, self.units)
+        self._totals = self._conserved(x)
         self.iterations = 0
+
+    def _conserved(self, x: NDArray) -> NDArray[np.float64]:
+        return reduce(self.equations.comm, [(law * x).sum() for law in self._laws])
 
     def rescale(self, x: NDArray) -> None:
         """Let the units grow with the state, so that a rare species does not force short steps."""
@@ -116,11 +120,15 @@ class Corrector:
             defects = largest(equations.comm, defect / equations.space.masses / self.units)
             if not np.isfinite(defects).all():
                 return None
-            if defects.max() < 1e-15 * self._fastest:  # at a branch point, nothing better exists
+            excess = np.zeros(len(pins) + (normal is not None))
+            excess[: len(self._laws)] = self._conserved(point.x) - self._totals
+            if defects.max() < 1e-15 * self._fastest and np.all(
+                np.abs(excess) < 1e-12
+            ):  # at a branch point, nothing better exists
                 return point
             column = None if normal is None else self.sensitivity(point)
             system = self.bordered(point, pins, column, normal)
-            solution = system.solve(defect, [0.0] * (len(pins) + (normal is not None)), 1e-5)
+            solution = system.solve(defect, list(excess), 1e-5)
             if solution is None:
                 return None
             update = Point(solution[0], 0.0 if normal is None else float(solution[1][-1]))
@@ -142,6 +150,18 @@ class Corrector:
         system = self.bordered(point, pins, self.sensitivity(point), toward)
         solution = system.solve(0 * point.x, [*[0.0] * len(pins), 1.0], 1e-7)
         return None if solution is None else self.unit(Point(solution[0], float(solution[1][-1])))
+
+    def admissible(self, station: Point, mode: Point) -> Point:
+        """A critical mode with no part that changes a conserved total.
+
+        At a bifurcation its eigenvalue meets that of the total, and the two modes blend.
+        """
+        if not self._laws:
+            return mode
+        pins = self.pins(station.x)
+        system = self.bordered(station, pins, self.equations.mass(mode.x), mode)
+        solution = system.solve(0 * mode.x, [*[0.0] * len(pins), 1.0], 1e-7)
+        return mode if solution is None else self.unit(Point(solution[0], 0.0))
 
     def is_negative(self, x: NDArray) -> bool:
         count = self.equations.species_count

@@ -143,7 +143,7 @@ def _on_root[T](work: Callable[[], T]) -> T:
     return on_root(MPI.COMM_WORLD, work)
 
 
-def _study(options: Namespace, study: Callable[..., Any], **arguments: Any) -> Outcome:
+def _study(options: Namespace, study: Callable[..., Any], /, **arguments: Any) -> Outcome:
     from fempop.scenario.reader import read_setting
 
     if getattr(options, "check_convergence", False):

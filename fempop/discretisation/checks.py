@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fempop.discretisation.boundary import facet_sites, placed_conditions
 from fempop.discretisation.environment import EVERYWHERE, Environment, Pointwise, Selection
 from fempop.discretisation.equations import Equations
-from fempop.expressions.tree import Expr
+from fempop.expressions.tree import Expr, symbol, walk
 from fempop.parallel import together
 from fempop.scenario.table import Table
 
@@ -72,11 +72,13 @@ class Inspector:
         return 1e-3 if check.key == "dirichlet" else 0.0
 
     def _culprit(self, check: Check, t: float) -> str:
-        """Names a parameter behind a value that is not finite."""
-        for name, definition in self._environment.varying.items():
-            values = self._environment.evaluate(definition, t, check.where)
-            if not np.all(np.isfinite(values)):
-                return f" Look at parameters.{name}."
+        """Names a parameter in the expression that has the same fault."""
+        environment, parts = self._environment, set(walk([check.expression]))
+        parameters = {name: symbol(name) for name in environment.constants} | environment.varying
+        for name, definition in parameters.items():
+            values = environment.evaluate(definition, t, check.where) if definition in parts else 0
+            if not np.all(np.isfinite(values) & (check.may_be_negative | (values >= 0))):
+                return f" Look at {environment.parameters.where(name)}."
         return ""
 
     def _place(self, dof: int) -> str:

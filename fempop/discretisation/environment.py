@@ -29,6 +29,7 @@ class Environment:
         self.space, self.unknowns = space, model.unknowns
         self.constants = dict(model.constants)
         self.varying = {n: tree for n, tree in model.varying.items() if tree.names <= names}
+        self.parameters = model.table.table("parameters")
         self.version = 0
         """Counts the changes to `constants`, so that cached values can tell that they are stale."""
         self.sites = sites = Sites(space, [name for name in space.domain.regions if name in names])

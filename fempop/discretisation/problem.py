@@ -76,7 +76,10 @@ class Problem:
         """
         if self.domain.patches:
             raise InputError("a patch network has no UFL residual, since patches have no volume.")
-        forms = {name: sum_forms(parts) for name, parts in self._equations.weak_forms.items()}
+        forms = {
+            name: sum_forms(parts, len(self._space.cell_dofs))
+            for name, parts in self._equations.weak_forms.items()
+        }
         self._equations.load(self._time, self._state)
         return forms
 
@@ -159,10 +162,24 @@ def habitat_of(domain: Domain) -> Habitat:
     )
 
 
-def sum_forms(parts: list[ufl.Form]) -> ufl.Form:
-    """One form, in which all the marked boundary integrals share their markers, as DOLFINx needs."""
+def sum_forms(parts: list[ufl.Form], cell_count: int) -> ufl.Form:
+    """One form that DOLFINx can compile, from parts that it can compile."""
     integrals = [integral for part in parts for integral in part.integrals()]
-    marked = [i for i in integrals if isinstance(i.subdomain_data(), list)]
-    markers = [entry for integral in marked for entry in integral.subdomain_data()]
-    others = [i for i in integrals if not isinstance(i.subdomain_data(), list)]
-    return ufl.Form(others + [integral.reconstruct(subdomain_data=markers) for integral in marked])
+    cells = [i for i in integrals if i.integral_type() == "cell"]
+    # FFCx confuses a one-point rule with another in the same kernel, so each gets its own.
+    if all(i.subdomain_data() is None for i in cells):
+        everywhere = [(n, np.arange(cell_count, dtype=np.int32)) for n in range(len(cells))]
+        cells = [
+            i.reconstruct(subdomain_id=n, subdomain_data=everywhere) for n, i in enumerate(cells)
+        ]
+    facets = [i for i in integrals if i.integral_type() != "cell"]
+    markers = [
+        m for i in facets if isinstance(i.subdomain_data(), list) for m in i.subdomain_data()
+    ]
+    return ufl.Form(
+        cells
+        + [
+            i.reconstruct(subdomain_data=markers) if isinstance(i.subdomain_data(), list) else i
+            for i in facets
+        ]
+    )

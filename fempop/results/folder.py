@@ -1,10 +1,12 @@
 """A result folder, which one job at a time may write to."""
 
+import contextlib
 import errno
 import fcntl
 import os
 import shutil
 import tempfile
+import weakref
 from pathlib import Path
 from typing import IO
 
@@ -44,13 +46,17 @@ class Folder:
         self.comm, self._replace = comm, replace
         self._lock: IO | None = None
         self._marker: Path | None = None
-        self.temporary: tempfile.TemporaryDirectory | None = None
         self.path = on_root(comm, lambda: self._choose(path))
+        if path is None:  # it lasts until the last rank has finished with it
+            hold = self.path / f".held-by-{comm.rank}"
+            with contextlib.suppress(OSError):  # another node may not see it
+                hold.touch()
+            comm.Barrier()
+            weakref.finalize(self, _let_go, hold)
 
     def _choose(self, path: str | os.PathLike | None) -> Path:
         if path is None:
-            self.temporary = tempfile.TemporaryDirectory(prefix="fempop-")
-            return Path(self.temporary.name)
+            return Path(tempfile.mkdtemp(prefix="fempop-"))
         self.path = Path(path)
         if os.path.isfile(path):
             raise InputError(f"{path}: is a file, where a folder is needed. Choose another.")
@@ -112,3 +118,9 @@ class Folder:
         if self._lock is not None:
             self._lock.close()
         self._lock = self._marker = None
+
+
+def _let_go(hold: Path) -> None:
+    hold.unlink(missing_ok=True)
+    if not any(hold.parent.glob(".held-by-*")):
+        shutil.rmtree(hold.parent, ignore_errors=True)

@@ -53,8 +53,8 @@ class Scenario:
         for dotted, value in changes.items():
             path = tuple(dotted.split("."))
             source = f"{origins.get((), '')} (as changed)".strip()
-            if path[0] == "model":
-                raise InputError(f"{source}: model: cannot be changed. Edit the scenario file.")
+            if path[0] in ("model", "format"):
+                raise InputError(f"{source}: {path[0]}: cannot be changed. Edit the scenario file.")
             if len(path) == 1 and path[0] in self._table.table("parameters"):
                 raise InputError(f"{source}: {dotted}: unknown key. Use parameters.{dotted}.")
             data = assign(data, path, anchor(value, Path.cwd(), path))

@@ -48,6 +48,11 @@ class ErrorControl:
             return np.maximum(self.floors, 1e-280)
         return np.maximum(np.maximum(self.floors, self._rtol * EXTINCT * self.peaks), 1e-280)
 
+    def allow_collapse(self, t: float, sizes: NDArray, rates: NDArray) -> None:
+        """Let go of a species that reaches zero in finite time, which no relative error allows."""
+        collapsing = (sizes < 1e-4 * self.peaks) & (sizes < 1e-6 * t * rates)
+        self.floors = np.where(collapsing, np.maximum(self.floors, 1e-8 * t * rates), self.floors)
+
     def tolerances(
         self, x: NDArray, sizes: NDArray, rates: NDArray, step: float, peakedness: NDArray
     ) -> NDArray[np.float64]:
@@ -61,7 +66,7 @@ class ErrorControl:
         # Steps much shorter than the kinetics' time cannot damp an instability of the kinetics.
         ranges = sizes + reduce(self._equations.comm, -rows.min(axis=1, initial=np.inf), MPI.MAX)
         hurried = np.minimum(ranges, rates * min(300 * step, 1 / self._pace))
-        motions = np.maximum(min(20, 0.05 / self._rtol) * changes, hurried)
+        motions = np.maximum(min(10, 0.05 / self._rtol) * changes, hurried)
         wanted = self._rtol * np.minimum(sizes, motions) * peakedness.clip(1, 8)
         return np.maximum(np.maximum(wanted, self.noise * sizes), self.floor())
 

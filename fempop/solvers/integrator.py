@@ -18,11 +18,12 @@ from fempop.solvers.linear import LinearSolver
 from fempop.solvers.newton import Newton
 from fempop.solvers.options import Options
 from fempop.solvers.order import OrderWatch
-from fempop.solvers.scales import largest
+from fempop.solvers.scales import fastest_rate, largest, natural_units
 
 _DEFAULTS = {
     "ts_type": "bdf",
     "ts_bdf_order": 3,
+    "ts_adapt_type": "basic",
     "ts_adapt_wnormtype": "infinity",
     "snes_max_it": 6,
 }
@@ -116,12 +117,16 @@ class Integrator:
             self.x[row, fixed.nodes] = fixed.at(t)
         self.sizes = largest(self.comm, self.x[: self._count])
         self._rates = largest(self.comm, rates(equations, t, self.x))
-        span = self._end - self.t if math.isfinite(self._end) else 1e3
         moving = (self._rates > 0) & (self.sizes > 0) & np.isfinite(self._rates)
         quickest = np.min(self.sizes[moving] / self._rates[moving], initial=np.inf)
-        if not math.isfinite(self._end) and math.isfinite(quickest):
-            span = np.inf
-        self._proposal = min(self._settings.rtol**0.5 * quickest, 1e-4 * span)
+        if math.isfinite(self._end):
+            longest = 1e-4 * (self._end - self.t)
+        else:
+            units = natural_units(equations, self.x)
+            longest = 10 / fastest_rate(equations, self.x, units, equations.free)
+        self._proposal = min(self._settings.rtol**0.5 * quickest, longest)
+        for key in self._options.user.keys() & {"ts_dt", "ts_time_step"}:
+            self._proposal = float(self._options.user[key])
         self._state.array[:] = self.x.ravel()
         self.ts.setTime(self.t)
         self.ts.restartStep()
@@ -169,6 +174,7 @@ class Integrator:
     def _attempt(self, size: float) -> None:
         if size < 1e-14 * self.t:
             raise self._failure()
+        self.control.allow_collapse(self.t, self.sizes, self._rates)
         self.newton.tolerances = self.control.tolerances(
             self.x, self.sizes, self._rates, size, self.newton.peakedness
         )
@@ -179,7 +185,8 @@ class Integrator:
         self.ts.setTolerances(rtol=self.control.noise, atol=self._atol)
         self.ts.setTimeStep(size)
         self.newton.trouble = None
-        self.ts.step()
+        with self._options.blamed():
+            self.ts.step()
         if self.ts.getConvergedReason() < 0 or not self.ts.getTime() > self.t:
             raise self._failure()
 

@@ -1,12 +1,13 @@
 """PETSc options, set under a prefix of their own and removed after use."""
 
+import contextlib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from petsc4py import PETSc
 
-from fempop.errors import InputError
+from fempop.errors import FempopError
 from fempop.scenario.table import Table
 
 _SERIALS = itertools.count()
@@ -32,19 +33,32 @@ class Options:
 
     def configure(self, solver: Any, suffix: str = "") -> None:
         solver.setOptionsPrefix(self.prefix + suffix)
-        try:
+        with self.blamed():
             solver.setFromOptions()
-        except PETSc.Error as error:
-            raise self.refusal(error) from None
 
-    def refusal(self, error: PETSc.Error) -> InputError:
-        lines = [line.partition("] ")[2] for line in str(error).splitlines()]
-        reason = " ".join(line for line in lines if line and "() at " not in line)
-        return self._table.error(None, f"PETSc refused these options: {reason} Correct them.")
+    @contextlib.contextmanager
+    def blamed(self) -> Iterator[None]:
+        """If the user gave options, an error inside PETSc is most likely theirs."""
+        try:
+            yield
+        except PETSc.Error as error:
+            if isinstance(error.__cause__, FempopError):  # raised in one of our callbacks
+                raise error.__cause__ from None
+            if not self.user:
+                raise
+            lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+            reason = " ".join(line for line in lines if line and "() at " not in line)
+            message = f"PETSc refused these options ({reason.strip('.')}). Correct or remove them."
+            raise self._table.error(None, message) from None
 
     def unused(self) -> list[str]:
-        held = [key for key in self.user if self.prefix + key in PETSc.Options().getAll()]
-        return [key for key in held if not self._database.used(key)]
+        database = PETSc.Options()
+        held = database.getAll()
+        return [
+            key
+            for key in self.user
+            if self.prefix + key in held and not database.used(self.prefix + key)
+        ]
 
     def close(self) -> None:
         for key in {*self.user, *self._defaults}:

@@ -2,17 +2,14 @@
 
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from fempop.discretisation.space import add_at
 from fempop.errors import SolverError
 from fempop.parallel import reduce
 from fempop.solvers.linear import LinearSolver
-from fempop.solvers.scales import natural_units
+from fempop.solvers.scales import fastest_rate, natural_units
 
 
 class Pencil:
@@ -33,19 +30,8 @@ class Pencil:
         self.local_size = x.size
         self.size, self.dimension = reduce(self.comm, [x.size, self._free.sum()]).astype(int)
         self._random = np.random.default_rng([7, self.comm.rank])
-        self.fastest_rate = self._bound() or 1.0
+        self.fastest_rate = fastest_rate(equations, x, self.units, self._free)
         linear.update(0.0, x, 0.0, factorise=False)
-
-    def _bound(self) -> float:
-        """Gershgorin's bound on the rates."""
-        space, sums = (
-            self.equations.space,
-            np.zeros((self.shape[0], self.equations.space.local_size)),
-        )
-        for row, column, rows, _, values in self.equations.jacobian(0.0, self._x).blocks():
-            sums[row] += add_at(rows, np.abs(values), space.local_size) * self.units[column]
-        rates = space.numbering.collect(sums) / self.units / space.masses
-        return float(reduce(self.comm, rates[self._free].max(initial=0), MPI.MAX))
 
     def multiply(self, v: NDArray) -> NDArray[np.float64]:
         """J v, as rows."""

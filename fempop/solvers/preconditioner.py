@@ -60,10 +60,8 @@ class Preconditioner:
                 self._method.forget_species()
         if self._method is None:
             self._method = (_Whole if self.kind in ("coupled", "pivoted") else _Sweep)(self)
-        try:
+        with self.options.blamed():
             self._method.update()
-        except PETSc.Error as error:
-            raise self.options.refusal(error) if self.options.user else error from None
         self.shift = self.linearisation.shift
         self.count += 1
 

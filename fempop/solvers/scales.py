@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.environment import Pointwise
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.space import add_at
 from fempop.parallel import reduce
 
 
@@ -56,3 +57,13 @@ def natural_units(equations: Equations, x: NDArray) -> NDArray[np.float64]:
     fields = FieldScales(equations)
     fields.update(0.0, x)
     return fields(sizes)
+
+
+def fastest_rate(equations: Equations, x: NDArray, units: NDArray, among: NDArray) -> float:
+    """Gershgorin's bound on the eigenvalues, over the rows marked in `among`."""
+    space = equations.space
+    sums = np.zeros((len(x), space.local_size))
+    for row, column, rows, _, values in equations.jacobian(0.0, x).blocks():
+        sums[row] += add_at(rows, np.abs(values), space.local_size) * units[column]
+    rates = space.numbering.collect(sums) / units / space.masses
+    return float(reduce(space.comm, rates[among].max(initial=0), MPI.MAX)) or 1.0

@@ -54,7 +54,7 @@ class Settling:
             return False
         long_enough = run.t - self._origin >= 1.25 * (self._since - self._origin)
         # The first steps are short, and nothing moves far in them.
-        return long_enough and run.steps >= max(self._step + 3, self._first_step + 30)
+        return long_enough and run.steps >= max(self._step + 3, self._first_step + 25)
 
 
 class Recurrence:

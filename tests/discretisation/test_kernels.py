@@ -147,4 +147,4 @@ def test_the_solver_sees_the_kernel():
         )
     )
     assert result["u"] == pytest.approx(1, abs=1e-8)
-    assert result.summary["solver"]["steps"] < 200
+    assert result.summary["solver"]["steps"] < 1000

@@ -140,7 +140,7 @@ def test_the_wall_time_and_a_later_end(tmp_path):
     ("changes", "name"),
     [
         ({"parameters.r": 2}, "parameters.r"),
-        ({"species.u.reaction": "r*u*u"}, "species.u.reaction"),
+        ({"species.u.reaction": "r*u*(2 - u/K)"}, "species.u.reaction"),
         ({"domain.mesh_size": 0.07}, r"domain \(its mesh\)"),
         ({"domain.side": 2, "domain.mesh_size": 0.16}, r"domain \(its mesh\)"),
         ({"parameters.K": lambda x: 2 + x[1]}, r"parameters.K \(its data\)"),

@@ -49,7 +49,7 @@ BAD = [
     ({"fields.p": {"smooth": "p", "epsilon": 1}}, "circular definition"),
     ({"parameters.a": "u"}, r"parameters.a: cannot depend on 'u'. Move it to \[terms\]"),
     ({"parameters.a": "1/0"}, "parameters.a: comes to inf"),
-    ({"parameters.a": "log(x - 0.5)"}, "reaction: is (nan|-inf) at x = .*Look at parameters.a"),
+    ({"parameters.a": "log(x - 0.5)"}, "reaction: is (nan|-inf) at x = .*Look at .*parameters.a"),
     ({"parameters.a": True}, "expected a number or an expression, found true"),
     ({"parameters.a": [1, 2]}, "one value per patch"),
     ({"parameters.d1": "x - 0.5"}, "diffusion: is -0.5 at x = 0. It must not be negative"),
@@ -79,7 +79,7 @@ BAD = [
     ({"solver.degree": 4}, "1, 2 or 3"),
     ({"solver.petsc.ksp_type": "nonsense"}, "PETSc refused"),
     ({"solver.petsc.pc_type": "nonsense"}, "PETSc refused"),
-    ({"format": 2}, "later fempop"),
+    ({"format": 2}, "format: cannot be changed"),
 ]
 
 

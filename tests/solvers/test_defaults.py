@@ -224,7 +224,7 @@ def test_a_failure_gives_the_time_and_the_cause(tmp_path, terms, message, time):
 @pytest.mark.parametrize(
     "petsc",
     [
-        {"ts_type": "arkimex", "ts_arkimex_type": "3"},
+        {"ts_type": "cn"},
         {"ts_bdf_order": 2},
         {"snes_type": "newtonls"},
         {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
