@@ -24,10 +24,6 @@ class Station(NamedTuple):
     tangent: Point | None = None
 
 
-class _Lost(Exception):
-    """The corrector failed."""
-
-
 class Branch:
     """Iterate over it for its stations; `stopped` then says why it ended."""
 
@@ -154,44 +150,40 @@ class Branch:
 
     def _locate(self, here: Station, there: Station, rank: int) -> tuple[float, Station]:
         """Where the real part of the eigenvalue of this rank is zero."""
-        seen = {0.0: here, 1.0: there}
-        normal = self._corrector.unit(there.point.plus(-1, here.point))
+        corrector, seen = self._corrector, {0.0: here, 1.0: there}
+        normal = corrector.unit(there.point.plus(-1, here.point))
 
         def growth(share: float) -> float:
             if share not in seen:
-                # Guess from the nearest on each side, or Newton may land on a crossing branch.
-                a, b = max(s for s in seen if s < share), min(s for s in seen if s > share)
-                gap = seen[b].point.plus(-1, seen[a].point)
-                point = self._corrector.correct(
-                    seen[a].point.plus((share - a) / (b - a), gap), normal
-                )
-                if point is None:
-                    raise _Lost
-                seen[share] = self._station(point)
+                # Close to a branch point Newton's method fails, or slides onto the other branch.
+                # The guess is then the better of the two.
+                guess = self._interpolate(here, there, share)
+                point = corrector.correct(guess, normal) or guess
+                move = point.plus(-1, guess)
+                stays = corrector.product(move, move) < 1e-4**2 or _turns(here, there)
+                seen[share] = self._station(point if stays else guess)
             stability = seen[share].stability
             rate = stability.values[stability.telling[rank]].real
             return 0.0 if share in (0, 1) and abs(rate) <= stability.noise else rate
 
-        try:
-            brentq(growth, 0.0, 1.0, xtol=1e-8, maxiter=40, disp=False)
-        except _Lost:  # too close to a branch point, so interpolate between the nearest reached
-            a = max(share for share in seen if growth(share) * growth(0) > 0)
-            b = min(share for share in seen if share > a)
-            weight = growth(a) / (growth(a) - growth(b))
-            point = seen[a].point.plus(weight, seen[b].point.plus(-1, seen[a].point))
-            return a + weight * (b - a), self._station(point)
+        brentq(growth, 0.0, 1.0, xtol=1e-7, maxiter=30, disp=False)
         share = min(seen, key=lambda share: abs(growth(share)))
         return share, seen[share]
 
-    def _turning_point(self, here: Station, there: Station) -> Station:
-        """The tip of a pitchfork, reached along one of its prongs, by a parabola."""
+    def _interpolate(self, here: Station, there: Station, share: float) -> Point:
+        """Along the cubic that has both stations' tangents."""
         assert here.tangent is not None and there.tangent is not None
-        chord = there.point.plus(-1, here.point)
-        share = here.tangent.p / (here.tangent.p - there.tangent.p)
+        chord, rest = there.point.plus(-1, here.point), 1 - share
         length = self._corrector.product(chord, chord) ** 0.5
-        bend = here.tangent.plus(-1, there.tangent)
-        tip = here.point.plus(share, chord).plus(share * (1 - share) * length / 2, bend)
-        return self._station(tip)._replace(event="branch")
+        point = here.point.plus(share**2 * (3 - 2 * share), chord)
+        point = point.plus(length * share * rest**2, here.tangent)
+        return point.plus(-length * share**2 * rest, there.tangent)
+
+    def _turning_point(self, here: Station, there: Station) -> Station:
+        """The tip of a pitchfork, reached along one of its prongs."""
+        assert here.tangent is not None and there.tangent is not None
+        share = here.tangent.p / (here.tangent.p - there.tangent.p)
+        return self._station(self._interpolate(here, there, share))._replace(event="branch")
 
 
 def _turns(here: Station, there: Station) -> bool:

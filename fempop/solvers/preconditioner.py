@@ -88,7 +88,7 @@ class Preconditioner:
             return {
                 "pc_type": "gamg",
                 "pc_gamg_reuse_interpolation": True,
-                "pc_gamg_aggressive_coarsening": int(space.dimension > 2),
+                "pc_gamg_aggressive_coarsening": 1,
                 "mg_levels_ksp_type": "richardson",
                 "mg_levels_ksp_max_it": 1,
                 "mg_levels_pc_type": "sor",

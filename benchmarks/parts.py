@@ -1,0 +1,83 @@
+"""The cost of starting, of a kernel, and of eigenvalues."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+import fempop
+from benchmarks.harness import W1, Row, row, solve, timed
+from fempop.discretisation.average import AverageTerm
+from fempop.papers.lab import SCENARIOS
+
+
+def startup() -> Iterator[Row]:
+    small = W1.set({"domain.mesh_size": 0.04})
+    cost, result = min((solve("run", small) for _ in range(4)), key=lambda pair: pair[0].seconds)
+    measure = f"W1's model on {result.summary['domain']['cells']:,} triangles, meshing included"
+    yield row(measure, f"{cost.seconds:.1f} s", "3 s", cost.seconds <= 3)
+    seconds = min(timed("-m", "fempop", "--help").seconds for _ in range(5))
+    yield row("`fempop --help`", f"{seconds:.2f} s", "0.3 s", seconds <= 0.3)
+
+
+def _each(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    for _ in range(50):
+        work()
+    return (time.perf_counter() - started) / 50
+
+
+def kernel() -> Iterator[Row]:
+    scenario = fempop.Scenario.load(SCENARIOS / "waves.toml").set(
+        {
+            "domain": {"shape": "square", "side": 160, "mesh_size": 0.54},
+            "initial.u": "0.9 + 0.1*cos(x/10)*cos(y/10)",
+            "time": {"end": 20, "outputs": 1},
+        }
+    )
+    problem = fempop.Problem(scenario)
+    space, cells = problem._space, len(problem._space.volumes)
+    values = np.ones(space.local_size)
+    for radius in (40, 4, 0.54):
+        equations = problem._changed(
+            {"parameters.delta_u": radius, "parameters.delta_v": 0}
+        )._equations
+        (term,) = (term for term in equations.terms if isinstance(term, AverageTerm))
+        ratio = _each(lambda term=term: term.convolution(values, keep_sign=True)) / _each(
+            lambda: space.stiffness @ values
+        )
+        measure = (
+            f"One kernel average on {cells:,} triangles, radius {radius / 160:.2g} of the side"
+        )
+        target = ("100", ratio <= 100) if radius == 40 else ()
+        yield row(measure, f"{ratio:.0f} Laplacian products", *target)
+    cost, _ = solve("run", scenario)
+    yield row(
+        "A run with two kernels of radius 0.25 on that mesh",
+        f"{cost.gigabytes:.2f} GB, {cost.seconds:.0f} s",
+        "3 GB",
+        cost.gigabytes < 3,
+    )
+
+
+def eigenvalues() -> Iterator[Row]:
+    for name, title in (("figure_04_dumbbell", "fitness"), ("switching_dumbbell", "switching")):
+        scenario = fempop.Scenario.load(SCENARIOS / f"{name}.toml").set(
+            {"domain.mesh_size": 0.0097}
+        )
+        problem = fempop.Problem(scenario)
+        fempop.steady(scenario.set({"domain.mesh_size": 0.1}))  # fills the caches
+        summary = fempop.stability(problem, count=5, progress="none").summary
+        spent, run = (
+            summary["eigenvalue_seconds"],
+            summary["seconds"] - summary["eigenvalue_seconds"],
+        )
+        measure = (
+            f"Five eigenvalues of the {title} dumbbell, {summary['domain']['cells']:,} triangles"
+        )
+        yield row(
+            measure,
+            f"{spent / run:.2f} of the run to the state ({spent:.1f} s, {run:.1f} s)",
+            "1",
+            spent <= run,
+        )
