@@ -24,6 +24,8 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The peers get an environment of their own: DOLFINx imports py-pde's Numba if it finds it, slowly.
 bench: setup
-	@.ci/setup wheels,gis,dev,bench
+	@test -x .venv/peers/bin/python || $(BIN)/python -m venv .venv/peers
+	.venv/peers/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -41,14 +41,14 @@ def machine() -> str:
     return f"Measured on {os.cpu_count()} cores of {name[1] if name else 'an unknown processor'}."
 
 
-def timed(*arguments: object, ranks: int = 1) -> Cost:
+def timed(*arguments: object, ranks: int = 1, python: str = sys.executable) -> Cost:
     """Run Python with these arguments, in the benchmarks' folder."""
     launcher = (
         [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
     )
     with open(FOLDER / "last.log", "w") as log:
         started = time.perf_counter()
-        command = [*launcher, sys.executable, *map(str, arguments)]
+        command = [*launcher, python, *map(str, arguments)]
         process = subprocess.Popen(
             command, cwd=FOLDER, stdin=subprocess.DEVNULL, stdout=log, stderr=log
         )
@@ -86,6 +86,7 @@ def from_file(scenario: fempop.Scenario, size: float, name: str) -> tuple[fempop
 
 
 def peer(script: str, *arguments: object, times: tuple) -> tuple[Cost, dict[str, np.ndarray]]:
-    cost = timed(PEERS / f"{script}.py", *arguments, "peer.npz", *times)
+    python = sys.executable if script == "plain_dolfinx" else f"{sys.prefix}/peers/bin/python"
+    cost = timed(PEERS / f"{script}.py", *arguments, "peer.npz", *times, python=python)
     with np.load(FOLDER / "peer.npz") as data:
         return cost, dict(data)

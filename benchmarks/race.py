@@ -87,9 +87,10 @@ def contestants(problem: str) -> dict[str, Callable[[int], Runs]]:
     }
 
 
-def front(tool: Callable[[int], Runs], exact: Callable) -> np.ndarray:
+def front(name: str, tool: Callable[[int], Runs], exact: Callable) -> np.ndarray:
     """The (error, seconds) that no other run of this tool beats in both."""
-    tool(12)  # fills the caches
+    if name != "py-pde":  # which keeps nothing between runs
+        tool(12)  # fills the caches
     points = []
     for cells in (12, 16, 22, 32, 45, 64, 90, 128, 180, 256):
         runs = tool(cells)
@@ -116,7 +117,7 @@ def race() -> Iterator[Row]:
     titles = {"fitness": "Figure 1", "switching": "Switching on the square"}
     for ax, (problem, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         exact = converged(problem)
-        fronts = {name: front(tool, exact) for name, tool in contestants(problem).items()}
+        fronts = {name: front(name, tool, exact) for name, tool in contestants(problem).items()}
         for name, points in fronts.items():
             ax.loglog(
                 points[:, 1],

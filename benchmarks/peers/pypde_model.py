@@ -1,6 +1,7 @@
 """The switching model on the unit square in py-pde. Usage: pypde_model.py CELLS OUTPUT TIME
 
-It gets the better of its Euler and Runge–Kutta steppers, and its compile time is left out.
+Euler at its stability limit is its quickest stepper here. Its compile time, about half a minute for
+each grid, is left out.
 """
 
 import sys
@@ -27,23 +28,13 @@ def main(cells, output, end):
             pde.ScalarField(grid),
         ]
     )
-    runs = []
-    for solver, limit in ((pde.EulerSolver, 2), (pde.RungeKuttaSolver, 2.78)):
-        steps = np.ceil(float(end) * (8 * 0.4 * n * n + 20) / limit)  # the stability limit
-        stepper = solver(model, backend="numba", adaptive=False).make_stepper(
-            state, float(end) / steps
-        )
-        stepper(state.copy(), 0, float(end) / steps)
-        final, started = state.copy(), time.perf_counter()
-        stepper(final, 0, float(end))
-        runs.append((time.perf_counter() - started, final.data.reshape(1, 2, -1)))
-    seconds, values = zip(*runs, strict=True)
-    np.savez(
-        output,
-        points=np.column_stack([x.ravel(), y.ravel()]),
-        values=np.concatenate(values),
-        seconds=seconds,
-    )
+    step = float(end) / np.ceil(float(end) * (8 * 0.4 * n * n + 20) / 2)  # the stability limit
+    stepper = pde.EulerSolver(model, backend="numba", adaptive=False).make_stepper(state, step)
+    stepper(state.copy(), 0, step)
+    started = time.perf_counter()
+    stepper(state, 0, float(end))
+    seconds, points = time.perf_counter() - started, np.column_stack([x.ravel(), y.ravel()])
+    np.savez(output, points=points, values=state.data.reshape(1, 2, -1), seconds=seconds)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from fempop.solvers.linear import Shell
 from fempop.solvers.pencil import Pencil
 
 PROBE_STEPS = 16
-_ROUGH, _FINE = 1e-4, 1e-9
+_ROUGH, _FINE = 1e-4, 1e-8
 
 
 class Sighting(NamedTuple):
@@ -111,7 +111,7 @@ class Deflation:
             solver.setDimensions(count, max(2 * count + 10, 20))
             if oscillating:
                 solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_IMAGINARY)
-            solver.setTolerances(1e-7, restarts)
+            solver.setTolerances(1e-6, restarts)
             solver.setInitialSpace([start])
             self._pencil.options.configure(solver)
             solver.solve()
@@ -119,7 +119,7 @@ class Deflation:
             for n in range(solver.getConverged()):
                 value = shift - 1 / (complex(solver.getEigenvalue(n)) / reach + centre)
                 # From far away, a blend of small eigenvalues passes for one. It shows in its error.
-                if solver.getErrorEstimate(n) > 1e-9 + 1e-5 * abs(value) / abs(shift - value):
+                if solver.getErrorEstimate(n) > 1e-8 + 1e-5 * abs(value) / abs(shift - value):
                     break
                 values.append(value)
             vectors = solver.getInvariantSubspace() if values else []
