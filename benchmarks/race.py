@@ -1,7 +1,7 @@
 """Time against error, each tool on ever finer meshes, against the converged solution at t = 1.
 
-The error is the root mean square over the tool's own nodes, for the worse species. The time takes in
-meshing and set-up, but neither imports nor compiling.
+The error is the root mean square over the tool's own nodes, for the worse species. The time takes
+in meshing and set-up, but neither imports nor compiling.
 """
 
 import time

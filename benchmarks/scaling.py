@@ -63,7 +63,8 @@ def iterations() -> Iterator[Row]:
     def count(size: float, ranks: int) -> int:
         timed(
             "-c",
-            f"import sys; sys.path.append({sys.path[0]!r}); from benchmarks.scaling import one_solve; one_solve({size})",
+            f"import sys; sys.path.append({sys.path[0]!r}); from benchmarks.scaling "
+            f"import one_solve; one_solve({size})",
             ranks=ranks,
         )
         return int((FOLDER / "last.log").read_text().split()[-1])
@@ -79,7 +80,7 @@ def iterations() -> Iterator[Row]:
 
 
 def one_solve(size: float) -> None:
-    """Print the iterations for W1's Jacobian at a typical step. It is all that many ranks can do on few cores."""
+    """Print the iterations for W1's Jacobian at a typical step."""
     from fempop.solvers.linear import LinearSolver
     from fempop.solvers.scales import natural_units
     from fempop.studies.session import options_for

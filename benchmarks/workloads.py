@@ -1,7 +1,7 @@
 """fempop against the plain DOLFINx script and FiPy, on the same mesh of about 50,000 triangles.
 
-A peer's step is chosen on a coarse mesh, since time errors hardly depend on the mesh. Where its whole
-run would be long, a part is timed and scaled up, and the table says so.
+A peer's step is chosen on a coarse mesh, since time errors hardly depend on the mesh. Where its
+whole run would be long, a part is timed and scaled up, and the table says so.
 """
 
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ ERROR = 1e-3
 
 
 def largest_step(model: str, mesh: Path) -> tuple[int, float]:
-    """The fewest steps to a unit of time with which the plain script meets the error, and that error."""
+    """The fewest steps per unit time that meet the error, and the error that they give."""
     fine, coarse = (
         peer("plain_dolfinx", model, mesh, 1 / n, times=TIMES)[1]["values"] for n in (128, 64)
     )

@@ -77,7 +77,10 @@ def _examine(complaint: str | None) -> list[Finding]:
         findings += _launchers()
     if findings[1].verdict == "ok":
         with tempfile.TemporaryDirectory() as cache:  # an empty cache, so that it really compiles
-            cure = "Install a C compiler and Python's headers (Debian: apt install gcc python3-dev), or set CC."
+            cure = (
+                "Install a C compiler and Python's headers (Debian: apt install gcc "
+                "python3-dev), or set CC."
+            )
             findings.append(_try("compiler", _COMPILE, cure, XDG_CACHE_HOME=cache))
     libraries = "libglu1-mesa libgl1 libxft2 libxcursor1 libxinerama1 libgomp1"
     return [
@@ -90,7 +93,8 @@ def _examine(complaint: str | None) -> list[Finding]:
         _try(
             "rendering",
             _RENDER,
-            "Matplotlib will draw instead. For PyVista, install EGL (Debian: apt install libegl1 libgl1-mesa-dri).",
+            "Matplotlib will draw instead. For PyVista, install EGL (Debian: apt "
+            "install libegl1 libgl1-mesa-dri).",
             "note",
         ),
         _try(

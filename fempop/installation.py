@@ -32,7 +32,8 @@ def foreign_launcher(world_size: int) -> str | None:
         return None
     return (
         f"the launcher started {started} processes, but belongs to another MPI than fempop's, so "
-        f"each would run alone and write the same files. Launch with {own_launcher() or 'the mpirun of that MPI'}, or "
+        "each would run alone and write the same files. Launch with "
+        f"{own_launcher() or 'the mpirun of that MPI'}, or "
         "with srun --mpi=pmi2. If separate jobs are meant, set FEMPOP_SEPARATE_JOBS=1."
     )
 

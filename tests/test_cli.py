@@ -69,14 +69,18 @@ def test_a_starter_never_replaces_a_file(tmp_path):
 
 
 def test_help_loads_no_solver(python):
-    script = "import sys, fempop.cli.main as m; m.build_parser(); print({'numpy', 'dolfinx'} & set(sys.modules))"
+    script = (
+        "import sys, fempop.cli.main as m; m.build_parser(); print({'numpy', 'dolfinx'} "
+        "& set(sys.modules))"
+    )
     assert python("-c", script).stdout.strip() == "set()"
 
 
 def test_h5py_and_dolfinx_can_be_imported_afterwards(python):
     python(
         "-c",
-        "import fempop, dolfinx; fempop.run; import dolfinx.fem.petsc, h5py; h5py.File('a.h5', 'w')",
+        "import fempop, dolfinx; fempop.run; import dolfinx.fem.petsc, h5py; "
+        "h5py.File('a.h5', 'w')",
     )
 
 

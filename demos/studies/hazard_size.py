@@ -1,4 +1,4 @@
-"""Who survives, against the size of a hazard. Under mpirun, the cases are shared among the ranks."""
+"""Who survives, against the size of a hazard. Under mpirun, the ranks share the cases."""
 
 from pathlib import Path
 

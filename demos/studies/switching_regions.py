@@ -15,7 +15,7 @@ found = fempop.continuation(scenario, parameter="alpha", to=0.3, fold=("beta", 0
 if MPI.COMM_WORLD.rank == 0:
     a, b, c, d, e, f = (scenario.get(f"parameters.{name}") for name in "abcdef")
     alpha, beta = np.meshgrid(*[np.linspace(0, 1.2, 600)] * 2)
-    # The system ends up cooperative where both of these are negative, and competitive where neither is.
+    # The system ends up cooperative where neither test holds, and competitive where both do.
     positive = (a - alpha - b / c * beta > 0).astype(int) + (d - beta - f / e * alpha > 0)
     figure, ax = plt.subplots(figsize=(5.5, 5.2), layout="constrained")
     ax.contourf(

@@ -81,7 +81,7 @@ class Corrector:
         column: NDArray | None = None,
         normal: Point | None = None,
     ) -> Bordered:
-        """The Jacobian here, held still by `pins`; with one more unknown, and a row for `normal`."""
+        """The Jacobian here, held by `pins`; with one more unknown, and a row for `normal`."""
         self.place(point.p)
         # The factors are of a slightly shifted matrix, since the true one is singular at a fold.
         self.linear.update(0.0, point.x, 1e-9 * self._fastest)

@@ -58,7 +58,10 @@ class Kinetics:
         _, singular, directions = scipy.linalg.svd(samples / sizes)
         laws = directions[singular < 1e-11] / sizes
         if len(laws) and self._means is None:
-            message = "the kinetics conserve a total, so the uniform state depends on the initial data. Give them."
+            message = (
+                "the kinetics conserve a total, so the uniform state depends on the "
+                "initial data. Give them."
+            )
             raise self._table.error("initial", message)
         return laws
 
@@ -106,7 +109,7 @@ class Kinetics:
         return defects / sizes, slopes / sizes[:, :, None]
 
     def refine(self, starts: NDArray) -> NDArray[np.float64]:
-        """The equilibria that Newton's method reaches from these starts, which share their zeros."""
+        """The equilibria that Newton reaches from these starts, which share their zeros."""
         u, present = starts.copy(), starts[0] > 0
         with np.errstate(all="ignore"):
             if present.any():
@@ -123,7 +126,7 @@ class Kinetics:
                     np.abs(steps).max(axis=1) < 1e-6
                 )
                 u = u[good & (u[:, present].min(axis=1) > 1e-30) & (u.max(axis=1) < 1e30)]
-            elif len(self._laws) and np.any(self._laws @ self._means):
+            elif self._means is not None and np.any(self._laws @ self._means):
                 return u[:0]
             return u[(np.nan_to_num(self.rates(u)[:, ~present]) == 0).all(axis=1)]
 

@@ -95,7 +95,7 @@ class Analyser:
             push[column] = np.abs(np.sin(np.arange(1, x.shape[1] + 1)))
             feeds[:, column] = largest(equations.comm, pencil.multiply(push)) > 0
         groups = connected_components(feeds[np.ix_(absent, absent)], connection="strong")[1]
-        rates = {}
+        rates: dict[str, float] = {}
         for group in np.unique(groups):
             rows = absent[groups == group]
             if len(absent) < count and feeds[np.ix_(rows, np.flatnonzero(sizes > 0))].any():

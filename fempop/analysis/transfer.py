@@ -8,7 +8,7 @@ from fempop.results.locate import locate
 
 
 def transfer(old: Space, x: NDArray, new: Space) -> NDArray[np.float64]:
-    """The bounding boxes are matched, and places that the old domain lacks take the nearest value."""
+    """Bounding boxes are matched, and places that the old domain lacks take the nearest value."""
     if old.domain is new.domain:
         return x
     vertices = old.cell_dofs[:, : old.dimension + 1]

@@ -59,7 +59,7 @@ class AverageTerm:
             jacobian.add_diagonal(row, column, -self._weights * slope)
 
         def correct(direction: NDArray, product: NDArray) -> None:
-            change = sum(slope * direction[column] for column, slope in slopes.items())
+            change = np.sum([slope * direction[n] for n, slope in slopes.items()], axis=0)
             product[row] += self._weights * change - operator @ convolution(change)
 
         if slopes:

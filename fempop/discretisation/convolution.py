@@ -54,7 +54,7 @@ class Convolution:
         if _reaches(kernel, constants, grid) == [reach] * space.dimension:
             total = weights.sum()  # the whole kernel is here, so it can sum to 1 exactly
         self._transform = scipy.fft.rfftn(weights / (total * math.prod(grid.spacing)))
-        self._scale, self._blind = 1.0, np.zeros(0, dtype=int)
+        self._scale, self._blind = np.ones(1), np.zeros(0, dtype=int)
         if kernel.renormalise:
             inside = self(np.ones(space.local_size))
             # A one-sided kernel can miss the domain altogether; the local value then stands in.

@@ -1,4 +1,4 @@
-"""The values of everything in an expression but the unknowns, and expressions evaluated at sites."""
+"""The values of every symbol but the unknowns, and expressions evaluated at sites."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any

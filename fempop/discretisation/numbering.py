@@ -66,7 +66,7 @@ class Numbering:
             return local
         owned = np.array(local[:, self._take], order="C")
         if self._graph is None:
-            np.add.at(owned, (slice(None), self.index[self._others]), local[:, self._others])
+            np.add.at(owned.T, self.index[self._others], local.T[self._others])
             return owned
         for source, target in zip(local, owned, strict=True):
             sent = source[self._others]

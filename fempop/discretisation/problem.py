@@ -72,7 +72,7 @@ class Problem:
     def residual(self) -> Mapping[str, ufl.Form]:
         """For each species and smoothed field, the UFL form R in ∫ ∂u/∂t v dx + R = 0.
 
-        It is written in the `functions`, and leaves Dirichlet and periodic conditions to the caller.
+        It is written in the `functions`, and leaves out Dirichlet and periodic conditions.
         """
         if self.domain.patches:
             raise InputError("a patch network has no UFL residual, since patches have no volume.")

@@ -40,7 +40,7 @@ class Translator:
     ) -> Any:
         """The expression in UFL, with `at` applied to each Function in it.
 
-        A coefficient whose gradient is needed must be `continuous`; others may jump between regions.
+        A coefficient whose gradient is needed must be `continuous`; others may jump at regions.
         """
         free = frozenset(self.functions).isdisjoint
         done: dict[Expr, Any] = {}

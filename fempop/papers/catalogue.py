@@ -26,7 +26,8 @@ PAPERS = {
         switching.EXPERIMENTS,
     ),
     "nonlocal_competition": Paper(
-        "Bayliss and Volpert. Patterns for competing populations with species specific nonlocal coupling.",
+        "Bayliss and Volpert. Patterns for competing populations with species "
+        "specific nonlocal coupling.",
         kernels.EXPERIMENTS,
     ),
     "beddington_deangelis": Paper(

@@ -8,7 +8,7 @@ import numpy as np
 from fempop.papers.lab import Experiment, Lab, means
 from fempop.results.result import Result
 
-# For each figure: the means at t = 1, the steady means, and the species that the paper says persist.
+# For each figure: the means at t = 1, the steady means, and who the paper says persists.
 _FIGURES = {
     1: ("Competition on a square", (0.501085, 0.573746), (0, 1.5), "u2"),
     2: ("A random start", None, (0, 1.5), "u2"),
@@ -63,7 +63,7 @@ def _interface(lab: Lab, result: Result) -> None:
     lead = (result["u1"] - result["u2"])[along]
     near = np.argsort(np.abs(lead))[: max(6, len(along) // 40)]
     place = np.polyval(np.polyfit(lead[near], result.points[along[near], 0], 1), 0)
-    lab.check("Where u1 = u2 in the neck", place, 0.440, 0.01 if lab.quick else 0.005)
+    lab.check("Where u1 = u2 in the neck", float(place), 0.440, 0.01 if lab.quick else 0.005)
 
 
 def _uniform_prediction(lab: Lab, result: Result) -> None:

@@ -19,7 +19,7 @@ _TABLE = {
     1: ("V1U1", 1.190469, "1.19047"),
 }
 # The kernel, the parameters, the two speeds, what the paper says, and whether --quick runs it.
-_WAVES = [
+_WAVES: list[tuple[str, dict[str, float], tuple[float, float], str, bool]] = [
     ("step", {"alpha_v": 0}, (-0.807612, -0.031466), "unbound", True),
     ("step", {"alpha_v": 0.4}, (-0.807373, -0.636750), "unbound", False),
     ("step", {"b1": 0.4}, (-0.818800, -0.818800), "bound", False),
@@ -80,7 +80,10 @@ def wave(number: int, lab: Lab) -> None:
     found = (
         "unbound" if not locked else "standing" if abs(speeds(3000, 4000)[0]) < 1e-4 else "bound"
     )
-    evidence = f"The speeds differ by {early:.1e} over 1000 < t < 2000, and by {late:.1e} over 3000 < t < 4000."
+    evidence = (
+        f"The speeds differ by {early:.1e} over 1000 < t < 2000, and by {late:.1e} over "
+        "3000 < t < 4000."
+    )
     lab.claim(f"The waves are {published}.", found == published, evidence)
     last = {"initial": str(result.directory), "time.end": 300, "time.every": 1.5}
     lab.draw(lab.solve("run", scenario.set(last)), "states.spacetime")

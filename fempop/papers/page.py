@@ -41,10 +41,12 @@ def page(summary: Entry, entries: Sequence[Entry]) -> str:
         "finite-volume, spectral or closed-form solution, and shown beside the <em>published</em> "
         "one where the paper prints it. An experiment <em>differs from the paper</em> if it meets "
         f"every reference while a claim of the paper fails.{quick * summary['quick']}</p>",
-        f'<p class="aside">{summary["seconds"]:.0f} s on {summary["ranks"]} MPI rank(s), with {escape(used)}.</p>',
+        f'<p class="aside">{summary["seconds"]:.0f} s on {summary["ranks"]} MPI '
+        f"rank(s), with {escape(used)}.</p>",
         "<table>",
         *(
-            f'<tr><td><a href="#{escape(e["name"])}">{escape(e["title"])}</a><td>{_badge(e["verdict"])}'
+            f'<tr><td><a href="#{escape(e["name"])}">{escape(e["title"])}</a><td>'
+            f"{_badge(e['verdict'])}"
             for e in entries
         ),
         "</table>",
@@ -71,9 +73,15 @@ def _cell(value: Any, digits: int = 8) -> str:
 
 
 def _section(entry: Entry) -> Iterator[str]:
-    yield f'<section id="{escape(entry["name"])}"><h3>{escape(entry["title"])} {_badge(entry["verdict"])}</h3>'
+    yield (
+        f'<section id="{escape(entry["name"])}"><h3>{escape(entry["title"])} '
+        f"{_badge(entry['verdict'])}</h3>"
+    )
     size = f"Up to {entry['cells']:,} cells; " * (entry["cells"] > 2)
-    yield f'<p class="aside">{size}{entry["seconds"]:.0f} s. <code>fempop reproduce {escape(entry["name"])}</code></p>'
+    yield (
+        f'<p class="aside">{size}{entry["seconds"]:.0f} s. <code>fempop reproduce '
+        f"{escape(entry['name'])}</code></p>"
+    )
     if entry["error"]:
         yield f"<p>It could not be completed: {escape(entry['error'])}</p>"
     yield from entry["pictures"]
@@ -82,9 +90,15 @@ def _section(entry: Entry) -> Iterator[str]:
         values = "".join(
             _cell(check[key]) for key in ("label", "computed", "published", "reference")
         )
-        yield f"<tr>{values}{_cell(check['tolerance'] or 'exact', 2)}<td>{_badge('met' if check['met'] else 'MISSED')}"
+        yield (
+            f"<tr>{values}{_cell(check['tolerance'] or 'exact', 2)}<td>"
+            f"{_badge('met' if check['met'] else 'MISSED')}"
+        )
     yield "</table>"
     for claim in entry["claims"]:
         verdict = _badge("holds" if claim["holds"] else "does not hold")
-        yield f"<p>The paper: <em>{escape(claim['text'])}</em> {verdict} {escape(claim['evidence'])}</p>"
+        yield (
+            f"<p>The paper: <em>{escape(claim['text'])}</em> {verdict} "
+            f"{escape(claim['evidence'])}</p>"
+        )
     yield "</section>"

@@ -20,7 +20,8 @@ def _pitchfork(
     lab.claim(
         "The pitchfork is supercritical.",
         supercritical,
-        f"{len(result.summary['branches']) - 1} branches leave it; the diagram shows their stability.",
+        f"{len(result.summary['branches']) - 1} branches leave it; the diagram shows "
+        "their stability.",
     )
     holds = abs(value / float(published) - 1) < 1e-3
     lab.claim(

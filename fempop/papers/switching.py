@@ -98,8 +98,8 @@ def cusp(lab: Lab) -> None:
         "stable node, saddle, stable node",
     )
     references = ((0.015267, 0.932161), (0.305547, 0.232424), (0.939955, 0.013492))
-    for number, (entry, reference) in enumerate(zip(positive, references, strict=False), 1):
-        for (name, value), expected in zip(entry["state"].items(), reference, strict=True):
+    for number, (entry, state) in enumerate(zip(positive, references, strict=False), 1):
+        for (name, value), expected in zip(entry["state"].items(), state, strict=True):
             lab.check(f"Equilibrium {number}: {name}", value, expected, 1e-6)
     lab.draw(result, "kinetics.phase_plane")
     result = lab.solve(

@@ -32,10 +32,8 @@ def bifurcation(result: Result) -> Figure:
         _draw_branches(ax, result, table[f"{name}:{measure}"], colour(index))
         ax.set_ylabel(f"{name} at {place}" if ":" in measure else f"{measure} of {name}")
         ax.set_xlabel(result.summary["parameter"] if row == len(measures) - 1 else "")
-    keys = [
-        Line2D([], [], color="k", linestyle=s, label=t)
-        for s, t in (("-", "stable"), ("--", "unstable"))
-    ]
+    keys = [Line2D([], [], color="k", label="stable")]
+    keys.append(Line2D([], [], color="k", linestyle="--", label="unstable"))
     for kind in dict.fromkeys(event["kind"] for event in result.summary["events"]):
         keys.append(
             Line2D([], [], color="k", linestyle="", marker=_MARKERS[kind], label=_NAMES[kind])
@@ -51,9 +49,7 @@ def _draw_branches(ax: Axes, result: Result, y: np.ndarray, shade: str) -> None:
         rows = np.flatnonzero(table["branch"] == branch)
         # At an event stability is undecided, so a segment takes it from its ordinary end.
         ends = [a if events[b] in _MARKERS else b for a, b in itertools.pairwise(rows)]
-        for stable, run in itertools.groupby(
-            range(len(ends)), lambda n, ends=ends: table["stable"][ends[n]]
-        ):
+        for stable, run in itertools.groupby(range(len(ends)), table["stable"][ends].__getitem__):
             segments = list(run)
             part = rows[segments[0] : segments[-1] + 2]
             ax.plot(x[part], y[part], color=shade, linestyle="-" if stable else "--")

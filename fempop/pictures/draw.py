@@ -28,7 +28,7 @@ _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 
 
 def catalogue(result: Result) -> dict[str, str]:
-    """Each picture's file, and the function in this package that draws it. The main one is first."""
+    """Each picture's file, and the function that draws it. The main one is first."""
     summary = result.summary
     command, domain = summary["command"], summary.get("domain", {})
     on_mesh, moving = domain.get("dimension", 1) > 1, len(result.times) > 1

@@ -17,7 +17,7 @@ def sweep(result: Result) -> Figure:
     keys = sorted(
         (key for key in vary if len(vary[key]) > 1), key=lambda key: key == "seed"
     ) or list(vary)
-    quantities = [key for key in ("threshold", "growth") if key in table]
+    quantities: list[str] = [key for key in ("threshold", "growth") if key in table]
     quantities = quantities or [key for key in table if key.endswith(":mean")]
     is_grid = len(keys) == 2 and "seed" not in keys and min(len(vary[key]) for key in keys) > 2
     return (_map if is_grid else _lines)(result, keys, quantities)

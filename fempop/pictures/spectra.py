@@ -69,6 +69,9 @@ def threshold(result: Result) -> Figure:
         ylabel=f"invasion rate of {summary['invader']}"
         if summary["invader"]
         else "leading growth rate",
-        title=f"{summary['parameter']} = {summary['threshold']:.6g}\nbelow: {summary['below']}; above: {summary['above']}",
+        title=(
+            f"{summary['parameter']} = {summary['threshold']:.6g}\nbelow: "
+            f"{summary['below']}; above: {summary['above']}"
+        ),
     )
     return figure

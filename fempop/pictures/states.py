@@ -1,7 +1,6 @@
 """Pictures of the species: at the end, over time, and in total."""
 
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -39,9 +38,7 @@ def final(result: Result) -> Figure:
         for index, (name, ax) in enumerate(zip(result.species, axes.flat, strict=True)):
             profile(result, ax, result[name], colour(index))
             ax.set_ylabel(f"density of {name}")
-            ax.set_ylim(
-                min(0, result[name].min()), 1.05 * float(scales(result)[name].norm.vmax or 1)
-            )
+            ax.set_ylim(min(0, result[name].min()), 1.05 * scales(result)[name].get_clim()[1])
             ax.label_outer()
     figure.suptitle(_title(result, result.times[-1]))
     return figure
@@ -168,7 +165,7 @@ def _title(result: Result, time: float) -> str:
     return title
 
 
-def _side_by_side(result: Result) -> tuple[Figure, Sequence[Axes]]:
+def _side_by_side(result: Result) -> tuple[Figure, np.ndarray]:
     painter, count = painter_for(result), len(result.species)
     width, height = painter.panel_size(10)
     columns = min(count, 3 if painter.aspect < 1.6 else 1 if painter.aspect > 3.5 else 2)
@@ -183,7 +180,7 @@ def _side_by_side(result: Result) -> tuple[Figure, Sequence[Axes]]:
     return figure, axes.flat[:count]
 
 
-def _paint_all(result: Result, axes: Sequence[Axes], time: float) -> None:
+def _paint_all(result: Result, axes: np.ndarray, time: float) -> None:
     for ax, (name, scale) in zip(axes, scales(result).items(), strict=True):
         for old in [*ax.images, *ax.collections]:
             old.remove()

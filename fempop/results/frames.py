@@ -50,7 +50,9 @@ def write_frame(
 <VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">
 <UnstructuredGrid fempop="{packed}">
 <FieldData>
-<DataArray type="Float64" Name="TimeValue" NumberOfTuples="1" format="ascii">{float(time)!r}</DataArray>
+<DataArray type="Float64" Name="TimeValue" NumberOfTuples="1" format="ascii">
+{float(time)!r}
+</DataArray>
 </FieldData>
 <Piece NumberOfPoints="{len(points)}" NumberOfCells="{count}">
 <Points>{tags[0]}</Points>

@@ -25,7 +25,7 @@ def measure(result: Result, between: Sequence[float] | None = None) -> dict[str,
     if domain.get("dimension") != 1 or "patches" in domain:
         raise InputError(f"{result.directory}: islands and speeds are measured on an interval.")
     x, periodic = result.points[:, 0], "periodic" in domain
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for name in result.species:
         islands = _islands(x, result[name], periodic)
         found[name] = {"islands": islands, "speed": _speed(result, name, between, periodic)}

@@ -48,7 +48,7 @@ def _species(summary: Summary) -> Iterator[str]:
     species, keys = summary.get("species", {}), ("total", "mean", "min", "max")
     if not species or summary["command"] not in ("run", "steady", "stability"):
         return
-    rows = [("species", *keys)]
+    rows: list[tuple] = [("species", *keys)]
     for name, entry in species.items():
         rows.append((name, *(entry[key] for key in keys)))
         if errors := summary.get("convergence", {}).get("species", {}).get(name):
@@ -153,7 +153,10 @@ def _equilibria(summary: Summary) -> Iterator[str]:
 
 def _cases(summary: Summary) -> Iterator[str]:
     if "cases" in summary:
-        yield f"{summary['done']} of {summary['cases']} cases done; {summary['failed']} of them failed."
+        yield (
+            f"{summary['done']} of {summary['cases']} cases done; {summary['failed']} of "
+            "them failed."
+        )
     if "experiments" in summary:
         yield from columns([(entry["name"], entry["verdict"]) for entry in summary["experiments"]])
 

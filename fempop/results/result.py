@@ -98,7 +98,7 @@ class Result:
             frame.points[:, : target.size], frame.cells, target
         )
         if outside:
-            raise InputError(f"the point {point} is outside the domain.")
+            raise InputError(f"the point {target[0].tolist()} is outside the domain.")
         return np.array([self.frame(time)[name][nodes] @ weights for time in self.times])
 
     def mode(self, name: str, number: int = 1) -> NDArray:
@@ -162,7 +162,7 @@ class Result:
         )
 
     def _close(self) -> None:
-        """Free the solvers now, on every rank together, where there will be thousands of results."""
+        """Free the solvers now, on every rank together, where there are thousands of results."""
         if self.snes is not None:
             self.snes.destroy()
             self._live["solver"].close()

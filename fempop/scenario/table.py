@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Table:
                 raise self.error(key, str(error)) from None
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise self.error(key, f"expected a number or an expression, found {_show(value)}.")
-        if not abs(value) < 1e308:
+        if not -1e308 < cast(float, value) < 1e308:
             raise self.error(key, f"expected a finite number, found {_show(value)}.")
         return number(float(value))
 

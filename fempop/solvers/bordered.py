@@ -1,4 +1,4 @@
-"""Linear systems whose Jacobian has a few extra rows and columns, and may be singular without them."""
+"""Linear systems of the Jacobian, which may be singular, with a few more rows and columns."""
 
 from collections.abc import Sequence
 

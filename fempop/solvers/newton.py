@@ -29,7 +29,7 @@ class Newton:
         self.clipped = np.zeros(self._equations.species_count)
         """The mass that clipping added on this rank in the last solve."""
         self.peakedness = np.ones(self._equations.species_count)
-        """For each species, the ratio of the last solve's largest change to its root mean square."""
+        """For each species, the last solve's largest change over its root mean square."""
         self.trouble: tuple[float, NDArray] | None = None
         """The time and the state at which the residual was last not finite."""
         self.time = 0.0

@@ -28,7 +28,7 @@ class Pencil:
             self._kept[np.setdiff1d(range(len(x)), rows)] = False
         self._free = equations.free & self._kept
         self.local_size = x.size
-        self.size, self.dimension = reduce(self.comm, [x.size, self._free.sum()]).astype(int)
+        self.size, self.dimension = reduce(self.comm, [x.size, int(self._free.sum())]).astype(int)
         self._random = np.random.default_rng([7, self.comm.rank])
         self.fastest_rate = fastest_rate(equations, x, self.units, self._free)
         linear.update(0.0, x, 0.0, factorise=False)

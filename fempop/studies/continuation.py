@@ -36,7 +36,7 @@ def continuation(
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """Follow a steady state, through folds, as `parameter` goes from its present value `to` another.
+    """Follow a steady state, through folds, as `parameter` goes from its value `to` another.
 
     With `switch`, the branches that cross it are followed too. With `fold = (name, low, high)`,
     each fold is followed as that second parameter varies, and cusps are located.
@@ -131,7 +131,8 @@ class _Diagram:
         start = corrector.correct(Point(x, first / span))
         if start is None:
             raise SolverError(
-                "Newton's method finds no steady state near the one given. Start from `--at steady`."
+                "Newton's method finds no steady state near the one given. Start "
+                "from `--at steady`."
             )
         events = self._follow(
             Branch(corrector, start, Point(0 * x, math.copysign(1, to - first)), bounds)
@@ -212,7 +213,7 @@ class _Diagram:
         values = self._problem._outputs(0.0, x)
         recorder.writer.write(recorder.path / f"states/{label}.vtu", 0.0, values)
         species = {name: values[name] for name in equations.names[: equations.species_count]}
-        measures = {}
+        measures: dict[str, float] = {}
         for name, entry in recorder.statistics.describe(species).items():
             measures |= {f"{name}:{key}": entry[key] for key in ("total", "mean", "min", "max")}
             measures |= {
@@ -235,7 +236,8 @@ class _Diagram:
         if not folds:
             self._session.notice("There is no fold to follow.")
         for station in folds:
-            points, reasons = [], []
+            points: list[list[float]] = []
+            reasons = []
             for side in (-1, 1):
                 curve = FoldCurve(
                     corrector,

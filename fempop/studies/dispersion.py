@@ -117,7 +117,7 @@ def _describe(
     instability = None
     if _grows(relation, fastest.rate):
         instability = "uniform" if _grows(relation, local[0]) else "wave" if travels else "Turing"
-    entry = {
+    entry: dict[str, Any] = {
         "state": dict(zip(names, state.tolist(), strict=True)),
         "type": classify(local, relation.pace),
         "eigenvalues": [[value.real, value.imag] for value in local.astype(complex).tolist()],
@@ -171,7 +171,7 @@ def _curves(relations: Sequence[Dispersion]) -> list[dict[str, float]]:
 
 
 def _domain_wavenumbers(session: Session, relations: Sequence[Dispersion]) -> NDArray[np.float64]:
-    """The square roots of the eigenvalues of the domain's Laplacian, as far as patterns can grow."""
+    """The wavenumbers of the domain's Laplacian modes, as far as patterns can grow."""
     space, domain = session.problem._space, session.problem.domain
     patterned = [r for r in relations if r.fastest().wavenumber > 0 and _grows(r, r.fastest().rate)]
     top = max(map(_band, patterned), default=0.0)
@@ -271,12 +271,11 @@ def _onset(
         if before is not None and beyond is not None:
             mode = beyond[1] if beyond[2] else before[1]
             names = [species.name for species in model.species]
-            state = dict(zip(names, before[0].tolist(), strict=True))
             return {
                 "value": value + step,
                 "wavenumber": mode.wavenumber,
                 "frequency": abs(mode.rate.imag),
-                "state": state,
+                "state": dict(zip(names, before[0].tolist(), strict=True)),
             }
     return None
 

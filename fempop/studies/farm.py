@@ -21,7 +21,8 @@ class Farm:
     def __init__(self, comm: MPI.Comm, folder: Path, group_size: int) -> None:
         if group_size < 1 or comm.size % group_size:
             raise InputError(
-                f"ranks per case: {group_size} does not divide the {comm.size} ranks. Choose a divisor."
+                f"ranks per case: {group_size} does not divide the {comm.size} ranks. "
+                "Choose a divisor."
             )
         self.comm, self.folder, self._group_size = comm, folder / "cases", group_size
 

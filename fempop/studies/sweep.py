@@ -102,7 +102,8 @@ def sweep(
         summary, errors = on_root(comm, lambda: _summarise(cases, farm, folder, started))
     if summary["done"] < summary["cases"]:
         raise Interrupted(
-            f"stopped by {reason}, with {summary['done']} of {summary['cases']} cases done. Carry on with --resume."
+            f"stopped by {reason}, with {summary['done']} of {summary['cases']} cases "
+            "done. Carry on with --resume."
         )
     if summary["status"] == "failed":
         kind = InputError if all(status == "bad input" for status, _ in errors) else SolverError
@@ -124,7 +125,8 @@ class _Cases:
         self._study, allowed, needed = _STUDIES[study]
         if wrong := sorted(arguments.keys() - allowed):
             raise InputError(
-                f"{wrong[0]}: has no meaning for the study '{study}'. Remove it, or choose another study."
+                f"{wrong[0]}: has no meaning for the study '{study}'. Remove it, or "
+                "choose another study."
             )
         if missing := sorted(needed - arguments.keys()):
             raise InputError(f"{missing[0]}: the study '{study}' needs it.")
@@ -237,7 +239,7 @@ def _measures(result: Result) -> dict[str, Any]:
         row = {"outcome": summary["verdict"], "growth": growth, "frequency": abs(frequency)}
         row |= {f"{name}:invasion_rate": rate for name, rate in summary["invasion_rates"].items()}
     else:
-        greatest = {name: columns["total"].max() for name, columns in result.history.items()}
+        greatest = {name: float(columns["total"].max()) for name, columns in result.history.items()}
         if summary["command"] == "steady":  # which has set the dying to zero
             greatest = dict.fromkeys(greatest, 0)
         alive = [

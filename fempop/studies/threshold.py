@@ -44,7 +44,7 @@ def threshold(
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """Search `between` two values of a `parameter`, which may be any table.key and may shape the domain.
+    """Search `between` two values of a `parameter`: any table.key, even one of the domain.
 
     At "steady", the state that the initial data lead to at one end is followed toward the other,
     until its stability changes or it ceases to exist. With an `invader`, the state lacks that
@@ -230,11 +230,12 @@ class _Search:
         return None
 
     def _confirm_loss(self, last: _Trial) -> None:
-        """A state ends where an eigenvalue reaches zero. Otherwise it is Newton's method that failed."""
+        """A state ends where an eigenvalue reaches zero. Otherwise Newton's method failed."""
         typical = max(map(abs, self.growths.values()))
         if self._invader is None and last.growth < 0 and abs(last.growth) > 0.5 * typical:
             raise SolverError(
-                f"the state could not be followed past {self._key} = {last.value:.6g}, though it is "
+                f"the state could not be followed past {self._key} = "
+                f"{last.value:.6g}, though it is "
                 "still firmly stable there. Does the model or the domain jump at that value?"
             )
 
@@ -243,6 +244,7 @@ class _Search:
             f"at {t.value:g}, {self._word(t.growth)} (growth rate {t.growth:.4g})" for t in trials
         )
         return InputError(
-            f"between: nothing changes as {self._key} goes from {self._ends[0]:g} to {self._ends[1]:g}: "
+            f"between: nothing changes as {self._key} goes from {self._ends[0]:g} to "
+            f"{self._ends[1]:g}: "
             f"{facts}. Choose a bracket with one change in it."
         )

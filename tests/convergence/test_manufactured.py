@@ -1,4 +1,4 @@
-"""Each term and boundary condition against a solution chosen in advance, with its source by SymPy."""
+"""Each term and boundary condition against a chosen solution, with its source by SymPy."""
 
 from mpi4py import MPI
 

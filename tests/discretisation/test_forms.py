@@ -123,7 +123,10 @@ def test_a_named_boundary_overrides_all():
 
 
 def test_a_killed_compile_does_not_block_the_next(python, tmp_path):
-    script = "import fempop; fempop.Problem(fempop.Scenario(domain={'shape': 'interval'}, species={'u': {}}))"
+    script = (
+        "import fempop; fempop.Problem(fempop.Scenario(domain={'shape': 'interval'}, "
+        "species={'u': {}}))"
+    )
     cache = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     python("-c", script, env=cache)
     (marker,) = tmp_path.rglob("*.c.cached")

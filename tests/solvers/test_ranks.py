@@ -18,7 +18,8 @@ mixed = Scenario(
     model="fitness_dispersal", seed=3, initial=noise, time=time, parameters={"d1": "5*hazard"},
     domain={"shape": "square", "mesh_size": 0.12, "periodic": ["x"], "regions": hazard},
     fields={"phi2": {"average": "E2", "radius": 0.3, "asymmetry": 0.5}},
-    boundary={"top": {"u1": {"dirichlet": "0.2 + t"}, "u2": {"robin": 2}}}, probes={"p": [0.31, 0.77]},
+    boundary={"top": {"u1": {"dirichlet": "0.2 + t"}, "u2": {"robin": 2}}},
+    probes={"p": [0.31, 0.77]},
 )
 # With two cells, the third rank has none.
 tiny = Scenario(
@@ -30,7 +31,8 @@ patches = Scenario(
     model="beddington_deangelis", domain={"shape": "patches", "count": 3}, time=time,
     initial={"u1": [1, 2, 3], "u2": 1}, parameters={"cross": 1},
 )
-ghosted = dolfinx.mesh.create_unit_square(comm, 5, 5, ghost_mode=dolfinx.mesh.GhostMode.shared_facet)
+ghosts = dolfinx.mesh.GhostMode.shared_facet
+ghosted = dolfinx.mesh.create_unit_square(comm, 5, 5, ghost_mode=ghosts)
 own = Scenario(
     model="fitness_dispersal", domain={"mesh": ghosted}, initial=noise, time=time,
     boundary={"all": {"u1": {"robin": 1}}}, solver={"degree": 2},
@@ -98,7 +100,8 @@ def test_any_communicator_serves(python):
 from mpi4py import MPI
 import fempop
 rate = 1 + MPI.COMM_WORLD.rank
-scenario = fempop.Scenario(domain={"shape": "interval"}, species={"u": {"reaction": rate}}, initial={"u": 0}, time={"end": 1, "outputs": 1})
+scenario = fempop.Scenario(domain={"shape": "interval"}, species={"u": {"reaction": rate}},
+    initial={"u": 0}, time={"end": 1, "outputs": 1})
 means = MPI.COMM_WORLD.gather(fempop.run(scenario, comm=MPI.COMM_SELF)["u"].mean())
 if means:
     print(*means)
