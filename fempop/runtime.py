@@ -6,6 +6,8 @@ Importing this module is all there is to do. Each package that uses DOLFINx or P
 
 import contextlib
 import os
+import sys
+from typing import Any
 
 from fempop.errors import InputError
 from fempop.installation import foreign_launcher, install_advice
@@ -41,3 +43,17 @@ if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} &
     import threadpoolctl
 
     threadpoolctl.threadpool_limits(1)  # the ranks already fill the cores
+
+
+def _end_the_job(
+    kind: type[BaseException], error: BaseException, trace: Any, report: Any = sys.excepthook
+) -> None:
+    """A script that dies on one rank would otherwise leave the others waiting for ever."""
+    report(kind, error, trace)
+    mpi4py.run.set_abort_status(error)
+
+
+if MPI.COMM_WORLD.size > 1:
+    import mpi4py.run
+
+    sys.excepthook = _end_the_job

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
+from fempop.errors import InputError
 from fempop.expressions.calculus import derivative
-from fempop.expressions.evaluate import evaluate
+from fempop.expressions.evaluate import NUDGES, evaluate, limit, off_zero
 from fempop.expressions.tree import Expr
 from fempop.model.kernel import Kernel
 from fempop.model.model import Average, Model
@@ -50,8 +51,19 @@ class Dispersion:
         return float(evaluate(expression, self._values))
 
     def _slopes(self, expression: Expr) -> NDArray[np.float64]:
-        slopes = [self._value(derivative(expression, name)) for name in self._model.unknowns]
-        return np.nan_to_num(slopes, posinf=0, neginf=0)
+        unknowns = self._model.unknowns
+        trees = [derivative(expression, name) for name in unknowns]
+        places = [
+            self._values | {u: off_zero(self._values[u], n) for u in unknowns} for n in (0, *NUDGES)
+        ]
+        slopes = limit(*(np.array([evaluate(tree, values) for tree in trees]) for values in places))
+        if not np.isfinite(slopes).all():
+            raise InputError(
+                "the model has an infinite slope at the equilibrium "
+                f"{self._densities.tolist()}, as "
+                "√u has at 0, so nothing there is linear. Smooth it: sqrt(u + 1e-9)."
+            )
+        return slopes
 
     def matrices(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
         """For each wavenumber, the matrix that acts on the species' amplitudes."""

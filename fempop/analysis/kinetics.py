@@ -128,7 +128,7 @@ class Kinetics:
                 u = u[good & (u[:, present].min(axis=1) > 1e-30) & (u.max(axis=1) < 1e30)]
             elif self._means is not None and np.any(self._laws @ self._means):
                 return u[:0]
-            return u[(np.nan_to_num(self.rates(u)[:, ~present]) == 0).all(axis=1)]
+            return u[(self.rates(u)[:, ~present] == 0).all(axis=1)]
 
 
 def classify(eigenvalues: NDArray, pace: float) -> str:

@@ -165,7 +165,7 @@ def _study(options: Namespace, study: Callable[..., Any], /, **arguments: Any) -
             with contextlib.suppress(FempopError):
                 _on_root(lambda: fempop.load(folder).plot())
         raise SolverError(f"{error}\nThe output so far is in {folder}.") from None
-    pictures = [] if options.no_plots else result.plot()
+    pictures = [] if options.no_plots else _on_root(result.plot)
     lines = [str(result), "", f"Results:  {folder}"]
     if pictures:
         lines.append(

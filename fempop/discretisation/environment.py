@@ -11,7 +11,7 @@ from fempop.discretisation.noise import variates
 from fempop.discretisation.sites import Sites
 from fempop.discretisation.space import Space
 from fempop.expressions.calculus import derivative
-from fempop.expressions.evaluate import Program, evaluate
+from fempop.expressions.evaluate import NUDGES, Program, evaluate, limit, off_zero
 from fempop.expressions.operations import NOISE
 from fempop.expressions.tree import ZERO, Expr, free_parts, symbol
 from fempop.model.model import AXES, Model
@@ -98,6 +98,8 @@ class Pointwise:
         self._size = len(sites.dofs[where])
         slopes = {n: derivative(expression, name) for n, name in enumerate(unknowns)}
         self._slopes = {n: slope for n, slope in slopes.items() if slope is not ZERO}
+        self.is_steep = False
+        """Whether the last `slopes` were infinite somewhere on this rank."""
         self._value = self._prepare(environment, [expression], where)
         self._slope = self._prepare(environment, list(self._slopes.values()), where)
 
@@ -120,10 +122,12 @@ class Pointwise:
 
     def slopes(self, t: float, local: NDArray) -> Mapping[int, NDArray[np.float64]]:
         """The derivative with respect to each unknown that matters, by its index."""
-        slopes = self._run(self._slope, t, local)
-        return dict(zip(self._slopes, map(finite, slopes), strict=True))
-
-
-def finite(slopes: NDArray) -> NDArray:
-    """Newton's method needs some slope even where, as for √u at 0, there is none."""
-    return slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0, neginf=0)
+        slopes = list(self._run(self._slope, t, local))
+        self.is_steep = False
+        if not all(np.isfinite(slope.sum()) for slope in slopes):
+            near, nearer = (self._run(self._slope, t, off_zero(local, n)) for n in NUDGES)
+            limits = [limit(*values) for values in zip(slopes, near, nearer, strict=True)]
+            self.is_steep = not all(np.isfinite(slope).all() for slope in limits)
+            # Newton's method needs some slope even where, as for √u at 0, there is none.
+            slopes = [np.nan_to_num(slope, posinf=0, neginf=0) for slope in limits]
+        return dict(zip(self._slopes, slopes, strict=True))

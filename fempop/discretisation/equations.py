@@ -18,6 +18,7 @@ from fempop.discretisation.space import Space
 from fempop.discretisation.terms import FormTerm, LaplacianTerm, LumpedTerm, Term
 from fempop.discretisation.translate import Translator
 from fempop.errors import InputError, suggest
+from fempop.expressions.calculus import vanishes
 from fempop.expressions.tree import ZERO, Expr, symbol
 from fempop.model.model import Average, Model, Smoothing, Species
 
@@ -85,7 +86,7 @@ class Equations:
             )
         if species.reaction is not ZERO:
             self._add_production(row, species.reaction)
-            self.has_sources[row] = True
+            self.has_sources[row] |= not vanishes(species.reaction, environment.constants)
         values = []
         for number, (condition, facets) in enumerate(placed_conditions(species, self.space), 1):
             if condition.kind == "dirichlet":

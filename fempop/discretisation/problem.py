@@ -59,14 +59,24 @@ class Problem:
         self._model = read_model(table, habitat_of(domain), scenario._limits)
         self._space = Space(domain, self._settings.degree)
         self._equations = Equations(self._model, self._space, self._extra)
-        self._time = 0.0
-        self._state = np.zeros(self._equations.shape)
+        self._held: tuple[float, NDArray] | None = None
 
     @property
     def functions(self) -> Mapping[str, dolfinx.fem.Function]:
-        """The species and fields by name, holding the state that was last computed."""
-        self._equations.load(self._time, self._state)
+        """The species and fields by name, holding the state last computed, or else the first."""
+        if self._held is None:
+            given = len(self._model.initial) == len(self._model.species)
+            self._held = (0.0, self._initial_state() if given else np.zeros(self._equations.shape))
+        self._equations.load(*self._held)
         return self._equations.functions
+
+    def _hold(self, t: float, x: NDArray) -> dict[str, dolfinx.fem.Function]:
+        """Take this as the latest state, and give copies of its Functions."""
+        self._held = (t, x)
+        copies = {name: function.copy() for name, function in self.functions.items()}
+        for name, function in copies.items():
+            function.name = name
+        return copies
 
     @property
     def residual(self) -> Mapping[str, ufl.Form]:
@@ -80,8 +90,7 @@ class Problem:
             name: sum_forms(parts, len(self._space.cell_dofs))
             for name, parts in self._equations.weak_forms.items()
         }
-        self._equations.load(self._time, self._state)
-        return forms
+        return {name: forms[name] for name in self.functions if name in forms}
 
     @functools.cached_property
     def _notices(self) -> list[str]:

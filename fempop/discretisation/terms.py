@@ -20,10 +20,10 @@ from fempop.discretisation.environment import (
     Given,
     Pointwise,
     Selection,
-    finite,
 )
 from fempop.discretisation.jacobian import Jacobian
 from fempop.discretisation.space import Space, add_at
+from fempop.expressions.evaluate import NUDGES, off_zero
 from fempop.expressions.tree import Expr
 
 
@@ -90,7 +90,15 @@ class FormTerm:
         self._refresh(t)
         for column, form in self._derivatives.items():
             values = self._space.assemble(form, self._coefficients(form, local))
-            jacobian.add_full(self.row, column, finite(values))
+            if not np.isfinite(
+                values.sum()
+            ):  # such as the slope of √u at 0, so look just beside it
+                nudges = np.maximum(1e-12 * np.abs(local).max(axis=1, keepdims=True), NUDGES[1])
+                values = self._space.assemble(
+                    form, self._coefficients(form, off_zero(local, nudges))
+                )
+                values = np.nan_to_num(values, posinf=0, neginf=0)
+            jacobian.add_full(self.row, column, values)
 
 
 class LaplacianTerm:

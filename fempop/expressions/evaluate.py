@@ -41,3 +41,20 @@ def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
     """The value of one expression, given a number or an array for each of its symbols."""
     symbols = [node for node in walk([expression]) if node.op == "symbol"]
     return Program([expression], symbols)(values[node.name] for node in symbols)[0]
+
+
+NUDGES = (1e-100, 1e-150)
+
+
+def off_zero(values: Any, nudge: Any) -> Any:
+    return np.where(values == 0, nudge, values)
+
+
+def limit(at_zero: Any, near: Any, nearer: Any) -> Any:
+    """Mend the NaN of 0 × ∞, as in the slope of u(1 − √u), from values just above zero.
+
+    It stays NaN where those values do not settle.
+    """
+    with np.errstate(all="ignore"):
+        settled = np.abs(nearer) <= 1.001 * np.abs(near)
+    return np.where(np.isfinite(at_zero), at_zero, np.where(settled, nearer, np.nan))

@@ -13,7 +13,7 @@ class Operation(NamedTuple):
     arity: int
     value: Callable[..., Any]
     partials: Callable[..., tuple[Expr, ...]] | None = None
-    """With respect to each argument. None marks a step function, which is flat between jumps."""
+    """With respect to each argument. None for the `STEPS`, and where `derivative` has a rule."""
 
 
 def _smooth(value: Callable[..., Any], slope: Callable[[Expr], Expr]) -> Operation:
@@ -53,7 +53,7 @@ OPERATIONS: dict[str, Operation] = {
     ">=": _test(np.greater_equal),
     "==": _test(np.equal),
     "!=": _test(np.not_equal),
-    "abs": _smooth(np.abs, lambda a: TWO * call(">=", a, ZERO) - ONE),
+    "abs": Operation(1, np.abs),
     "sqrt": _smooth(np.sqrt, lambda a: number(0.5) / call("sqrt", a)),
     "exp": _smooth(np.exp, lambda a: call("exp", a)),
     "log": _smooth(np.log, lambda a: ONE / a),
@@ -68,13 +68,13 @@ OPERATIONS: dict[str, Operation] = {
     "tanh": _smooth(np.tanh, lambda a: ONE - call("tanh", a) ** TWO),
     "erf": _smooth(_erf, lambda a: number(2 / math.sqrt(math.pi)) * call("exp", -(a * a))),
     "atan2": Operation(2, np.arctan2, lambda a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
-    "min": Operation(2, np.minimum, lambda a, b: (call("<=", a, b), call(">", a, b))),
-    "max": Operation(2, np.maximum, lambda a, b: (call(">=", a, b), call("<", a, b))),
+    "min": Operation(2, np.minimum),
+    "max": Operation(2, np.maximum),
     "mod": Operation(2, np.mod, lambda a, b: (ONE, -call("floor", a / b))),
     "sign": Operation(1, np.sign),
     "floor": Operation(1, np.floor),
     "ceil": Operation(1, np.ceil),
-    "where": Operation(3, _where, lambda test, yes, no: (ZERO, ZERO, ZERO)),
+    "where": Operation(3, _where),
 }
 
 SHORTHANDS: dict[str, tuple[int, Callable[..., Expr]]] = {
@@ -86,5 +86,6 @@ SHORTHANDS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "hypot": (2, lambda a, b: call("sqrt", a * a + b * b)),
 }
 
+STEPS = ("<", "<=", ">", ">=", "==", "!=", "sign", "floor", "ceil")
 NOISE = ("normal", "uniform")
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}

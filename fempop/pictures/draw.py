@@ -58,13 +58,8 @@ def draw(result: Result, path: str | os.PathLike | None = None) -> list[Path]:
         if Path(path).suffix.lower() not in _FORMATS:
             raise InputError(f"{path}: a picture's name must end in one of {', '.join(_FORMATS)}.")
         jobs = {os.fspath(path): function for function in list(pictures.values())[:1]}
-    comm = result._live.get("comm")
-    if comm is None:
+    if "comm" not in result._live or result._live["comm"].rank == 0:
         draw_apart(result, jobs)
-    else:
-        from fempop.parallel import on_root
-
-        on_root(comm, lambda: draw_apart(result, jobs))
     return list(map(Path, jobs))
 
 

@@ -17,11 +17,12 @@ from fempop.parallel import on_root
 from fempop.results.files import writing
 
 LOCK = ".fempop.lock"
+_NUMBER = "[0-9]" * 6
 
 # All that fempop writes in a folder, and so all that it will ever remove from one.
 _OURS = (
     *("summary.json", "history.csv", "resolved.toml", "fields.pvd", "checkpoint.vtu"),
-    *("fields/[0-9][0-9][0-9][0-9][0-9][0-9]*.vtu", "states/*.vtu", "modes.vtu", "cases/*"),
+    *(f"fields/{_NUMBER}*.vtu", "states/*-[0-9]*.vtu", "modes.vtu", f"cases/{_NUMBER}*"),
     *(
         "branch.csv",
         "folds.csv",

@@ -36,13 +36,10 @@ class Result:
 
     @property
     def functions(self) -> dict[str, Any]:
-        """The final species and fields, as `dolfinx.fem.Function`s. Call it on every rank."""
-        if self.problem is None or "state" not in self._live:
-            raise InputError(
-                f"{self.directory}: only a result that was just computed has Functions."
-            )
-        self.problem._time, self.problem._state = self._live["state"]
-        return {name: _copy(function) for name, function in self.problem.functions.items()}
+        """The final species and fields, as `dolfinx.fem.Function`s."""
+        if "functions" not in self._live:
+            raise InputError(f"{self.directory}: only a state just computed has Functions.")
+        return self._live["functions"]
 
     @property
     def species(self) -> list[str]:
@@ -141,7 +138,10 @@ class Result:
         return list(csv.DictReader(whole.decode().splitlines(keepends=True)))
 
     def plot(self, path: str | os.PathLike | None = None) -> list[Path]:
-        """Draw every picture into the result's folder; or, given a path, the main one there."""
+        """Draw every picture into the result's folder; or, given a path, the main one there.
+
+        Rank 0 draws, and no other rank waits for it.
+        """
         from fempop.pictures.draw import draw
 
         return draw(self, path)
@@ -204,9 +204,3 @@ def _column(cells: Sequence[str]) -> NDArray:
         return np.array([float(cell or "nan") for cell in cells])
     except ValueError:
         return np.array(cells)
-
-
-def _copy(function: Any) -> Any:
-    copy = function.copy()
-    copy.name = function.name
-    return copy

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.environment import Pointwise, finite
+from fempop.discretisation.environment import Pointwise
 from fempop.discretisation.equations import Equations
 from fempop.expressions.calculus import derivative
 from fempop.expressions.tree import ZERO
@@ -77,7 +77,7 @@ class ErrorControl:
         local, fastest, pace = numbering.spread(new), 0.0, 1e-300
         for row, growth in self._growth.items():
             slopes = np.zeros(numbering.local_size)
-            slopes[growth.dofs] = finite(growth.values(t, local))
+            slopes[growth.dofs] = np.nan_to_num(growth.values(t, local), posinf=0, neginf=0)
             pace = max(pace, np.abs(slopes).max(initial=0))
             thin = (new[row] > old[row]) & (old[row] > 0) & (new[row] < 0.01 * sizes[row])
             thin = np.flatnonzero(thin & (new[row] > self._atol) if self._atol else thin)

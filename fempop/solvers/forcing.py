@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.environment import Environment
 from fempop.discretisation.equations import Equations
-from fempop.expressions.operations import OPERATIONS
+from fempop.expressions.operations import STEPS
 from fempop.expressions.tree import Expr, call, free_parts, walk
 from fempop.parallel import reduce
 
@@ -26,7 +26,9 @@ class Forcing:
         self._times = times = np.linspace(start, end, _SAMPLES + 1)
         roots = list(model.expressions())
         clocks = [n for n in walk(roots) if "t" in n.names and environment.is_uniform(n)]
-        switches = [_switches(environment, node, times) for node in clocks if _is_step(node)]
+        switches = [
+            _switches(environment, node, times) for node in clocks if node.op in (*STEPS, "mod")
+        ]
         jumps = np.unique(np.concatenate([[], *switches]))
         self.jumps = list(jumps[np.diff(jumps, prepend=-np.inf) > 1e-12 * (end - start)])
 
@@ -53,10 +55,6 @@ class Forcing:
         reached = np.interp(t, self._times, self._variation) + 0.25
         until = np.interp(reached, self._variation, self._times, right=np.inf)
         return float(max(until - t, self._times[1] - self._times[0]))
-
-
-def _is_step(node: Expr) -> bool:
-    return bool(node.args) and (node.op == "mod" or OPERATIONS[node.op].partials is None)
 
 
 def _switches(environment: Environment, node: Expr, times: NDArray) -> NDArray[np.float64]:

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from fempop.errors import SolverError
-from fempop.parallel import reduce
+from fempop.discretisation.terms import LumpedTerm
+from fempop.errors import InputError, SolverError
+from fempop.parallel import anywhere, reduce
 from fempop.solvers.linear import LinearSolver
 from fempop.solvers.scales import fastest_rate, natural_units
 
@@ -32,6 +33,12 @@ class Pencil:
         self._random = np.random.default_rng([7, self.comm.rank])
         self.fastest_rate = fastest_rate(equations, x, self.units, self._free)
         linear.update(0.0, x, 0.0, factorise=False)
+        for term in equations.terms:
+            if isinstance(term, LumpedTerm) and anywhere(self.comm, term.rate.is_steep):
+                raise InputError(
+                    f"the equation of {equations.names[term.row]} has an infinite slope at this "
+                    "state, as √u has at 0, so there are no eigenvalues. Smooth it: sqrt(u + 1e-9)."
+                )
 
     def multiply(self, v: NDArray) -> NDArray[np.float64]:
         """J v, as rows."""

@@ -5,7 +5,6 @@ from typing import Any
 
 from fempop.discretisation.problem import Problem
 from fempop.expressions.operations import NOISE
-from fempop.parallel import reduce
 from fempop.results.result import Result
 
 _ESTIMATED = ("species", "fields", "eigenvalues", "invasion_rates", "threshold")
@@ -25,37 +24,20 @@ def estimate_errors(
         notice("A finer mesh draws other noise, so these errors include the effect of the draw.")
     finer = again(problem._changed(_refinement(problem)), progress=progress)
     finer._close()
-    cells = finer.summary["domain"]["cells"]
-    # Richardson: at order 2, the finer answer still has this share of the coarser one's error.
-    share = (summary["domain"]["cells"] / cells) ** (2 / problem._space.dimension)
-    factor = 1 / (1 - min(share, 0.5)) if not problem.domain.patches else 1 / (1 - 0.1)
+    # Richardson: the finer answer keeps a quarter of the error in space, and a tenth in time.
+    cells, factor = finer.summary["domain"]["cells"], 10 / 9 if problem.domain.patches else 4 / 3
     keys = [key for key in _ESTIMATED if key in summary]
     return {"cells": cells, **{key: _gap(summary[key], finer.summary[key], factor) for key in keys}}
 
 
 def _refinement(problem: Problem) -> dict[str, object]:
-    settings, space, table = (
-        problem._settings,
-        problem._space,
-        problem.scenario._table.table("domain"),
-    )
+    settings, table = problem._settings, problem.scenario._table.table("domain")
     changes: dict[str, object] = {"time.rtol": max(settings.rtol / 10, 1e-13)}
     if settings.atol:
         changes["time.atol"] = settings.atol / 10
-    if problem.domain.patches:
-        return changes
-    # Meshing afresh also refines a curved boundary, which splitting the cells would not.
-    meshed_here = "shape" in table or (
-        "file" in table and not any("is meshed already" in text for text in problem.domain.notices)
-    )
-    if meshed_here and isinstance(size := table.get("mesh_size", None), str):
-        return changes | {"domain.mesh_size": f"({size})/2"}
-    if meshed_here and size is not None:
-        return changes | {"domain.mesh_size": size / 2}
-    if table.get("shape", None) in ("disk", "dumbbell"):
-        area = space.measure / reduce(space.comm, len(space.volumes))
-        return changes | {"domain.mesh_size": float(area / 0.433) ** 0.5 / 2}
-    return changes | {"domain.refine": table.integer("refine", 0) + 1}
+    if not problem.domain.patches:
+        changes["domain.refine"] = table.integer("refine", 0) + 1
+    return changes
 
 
 def _gap(coarse: Any, fine: Any, factor: float) -> Any:

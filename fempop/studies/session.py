@@ -64,7 +64,9 @@ class Session:
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
         try:
-            if isinstance(error, SolverError) and self._begun:
+            if isinstance(error, SolverError):
+                if not self._begun:
+                    self.begin()
                 self.findings["error"] = str(error)
                 self.summarise("failed")
         finally:
@@ -102,7 +104,7 @@ class Session:
         if unused := self.options.unused():
             self.notice(f"PETSc did not use these options of solver.petsc: {', '.join(unused)}.")
         if self.state is not None:
-            self.problem._time, self.problem._state = live["state"] = self.state
+            live["functions"] = self.problem._hold(*self.state)
         summary = self.summarise("ok")
         if again is not None:
             tell(self.comm, self.progress, "Solving again, more finely, to estimate the errors.")

@@ -183,3 +183,21 @@ def test_a_state_that_is_not_steady_is_flagged():
     )
     with pytest.raises(InputError, match="depends on t"):
         fempop.stability(one(reaction="t*u"))
+
+
+@pytest.mark.parametrize(
+    "reaction", ["u*(1 - sqrt(u))", "u*(1 - u^0.2)", "max(0, u)*(1 - u)", "abs(-u)"]
+)
+def test_slopes_at_zero_are_those_toward_positive_densities(reaction):
+    scenario = one(reaction=reaction, diffusion="0.1 + 0*u")
+    found = fempop.stability(
+        scenario.set({"species.u.diffusion": "0.1 + sqrt(u)"}), at="zero", count=2
+    )
+    assert eigenvalues(found) == pytest.approx([1, 1 - 0.1 * np.pi**2], abs=1e-3)
+    at_zero = fempop.dispersion(scenario).summary["equilibria"][-1]
+    assert at_zero["fastest"]["growth"] == pytest.approx(1)
+
+
+def test_an_infinite_slope_has_no_eigenvalues():
+    with pytest.raises(InputError, match="infinite slope"):
+        fempop.stability(one(reaction="sqrt(u) - u"), at="zero")

@@ -25,7 +25,7 @@ RICH = Scenario(
 
 def test_the_ufl_residual_is_the_one_that_is_solved():
     problem = fempop.run(RICH).problem
-    solved = problem._equations.residual(0.2, problem._state)
+    solved = problem._equations.residual(*problem._held)
     for row, name in enumerate(problem.functions):
         assembled = dolfinx.fem.assemble_vector(dolfinx.fem.form(problem.residual[name])).array
         assert assembled == pytest.approx(solved[row], abs=1e-14)

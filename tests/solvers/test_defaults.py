@@ -248,3 +248,12 @@ def test_petsc_options_pass_through(petsc):
     assert result.summary["notices"] == [
         "PETSc did not use these options of solver.petsc: ksp_typo."
     ]
+
+
+def test_a_built_in_model_with_its_growth_switched_off_conserves_mass():
+    tables = {"initial": SMOOTH, "time": {"end": 1}, "solver": {"preconditioner": "multigrid"}}
+    result = fempop.run(
+        Scenario(model="fitness_dispersal", parameters={"r1": 0}, domain=SQUARE, **tables)
+    )
+    totals = result.history["u1"]["total"]
+    assert totals == pytest.approx(totals[0], rel=1e-12)

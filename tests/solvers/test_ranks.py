@@ -1,4 +1,7 @@
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -107,3 +110,21 @@ if means:
     print(*means)
 """
     assert list(map(float, python("-c", script, ranks=2).stdout.split())) == pytest.approx([1, 2])
+
+
+def test_a_script_may_use_a_result_or_die_on_one_rank_alone(tmp_path):
+    script = """
+from mpi4py import MPI
+import fempop
+tables = {"domain": {"shape": "interval"}, "initial": {"u": 1}, "time": {"end": 1, "outputs": 1}}
+result = fempop.run(fempop.Scenario(model="fisher_kpp", **tables))
+if MPI.COMM_WORLD.rank == 0:
+    result.plot("alone.png")
+    raise KeyError(result.functions["u"].name)
+MPI.COMM_WORLD.Barrier()
+"""
+    command = [Path(sys.executable).with_name("mpirun"), "-n", "2", sys.executable, "-c", script]
+    done = subprocess.run(
+        command, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, timeout=120
+    )
+    assert done.returncode != 0 and (tmp_path / "alone.png").exists()

@@ -1,0 +1,104 @@
+"""Every snippet of the manual, and every demo, runs."""
+
+import re
+import runpy
+import shlex
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fempop
+from fempop.cli.arguments import build_parser
+from fempop.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The fragments on these pages name users' files, which the landscape demo stands in for.
+STAND_INS = {
+    "islands.shp": "island.geojson",
+    "parks.geojson": "reserve.geojson",
+    "estuary.msh": "meshes/square.geo",
+}
+
+
+def check_fragment(text):
+    for name, stand_in in STAND_INS.items():
+        text = text.replace(name, stand_in)
+    tables = tomllib.loads(
+        re.sub(r"(, )?select = \{.*?\}", "", text).replace("x < 230000", "x < 0.1")
+    )
+    if {"shape", "file"} & tables.get("domain", {}).keys():
+        assert fempop.mesh(fempop.Scenario(**tables)).summary["domain"]["cells"] > 0
+    else:
+        fempop.Problem(fempop.Scenario(model="invasion.toml", **tables))._initial_state()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_and_links(page, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "demos/landscape", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(ROOT / "meshes", "meshes")
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml" and (name := re.match(r"# (\S+\.toml)\n", code)):
+            Path(name[1]).write_text(code)
+        elif language == "toml":
+            check_fragment(code)
+        elif language == "sh":
+            for words in map(shlex.split, code.splitlines()):
+                if words[0] == "mpirun":
+                    cli(*words[4:], ranks=int(words[2]))
+                else:
+                    assert main(words[1:]) == 0, words
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M) if anchor else [""]
+        assert anchor in [
+            re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+        ]
+
+
+def test_every_command_flag_and_name_is_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    commands = build_parser()._subparsers._group_actions[0].choices
+    flags = {
+        action.option_strings[0]
+        for sub in commands.values()
+        for action in sub._actions
+        if action.option_strings
+    }
+    assert [
+        word
+        for word in {*commands, *flags, *fempop.__all__, *fempop.models()} - {"-h"}
+        if word not in manual
+    ] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("demos/*/*.toml")), ids=lambda path: path.stem)
+def test_demo_scenarios_run(path):
+    scenario = fempop.Scenario.load(path)
+    changes = {"time.end": scenario.get("time.end") / 20, "time.outputs": 1}
+    if size := scenario.get("domain.mesh_size"):
+        changes["domain.mesh_size"] = f"3*({size})"
+    result = fempop.run(scenario.set(changes))
+    for name in result.species:
+        assert result[name].min() >= 0 and not np.allclose(result[name], result.values(name, 0))
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted([*ROOT.glob("demos/python/*.py"), *ROOT.glob("demos/studies/*.py")]),
+    ids=lambda path: path.stem,
+)
+def test_demo_scripts_draw_a_picture(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    runpy.run_path(str(path), run_name="__main__")
+    (picture,) = tmp_path.glob("*.png")
+    assert picture.stat().st_size > 10_000
