@@ -30,7 +30,7 @@ _FULL_MESH = {3: 0.0058, 4: 0.0097, 10: 0.0067, 11: 0.0067, 12: 0.0067}
 def figure(number: int, lab: Lab) -> None:
     _, early, steady, published = _FIGURES[number]
     size, coarseness = lab.mesh(_FULL_MESH.get(number, 0.01), 0.02 if number >= 10 else 0.03)
-    tolerance = 1e-3 * coarseness
+    tolerance = 1e-3 * (coarseness if number >= 10 else 1)  # only hazards need the fine mesh
     outputs = [0.2, 1, 2, 3, 5, 10, 30]
     changes = {
         "domain.mesh_size": size,
