@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from fempop.discretisation.average import AverageTerm
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.space import Space
 from fempop.errors import SolverError
 from fempop.parallel import reduce
 
@@ -18,21 +19,31 @@ def solve_field(equations: Equations, row: int, t: float, x: NDArray) -> None:
             x[row] = term.values(t, numbering.spread(x))[numbering.owned]
             return
     x[row] = 0
-    load = -equations.residual(t, x, row)[row]
-    size = float(reduce(space.comm, np.abs(load).sum()))
+    load, values = (
+        -equations.residual(t, x, row)[row],
+        equations.jacobian(t, x, only_row=row).full[row, row],
+    )
+    x[row] = solve_scalar(space, values, load, 1e-11, f"the field {equations.names[row]}")
+
+
+def solve_scalar(
+    space: Space, values: NDArray, load: NDArray, rtol: float, name: str
+) -> NDArray[np.float64]:
+    """Solve one elliptic equation, whose matrix has these `values` in the space's pattern."""
+    numbering, size = space.numbering, float(reduce(space.comm, np.abs(load).sum()))
     if size == 0:
-        return
+        return np.zeros(numbering.size)
     scale = numbering.starts[-1] / space.measure
     index = numbering.rows(0, 1)
     matrix = PETSc.Mat().create(space.comm)
     matrix.setSizes(((numbering.size, None),) * 2)
     matrix.setType("aij")
     matrix.setPreallocationCOO(index[space.rows], index[space.columns])
-    matrix.setValuesCOO(scale * equations.jacobian(t, x, only_row=row).full[row, row])
+    matrix.setValuesCOO(scale * values)
     solver = PETSc.KSP().create(space.comm)
     solver.setOperators(matrix)
     solver.setType("gmres")
-    solver.setTolerances(rtol=1e-11, atol=0, max_it=300)
+    solver.setTolerances(rtol=rtol, atol=0, max_it=300)
     if space.comm.size == 1 and (space.dimension == 1 or numbering.size < 5_000):
         solver.getPC().setType("lu")
     else:
@@ -40,9 +51,10 @@ def solve_field(equations: Equations, row: int, t: float, x: NDArray) -> None:
     solution, right = matrix.createVecs()
     right.array[:] = load / size
     solver.solve(right, solution)
-    x[row] = solution.array_r * (scale * size)
+    result = solution.array_r * (scale * size)
     reason = solver.getConvergedReason()
     for item in (solver, matrix, solution, right):
         item.destroy()
     if reason < 0:
-        raise SolverError(f"the field {equations.names[row]} could not be solved at t = {t:g}.")
+        raise SolverError(f"the equation for {name} could not be solved. Check the mesh's quality.")
+    return result

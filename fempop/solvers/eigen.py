@@ -34,7 +34,7 @@ def rightmost(pencil: Pencil, count: int) -> Spectrum:
     values, modes = pencil.dense_spectrum() if small else _Search(pencil, count).spectrum()
     order = np.lexsort([-values.imag, np.abs(values.imag), -values.real])
     order = order[: count + (len(order) > count and values[order[count - 1]].imag > 0)]
-    return Spectrum(values[order], modes[order].reshape(len(order), *pencil.shape) * pencil.units)
+    return Spectrum(values[order], modes[order].reshape(len(order), *pencil.shape) * pencil.scaling)
 
 
 class _Search:
@@ -47,7 +47,7 @@ class _Search:
     def spectrum(self) -> tuple[NDArray, NDArray]:
         shift = self._nearest_ones()
         for _ in range(4 * self._count + 20):
-            values, modes = self._pencil.spectrum_within(self._krylov.basis)
+            values, modes = self._krylov.spectrum()
             last = np.sort(values.real)[-self._count]
             # One Krylov space holds only one copy of a double eigenvalue, so look again here too.
             seen = [s for s in self._sightings if _is_new(s, values, last)] + self._krylov.probe(

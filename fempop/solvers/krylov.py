@@ -6,11 +6,12 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy.optimize import linear_sum_assignment
 from slepc4py import SLEPc
 
 from fempop.parallel import reduce
 from fempop.solvers.linear import Shell
-from fempop.solvers.pencil import Pencil
+from fempop.solvers.pencil import Pencil, tidy
 
 PROBE_STEPS = 16
 _ROUGH, _FINE = 1e-4, 1e-8
@@ -37,6 +38,14 @@ class Deflation:
         self._pencil, self._comm = pencil, pencil.comm
         self.basis = np.zeros((0, pencil.local_size))
         """Orthonormal rows that span the modes found so far."""
+        self._values: list[complex] = []
+
+    def spectrum(self) -> tuple[NDArray, NDArray]:
+        """The eigenvalues and modes found so far."""
+        rough, modes = self._pencil.spectrum_within(self.basis)
+        # SLEPc's own values are the better, since J magnifies what error the modes have.
+        values = tidy(np.array(self._values))
+        return values[linear_sum_assignment(np.abs(rough[:, None] - values))[1]], modes
 
     def _beside(self, v: NDArray, basis: NDArray) -> tuple[NDArray, NDArray]:
         """`v` less its part in the span of `basis`, and the coefficients of that part."""
@@ -129,6 +138,7 @@ class Deflation:
         for vector in vectors[: len(values)]:
             v = self._beside(vector.array_r.copy(), self.basis)[0]
             self.basis = np.vstack([self.basis, v / self._norm(v)])
+        self._values += values
         for vector in vectors:
             vector.destroy()
         return values

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.discretisation.equations import Equations
+from fempop.model.model import Average
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
 from fempop.solvers.preconditioner import Preconditioner, choose
@@ -50,8 +51,10 @@ class LinearSolver:
             {"pc_type", "ksp_type", "species_pc_type"}
         )
         self.ksp.setType("fgmres" if self._on_right else "gmres")
-        self.ksp.setTolerances(atol=0, divtol=1e100, max_it=60)
-        self.ksp.setGMRESRestart(60)
+        # No preconditioner holds the kernels exactly, so with them more iterations are no fault.
+        kernels = any(isinstance(field, Average) for field in equations.model.fields)
+        self.ksp.setTolerances(atol=0, divtol=1e100, max_it=600 if kernels else 60)
+        self.ksp.setGMRESRestart(150)
         self._right, self._solution = linearisation.vector(), linearisation.vector()
         self.configure()
 

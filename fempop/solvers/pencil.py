@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from fempop.discretisation.terms import LumpedTerm
 from fempop.errors import InputError, SolverError
 from fempop.parallel import anywhere, reduce
+from fempop.solvers.balance import drift_scaling
 from fempop.solvers.linear import LinearSolver
 from fempop.solvers.scales import fastest_rate, natural_units
 
 
 class Pencil:
-    """The pair (J, M). Vectors are flat, and divided by `units`.
+    """The pair (J, M). Vectors are flat, and divided by `scaling`.
 
     `rows` restricts it to some species, whose equations must not involve the others at this state.
     """
@@ -24,6 +25,7 @@ class Pencil:
         self.comm, self.shape, self.options = equations.comm, equations.shape, linear.options
         self._linear, self._x, self._shift = linear, x, np.nan
         self.units = natural_units(equations, x)
+        self.scaling = self.units * drift_scaling(equations, x)
         self._kept = np.ones(self.shape, dtype=bool)
         if rows is not None:
             self._kept[np.setdiff1d(range(len(x)), rows)] = False
@@ -42,7 +44,7 @@ class Pencil:
 
     def multiply(self, v: NDArray) -> NDArray[np.float64]:
         """J v, as rows."""
-        return self._linear.linearisation(v.reshape(self.shape) * self.units, 0.0) / self.units
+        return self._linear.linearisation(v.reshape(self.shape) * self.scaling, 0.0) / self.scaling
 
     def random(self) -> NDArray[np.float64]:
         # The mean keeps smooth modes from being lost among the many rough ones.
@@ -54,11 +56,11 @@ class Pencil:
         if shift != self._shift:
             linear.update(0.0, self._x, shift)
             self._shift = shift
-        right = self.equations.mass(v.reshape(self.shape)) * self.units
-        solution = linear.solve_surely(right, rtol, self.units)
+        right = self.equations.mass(v.reshape(self.shape) * self.scaling)
+        solution = linear.solve_surely(right, rtol, self.scaling)
         if solution is None:
             raise SolverError("a linear solve for the eigenvalues did not converge.")
-        return (solution / self.units * self._kept).ravel()
+        return (solution / self.scaling * self._kept).ravel()
 
     def spectrum_within(self, basis: NDArray) -> tuple[NDArray, NDArray]:
         """The eigenvalues and modes in an invariant subspace."""
@@ -67,7 +69,7 @@ class Pencil:
         mass = [tests @ self.equations.mass(v.reshape(self.shape)).ravel() for v in basis]
         stiffness, mass = reduce(self.comm, [stiffness, mass])
         values, shapes = scipy.linalg.eig(-np.linalg.solve(mass.T, stiffness.T))
-        return _tidy(values), shapes.T @ basis
+        return tidy(values), shapes.T @ basis
 
     def dense_spectrum(self) -> tuple[NDArray, NDArray]:
         """All eigenvalues and modes, for a problem too small for Krylov methods."""
@@ -91,10 +93,10 @@ class Pencil:
         values, shapes = scipy.linalg.eig(-np.linalg.solve(mass[np.ix_(free, free)], reduced))
         modes = np.zeros((len(values), self.size), dtype=complex)
         modes[:, free], modes[:, bound] = shapes.T, (follow @ shapes).T
-        return _tidy(values), modes[:, mine]
+        return tidy(values), modes[:, mine]
 
 
-def _tidy(values: NDArray) -> NDArray[np.complex128]:
+def tidy(values: NDArray) -> NDArray[np.complex128]:
     """Round-off can split a double real eigenvalue into a faintly complex pair."""
     faint = np.abs(values.imag) < 1e-7 * np.abs(values.real) + 1e-13 * np.abs(values).max()
     return np.where(faint, values.real, values).astype(complex)

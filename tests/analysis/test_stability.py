@@ -201,3 +201,29 @@ def test_slopes_at_zero_are_those_toward_positive_densities(reaction):
 def test_an_infinite_slope_has_no_eigenvalues():
     with pytest.raises(InputError, match="infinite slope"):
         fempop.stability(one(reaction="sqrt(u) - u"), at="zero")
+
+
+@pytest.mark.parametrize("diffusion", [0.05, 0.02, 0.005])
+@pytest.mark.parametrize("domain", [{**LINE, "mesh_size": 0.005}, {**LINE, "mesh_size": 0.0005}])
+def test_washout_in_a_strong_current(domain, diffusion):
+    """The fitted flux has these eigenvalues exactly, and they tend to −v²/4D − Dπ²n²."""
+    h = domain["mesh_size"]
+    z = h / (2 * diffusion)
+    exact = (np.cos(np.pi * h * np.arange(1, 4)) - np.cosh(z)) / (h * np.sinh(z))
+    river = one(
+        domain, diffusion=diffusion, velocity=["1"], boundary={"all": {"u": {"dirichlet": 0}}}
+    )
+    assert eigenvalues(fempop.stability(river, at="zero", count=3)) == pytest.approx(
+        exact, rel=1e-6
+    )
+
+
+def test_washout_in_a_channel():
+    channel = {"shape": "rectangle", "width": 1, "height": 0.05, "mesh_size": 0.005}
+    ends = {side: {"u": {"dirichlet": 0}} for side in ("left", "right")}
+    result = fempop.stability(
+        one(channel, diffusion=0.02, velocity=["1", "0"], boundary=ends), at="zero", count=2
+    )
+    assert eigenvalues(result) == pytest.approx(
+        -12.5 - 0.02 * np.pi**2 * np.array([1, 4]), rel=3e-3
+    )
