@@ -14,20 +14,25 @@ from benchmarks.harness import FOLDER, W1, Row, from_file, row, solve, timed
 def ranks() -> Iterator[Row]:
     scenario, _ = from_file(W1, 0.00295, "large-mesh")
     solve("run", W1.set({"domain.mesh_size": 0.05}))  # fills the caches
-    costs = {
-        m: solve("run", scenario.set({"solver.preconditioner": m}))[0].seconds
-        for m in ("split", "multigrid")
-    }
-    two, result = solve("run", scenario, ranks=2)
-    best, cells = min(costs.values()), result.summary["domain"]["cells"]
-    detail = f"{two.seconds:.0f} s; one rank: " + ", ".join(
-        f"{s:.0f} s by {m}" for m, s in costs.items()
-    )
+    # A shared machine's speed drifts, so runs alternate, and the better of two counts.
+    seconds: dict[str, float] = {}
+    for method, count in (
+        ("split", 1),
+        ("auto", 2),
+        ("multigrid", 1),
+        ("auto", 2),
+        ("multigrid", 1),
+    ):
+        cost, result = solve("run", scenario.set({"solver.preconditioner": method}), ranks=count)
+        seconds[method] = min(seconds.get(method, np.inf), cost.seconds)
+    two = seconds.pop("auto")
+    best, cells = min(seconds.values()), result.summary["domain"]["cells"]
+    detail = f"{two:.0f} s; one rank: " + ", ".join(f"{s:.0f} s by {m}" for m, s in seconds.items())
     yield row(
         f"Two ranks against the best single one, {cells:,} triangles",
-        f"{best / two.seconds:.2f}× ({detail})",
+        f"{best / two:.2f}× ({detail})",
         "1.5×",
-        best >= 1.5 * two.seconds,
+        best >= 1.5 * two,
     )
 
 

@@ -71,8 +71,8 @@ class FormTerm:
         # With none but the unknowns, packing is one gather, which NumPy does several times faster.
         if form not in self._gathers:
             places = self._pack(form, np.arange(local.size).reshape(local.shape))
-            self._gathers[form] = {key: array.astype(np.int32) for key, array in places.items()}
-        return {key: local.take(places) for key, places in self._gathers[form].items()}
+            self._gathers[form] = {key: array.astype(np.intp) for key, array in places.items()}
+        return {key: local.take(places, mode="clip") for key, places in self._gathers[form].items()}
 
     def _pack(self, form: dolfinx.fem.Form, local: NDArray) -> dict:
         for n, function in self._functions.items():

@@ -1,8 +1,8 @@
 """A scaling that takes the drift out of an eigenvalue problem.
 
-In a strong flow, modes grow exponentially downstream. The problem is then so far from symmetric that
-round-off moves its eigenvalues, and points that are none pass any test of the residual. Dividing by
-exp(∫ drift / 2D) changes no eigenvalue, and makes the transport symmetric.
+In a strong flow, modes grow exponentially downstream. The problem is then so far from symmetric
+that round-off moves its eigenvalues, and points that are none pass any test of the residual.
+Dividing by exp(∫ drift / 2D) changes no eigenvalue, and makes the transport symmetric.
 """
 
 import numpy as np

@@ -60,6 +60,16 @@ class Pencil:
         solution = linear.solve_surely(right, rtol, self.scaling)
         if solution is None:
             raise SolverError("a linear solve for the eigenvalues did not converge.")
+        # So many solves share one shift that exact factors soon repay their cost.
+        iterative = linear.preconditioner.kind in ("split", "multigrid")
+        affordable = self.equations.space.dimension < 3 and self.size < 600_000
+        if (
+            iterative
+            and affordable
+            and not linear.linearisation.corrections
+            and linear.ksp.getIterationNumber() > 9
+        ):
+            linear.preconditioner.strengthen()
         return (solution / self.scaling * self._kept).ravel()
 
     def spectrum_within(self, basis: NDArray) -> tuple[NDArray, NDArray]:
