@@ -143,7 +143,7 @@ def _rows(title: str, goal: float, times: dict[str, Any]) -> Iterator[Row]:
     best = min((name for name in times if "fempop" in name), key=lambda name: times[name][0])
     yield row(
         f"{title}, to an error of {goal:.0e}: {best}",
-        f"{text(best)}; degree 1: {text('fempop, degree 1')}",
+        text(best) + f"; degree 1: {text('fempop, degree 1')}" * (best != "fempop, degree 1"),
     )
     for name in (name for name in times if "fempop" not in name):
         ratio = times[name][0] / times[best][0]

@@ -50,10 +50,10 @@ def _end_the_job(
 ) -> None:
     """A script that dies on one rank would otherwise leave the others waiting for ever."""
     report(kind, error, trace)
-    mpi4py.run.set_abort_status(error)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    MPI.COMM_WORLD.Abort(getattr(error, "exit_status", 1))
 
 
 if MPI.COMM_WORLD.size > 1:
-    import mpi4py.run
-
     sys.excepthook = _end_the_job

@@ -1,7 +1,7 @@
 """The switching model on the unit square in py-pde. Usage: pypde_model.py CELLS OUTPUT TIME
 
-Euler at its stability limit is its quickest stepper here. Its compile time, about half a minute for
-each grid, is left out.
+Runge–Kutta at its stability limit is its best stepper here: Euler's time error outweighs the error
+in space. Its compile time, about half a minute for each grid, is left out.
 """
 
 import sys
@@ -28,8 +28,8 @@ def main(cells, output, end):
             pde.ScalarField(grid),
         ]
     )
-    step = float(end) / np.ceil(float(end) * (8 * 0.4 * n * n + 20) / 2)  # the stability limit
-    stepper = pde.EulerSolver(model, backend="numba", adaptive=False).make_stepper(state, step)
+    step = float(end) / np.ceil(float(end) * (8 * 0.4 * n * n + 20) / 2.78)  # the stability limit
+    stepper = pde.RungeKuttaSolver(model, backend="numba", adaptive=False).make_stepper(state, step)
     stepper(state.copy(), 0, step)
     started = time.perf_counter()
     stepper(state, 0, float(end))

@@ -46,9 +46,6 @@ def write_msh(file: BinaryIO, mesh: MeshArrays) -> None:
         file.write(f"{' '.join(map(str, words))}\n".encode())
 
     points, *layers = _layers(mesh)
-    cells, regions = layers[1]
-    if not np.any(list(regions.values()), axis=0).all():  # Gmsh and DOLFINx drop cells in no group
-        layers[1] = (cells, {"domain": np.ones(len(cells), dtype=bool), **regions})
     names: list[tuple] = []
     entities = []
     for dimension, (rows, groups) in enumerate(layers, mesh.dimension - 1):
