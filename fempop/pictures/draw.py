@@ -99,7 +99,7 @@ def draw_here(result: Result, jobs: dict[str, str]) -> None:
             if path.endswith(".mp4"):
                 function(result, path)
             else:
-                function(result).savefig(path)
+                function(result).savefig(path, bbox_inches="tight")
 
 
 def embedded(result: Result, functions: Sequence[str]) -> list[str]:

@@ -78,7 +78,7 @@ def snapshots(result: Result) -> Figure:
             painter.paint(ax, result.values(name, time), scale, labelled=False)
         figure.colorbar(scale, ax=row, label=f"density of {name}", pad=0.015, aspect=12, shrink=0.9)
     for ax, time in zip(axes[0], chosen, strict=True):
-        ax.set_title(f"t = {time:.6g}")
+        ax.set_title(_when(time))
     return figure
 
 
@@ -150,13 +150,17 @@ def _some(times: np.ndarray, most: int) -> np.ndarray:
     return times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
 
 
+def _when(time: float) -> str:
+    return f"t = {time:.4g}" if time < 1000 else f"t = {time:.6g}"
+
+
 def _title(result: Result, time: float) -> str:
     summary = result.summary
-    titles = {"run": f"t = {time:.6g}", "steady": "steady state"}
+    titles = {"run": _when(time), "steady": "steady state"}
     title = titles.get(summary["command"], "the state examined")
     if summary["status"] == "failed":
         title = (
-            f"t = {time:.6g}, before the failure" if summary["command"] == "run" else "not steady"
+            f"{_when(time)}, before the failure" if summary["command"] == "run" else "not steady"
         )
     if "crs" in summary["domain"]:
         from fempop.domain.geography import describe
