@@ -95,8 +95,8 @@ class Painter:
             scalars="shade",
             clim=(0, 1),
             lighting=self.solid,
-            ambient=0.35 * self.solid,
-            diffuse=0.5 if self.solid else 1,
+            ambient=0.6 * self.solid,
+            diffuse=0.37 if self.solid else 1,
             show_scalar_bar=False,
         )
         plotter.enable_parallel_projection()
