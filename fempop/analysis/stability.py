@@ -1,5 +1,6 @@
 """Linear stability of a state, and the invasion of the species that it lacks."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -106,14 +107,15 @@ class Analyser:
             rates |= {equations.names[row]: float(rate) for row in rows}
         return rates
 
-    def invasion_rate(self, x: NDArray, name: str) -> float:
-        rates = self.invasion_rates(x)
-        if name not in rates:
-            raise InputError(
-                f"invader: {name} cannot be absent, since something other than itself produces it. "
-                "Leave the invader out, and look at the leading eigenvalue."
-            )
-        return rates[name]
-
     def close(self) -> None:
         self.linear.close()
+
+
+def rate_of(invader: str, rates: Mapping[str, float]) -> float:
+    """The invader's entry in `Analyser.invasion_rates`, which it must have."""
+    if invader not in rates:
+        raise InputError(
+            f"invader: {invader} cannot be absent, since something other than itself produces it. "
+            "Leave the invader out, and look at the leading eigenvalue."
+        )
+    return rates[invader]

@@ -72,7 +72,7 @@ class Statistics:
             "periodic": [] if domain.patches else list(domain.periodic),
             "patches": domain.patches,
             "crs": domain.crs,
-            "source_crs": getattr(domain, "source_crs", None),
+            "source_crs": domain.source_crs,
         }
         return {key: value for key, value in entry.items() if value}
 

@@ -17,7 +17,7 @@ from fempop.solvers.integrator import Integrator
 from fempop.solvers.settling import Settling
 from fempop.studies.notices import solver_notices
 from fempop.studies.progress import Progress
-from fempop.studies.session import Output, Session, Subject
+from fempop.studies.session import Output, Session, Subject, check_resume
 from fempop.studies.stopping import Stopper
 
 
@@ -38,8 +38,7 @@ def run(
     that folder's checkpoint. It saves one and raises `Interrupted` on SIGTERM or SIGINT, and before
     `wall_time` seconds have passed.
     """
-    if resume and (overwrite or output is None):
-        raise InputError("resume: needs the folder to carry on in, and cannot overwrite it.")
+    check_resume(resume, output, overwrite)
     with Session("run", scenario, output, overwrite or resume, comm, progress) as session:
         problem = session.problem
         frames = 200 if problem._space.dimension == 1 else 20  # a space–time plot needs many

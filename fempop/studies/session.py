@@ -127,3 +127,8 @@ class Session:
 
 def options_for(problem: Problem) -> Options:
     return Options(problem._settings.petsc, problem.scenario._table.table("solver").table("petsc"))
+
+
+def check_resume(resume: bool, output: Output, overwrite: bool) -> None:
+    if resume and (overwrite or output is None):
+        raise InputError("resume: needs the folder to carry on in, and cannot overwrite it.")

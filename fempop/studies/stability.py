@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.analysis.stability import Analyser, Stability
+from fempop.analysis.stability import Analyser, Stability, rate_of
 from fempop.errors import InputError
 from fempop.results.result import Result
 from fempop.solvers.integrator import rates
@@ -55,9 +55,9 @@ def stability(
         method = problem._settings.preconditioner
         with contextlib.closing(Analyser(problem._equations, session.options, method)) as analyser:
             found = analyser.stability(x, count)
-            if invader is not None:
-                analyser.invasion_rate(x, invader)
             session.findings["invasion_rates"] = analyser.invasion_rates(x)
+        if invader is not None:
+            rate_of(invader, session.findings["invasion_rates"])
         session.findings |= {
             "at": at,
             "eigenvalues": [[value.real, value.imag] for value in found.values[:count].tolist()],

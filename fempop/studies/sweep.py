@@ -26,7 +26,7 @@ from fempop.scenario.scenario import Scenario, as_scenario, plain
 from fempop.studies.farm import Farm
 from fempop.studies.progress import Progress
 from fempop.studies.run import run
-from fempop.studies.session import Output, Subject
+from fempop.studies.session import Output, Subject, check_resume
 from fempop.studies.stability import stability
 from fempop.studies.steady import steady
 from fempop.studies.stopping import Stopper
@@ -65,8 +65,7 @@ def sweep(
     started = time.monotonic()
     if isinstance(scenario, Problem):
         raise InputError("a sweep builds a problem for each case, so it needs a scenario.")
-    if resume and (overwrite or output is None):
-        raise InputError("resume: needs the folder to carry on in, and cannot overwrite it.")
+    check_resume(resume, output, overwrite)
     with together(comm):
         cases = _Cases(as_scenario(scenario), vary, study, arguments, keep)
     folder = Folder(comm, output, replace=overwrite or resume)

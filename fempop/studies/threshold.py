@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from fempop.analysis.corrector import Corrector, Point
-from fempop.analysis.stability import Analyser
+from fempop.analysis.stability import Analyser, rate_of
 from fempop.analysis.transfer import transfer
 from fempop.discretisation.problem import Problem
 from fempop.errors import InputError, SolverError
@@ -111,7 +111,7 @@ class _Search:
 
     def _judge(self, value: float, problem: Problem, x: NDArray, analyser: Analyser) -> _Trial:
         if self._invader is not None:
-            growth = analyser.invasion_rate(x, self._invader)
+            growth = rate_of(self._invader, analyser.invasion_rates(x))
         else:
             found = analyser.stability(x, 1)
             growth = 0.0 if found.verdict == "marginal" else found.leading.real
