@@ -4,7 +4,7 @@ import contextlib
 import importlib
 from typing import Any
 
-from fempop.errors import FempopError, InputError, Interrupted, SolverError
+from fempop.errors import FempopError, FempopWarning, InputError, Interrupted, SolverError
 from fempop.version import VERSION as __version__  # noqa: F401
 
 # With MPI loaded, a script may go on to import dolfinx. If it is missing, first use explains.
@@ -32,7 +32,7 @@ _PUBLIC = {
     "threshold": "fempop.studies.threshold",
 }
 
-__all__ = ["FempopError", "InputError", "Interrupted", "SolverError", *_PUBLIC]
+__all__ = ["FempopError", "FempopWarning", "InputError", "Interrupted", "SolverError", *_PUBLIC]
 
 
 def __getattr__(name: str) -> Any:

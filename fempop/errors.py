@@ -1,6 +1,8 @@
-"""The errors that users see, each with its exit status."""
+"""The errors that users see, each with its exit status, and the warning."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -24,6 +26,20 @@ class Interrupted(FempopError):
     """Work was stopped early, and can be resumed."""
 
     exit_status = 3
+
+
+class FempopWarning(UserWarning):
+    """The answer may be wrong: the message names the doubt and its cure."""
+
+
+def issue_warning(text: str) -> None:
+    """Warn at the user's own line, and again each time, where Python would warn only once."""
+    frame = inspect.currentframe()
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fempop."):
+        frame = frame.f_back
+    module = frame.f_globals.get("__name__", "")
+    warnings.warn_explicit(text, FempopWarning, frame.f_code.co_filename, frame.f_lineno, module)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

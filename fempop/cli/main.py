@@ -5,11 +5,12 @@ import io
 import os
 import sys
 import traceback
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fempop.cli.arguments import build_parser
-from fempop.errors import FempopError
+from fempop.errors import FempopError, FempopWarning
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,7 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options = build_parser().parse_args(arguments)
         from fempop.cli import commands
 
-        text, status = getattr(commands, options.handler)(options)
+        with _plain_warnings(speaks):
+            text, status = getattr(commands, options.handler)(options)
         if speaks and text:
             print(text, flush=True)
         return status
@@ -46,6 +48,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _abort(world, "fempop: out of memory. Use a coarser mesh, or more nodes.", 1)
     except Exception:
         return _abort(world, f"{traceback.format_exc()}fempop: this is a fault in fempop.", 1)
+
+
+@contextlib.contextmanager
+def _plain_warnings(speaks: bool) -> Iterator[None]:
+    """Print each of fempop's warnings as one line, whatever Python's filters say."""
+    with warnings.catch_warnings(action="always", category=FempopWarning):
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+            if not issubclass(category, FempopWarning):
+                usual(message, category, *place, **more)
+            elif speaks:
+                print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def _world() -> Any:

@@ -1,5 +1,7 @@
 """The picture of a sweep: lines against one key, or a map of outcomes over two."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -11,6 +13,8 @@ from numpy.typing import NDArray
 from fempop.pictures.style import colour, panels, shades
 from fempop.results.result import Result
 
+_RING: dict[str, Any] = {"linestyle": "", "marker": "o", "color": "k", "fillstyle": "none"}
+
 
 def sweep(result: Result) -> Figure:
     table, vary = result.table, result.summary["vary"]
@@ -21,6 +25,10 @@ def sweep(result: Result) -> Figure:
     quantities = quantities or [key for key in table if key.endswith(":mean")]
     is_grid = len(keys) == 2 and "seed" not in keys and min(len(vary[key]) for key in keys) > 2
     return (_map if is_grid else _lines)(result, keys, quantities)
+
+
+def _warned(result: Result) -> NDArray[np.bool_]:
+    return result.table.get("warned", np.zeros(len(result.table["case"]))) == 1
 
 
 def _label(column: str) -> str:
@@ -72,6 +80,9 @@ def _lines(result: Result, keys: list[str], quantities: list[str]) -> Figure:
                 color=shade,
                 label=", ".join(names) or _label(quantity),
             )
+        if (warned := _warned(result)).any():
+            label = "in doubt" if index == len(quantities) - 1 else None
+            ax.plot(x[warned], table[quantity][warned], **_RING, label=label)
         ax.set(
             xlabel=_label(first),
             ylabel=_label(quantity) if count == len(quantities) else "mean density",
@@ -129,7 +140,10 @@ def _map(result: Result, keys: list[str], quantities: list[str]) -> Figure:
         for n, name in enumerate(names)
     ]
     show(axes[0, 0], codes, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(names) - 0.5)
-    patches = [Patch(color=shade, label=name) for shade, name in zip(colours, names, strict=True)]
+    patches: list[Any] = [Patch(color=c, label=n) for c, n in zip(colours, names, strict=True)]
+    if (warned := _warned(result)).any():
+        places = [_places(result, key)[warned] for key in keys]
+        patches += axes[0, 0].plot(*places, **_RING, markersize=4, label="in doubt")
     title = "survivors" if result.summary["study"] in ("run", "steady") else None
     axes[0, 0].legend(
         handles=patches, title=title, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3

@@ -30,6 +30,7 @@ class Recorder:
         self.writer = FrameWriter(problem._space)
         self.times: list[float] = []
         self.notices = list(problem._notices)
+        self.warnings: list[str] = []
         self._species = problem._equations.names[: problem._equations.species_count]
         self._heading = {"command": command, "name": problem.scenario.name}
         self._lines: list[str] = []
@@ -105,7 +106,8 @@ class Recorder:
             for key, values in (per_species or {}).items():
                 for name, value in zip(self._species, values, strict=True):
                     summary["species"][name][key] = float(value)
-        summary |= {"notices": self.notices, "ranks": self.comm.size, "versions": versions()}
+        summary |= {"notices": self.notices, "warnings": self.warnings}
+        summary |= {"ranks": self.comm.size, "versions": versions()}
         with together(self.comm):
             if self.comm.rank == 0:
                 write_json(self.path / "summary.json", summary)

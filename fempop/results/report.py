@@ -42,6 +42,8 @@ def _heading(summary: Summary) -> Iterator[str]:
     yield f"{summary.get('name', summary['command'])}: {', '.join(facts)}"
     if "error" in summary:
         yield f"Failed: {summary['error']}"
+    if count := len(summary.get("warnings", ())):
+        yield f"This result is in doubt: see its {'warning' if count == 1 else 'warnings'}."
 
 
 def _species(summary: Summary) -> Iterator[str]:
@@ -153,9 +155,10 @@ def _equilibria(summary: Summary) -> Iterator[str]:
 
 def _cases(summary: Summary) -> Iterator[str]:
     if "cases" in summary:
+        warned = f", and {summary['warned']} warned" if summary.get("warned") else ""
         yield (
             f"{summary['done']} of {summary['cases']} cases done; {summary['failed']} of "
-            "them failed."
+            f"them failed{warned}."
         )
     if "experiments" in summary:
         yield from columns([(entry["name"], entry["verdict"]) for entry in summary["experiments"]])

@@ -74,7 +74,7 @@ def mesh(
             _export(folder.path, whole)
         write_text(folder.path / "resolved.toml", scenario.to_toml())
         summary |= {"seconds": time.monotonic() - started, "notices": list(domain.notices)}
-        summary |= {"ranks": comm.size, "versions": versions()}
+        summary |= {"warnings": [], "ranks": comm.size, "versions": versions()}
         write_json(folder.path / "summary.json", summary)
         return summary
 

@@ -21,6 +21,7 @@ from fempop.scenario.scenario import Scenario
 from fempop.solvers.options import Options
 from fempop.studies.convergence import estimate_errors
 from fempop.studies.progress import tell
+from fempop.studies.warn import silenced, warn
 
 type Subject = Problem | Scenario | str | os.PathLike
 type Output = str | os.PathLike | None
@@ -89,6 +90,12 @@ class Session:
             self.recorder.notices.append(text)
         self._tell()
 
+    def warn(self, text: str) -> None:
+        """Say something that puts the answer in doubt. Every rank must say the same."""
+        if text not in self.recorder.warnings:
+            self.recorder.warnings.append(text)
+            warn(self.comm, text)
+
     def _tell(self) -> None:
         for text in self.recorder.notices[self._told :]:
             tell(self.comm, self.progress, f"Note: {text}")
@@ -109,9 +116,10 @@ class Session:
         if again is not None:
             tell(self.comm, self.progress, "Solving again, more finely, to estimate the errors.")
             try:
-                self.findings["convergence"] = estimate_errors(
-                    self.problem, summary, again, self.progress, self.notice
-                )
+                with silenced():
+                    self.findings["convergence"] = estimate_errors(
+                        self.problem, summary, again, self.progress, self.notice
+                    )
             except (SolverError, InputError) as error:
                 self.notice(f"The errors are unknown, because the finer solve failed: {error}")
             summary = self.summarise("ok")

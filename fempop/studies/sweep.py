@@ -31,6 +31,7 @@ from fempop.studies.stability import stability
 from fempop.studies.steady import steady
 from fempop.studies.stopping import Stopper
 from fempop.studies.threshold import threshold
+from fempop.studies.warn import silenced, warn
 
 # Each study, with the arguments that it takes and those that it needs.
 _STUDIES: dict[str, tuple[Callable[..., Result], set[str], set[str]]] = {
@@ -99,6 +100,8 @@ def sweep(
                 reason = stopper.reason() or f"this: {error}"
         reason = next(filter(None, comm.allgather(reason)), None)
         summary, errors = on_root(comm, lambda: _summarise(cases, farm, folder, started))
+    for text in summary["warnings"]:
+        warn(comm, text)
     if summary["done"] < summary["cases"]:
         raise Interrupted(
             f"stopped by {reason}, with {summary['done']} of {summary['cases']} cases "
@@ -212,7 +215,8 @@ class _Cases:
             if self._study is run:
                 resume = on_root(group, (path / checkpoint.NAME).exists)
                 arguments = {"resume": resume, "overwrite": not resume, "wall_time": seconds}
-            result = self._study(problem, path, progress="none", **arguments)
+            with silenced():
+                result = self._study(problem, path, progress="none", **arguments)
             row = {"status": "ok", **on_root(group, lambda: _measures(result))}
             result._close()
         except (InputError, SolverError) as error:
@@ -255,7 +259,8 @@ def _measures(result: Result) -> dict[str, Any]:
             for region, part in entry.get("regions", {}).items()
         }
         row |= {f"{name}:probe:{probe}": value for probe, value in entry.get("probes", {}).items()}
-    return row | {"notices": " ".join(summary["notices"])}
+    row["warned"] = int(bool(summary["warnings"]))
+    return row | {key: " ".join(summary[key]) for key in ("warnings", "notices")}
 
 
 def _summarise(
@@ -264,7 +269,12 @@ def _summarise(
     records = farm.records()
     rows = [{"case": case, **plain(cases.values[case]), **row} for case, row in records.items()]
     errors = [(row["status"], row["error"]) for row in rows if row["status"] != "ok"]
-    total = len(cases.values)
+    total, warned = len(cases.values), [row for row in rows if row.get("warned")]
+    warnings = [
+        f"{len(warned)} of {total} cases are in doubt, and are marked in sweep.csv. "
+        f"Case {row['case']}: {row['warnings']}"
+        for row in warned[:1]
+    ]
     summary = {
         "format": FORMAT,
         "status": "interrupted"
@@ -275,13 +285,14 @@ def _summarise(
         "command": "sweep",
         "name": cases.scenario.name,
         **{key: cases.plan[key] for key in ("study", "vary")},
-        **{"cases": total, "done": len(rows), "failed": len(errors)},
+        **{"cases": total, "done": len(rows), "failed": len(errors), "warned": len(warned)},
+        "warnings": warnings,
         "seconds": time.monotonic() - started,
         "ranks": farm.comm.size,
         "versions": versions(),
     }
     # Text goes last, so that the numbers are in view when the table is opened.
-    write_csv(folder.path / "sweep.csv", rows, last=("error", "notices"))
+    write_csv(folder.path / "sweep.csv", rows, last=("error", "warnings", "notices"))
     write_text(folder.path / "resolved.toml", cases.scenario.to_toml())
     write_json(folder.path / "summary.json", summary)
     return summary, errors

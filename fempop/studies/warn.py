@@ -1,0 +1,25 @@
+"""Delivers the warnings of a study, whatever its progress mode."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+from fempop.errors import FempopWarning, issue_warning
+
+
+def warn(comm: MPI.Comm, text: str) -> None:
+    """Every rank gets the `FempopWarning`, so a filter that raises it leaves none waiting."""
+    with contextlib.ExitStack() as stack:
+        if comm.rank > 0:
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        issue_warning(text)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """For a study inside another, which reads the inner summary and reports for both."""
+    with warnings.catch_warnings(action="ignore", category=FempopWarning):
+        yield
