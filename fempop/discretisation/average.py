@@ -1,5 +1,7 @@
 """A kernel average as a row of the equations."""
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +17,7 @@ class AverageTerm:
 
     L changes no solution. With ε from the kernel's second moment, L (kernel ∗ g) ≈ g for long
     waves, so the row is close to that of a smoothed field: sparse, and a good preconditioner.
+    But the inverse of L reaches further than the kernel does, so with `keeps_tail`, ε is 0.
     """
 
     def __init__(self, row: int, field: Average, environment: Environment) -> None:
@@ -24,6 +27,8 @@ class AverageTerm:
         self._source = Pointwise(environment, field.source)
         space = environment.space
         self._weights = add_at(space.cell_dofs, space.corner_weights, space.local_size)
+        self.keeps_tail = False
+        """Whether the average must be right even where it is very small."""
         self._built_for: list[float] | None = None
         self._refresh()
 
@@ -33,23 +38,26 @@ class AverageTerm:
         if numbers != self._built_for:
             self._built_for = numbers
             self.convolution = Convolution(space, self._kernel, constants)
-            values = self.convolution.epsilon * space.stiffness.data
-            values[space.diagonal] += self._weights
-            self._operator = space.matrix(values)
+            self._operators = {}
+            for keeps_tail, epsilon in ((False, self.convolution.epsilon), (True, 0)):
+                values = epsilon * space.stiffness.data
+                values[space.diagonal] += self._weights
+                self._operators[keeps_tail] = space.matrix(values)
 
     def values(self, t: float, local: NDArray) -> NDArray[np.float64]:
         """kernel ∗ g at the local nodes."""
         self._refresh()
         source = self._environment.sites.to_nodes(self._source.values(t, local))
-        return self.convolution(source, keep_sign=True)
+        return self.convolution(source, keep_sign=True, keep_tail=self.keeps_tail)
 
     def residual(self, t: float, local: NDArray) -> NDArray:
         difference = local[self.row] - self.values(t, local)
-        return self._operator @ difference
+        return self._operators[self.keeps_tail] @ difference
 
     def linearise(self, t: float, local: NDArray, jacobian: Jacobian) -> None:
         self._refresh()
-        row, operator, convolution = self.row, self._operator, self.convolution
+        row, operator = self.row, self._operators[self.keeps_tail]
+        convolution = functools.partial(self.convolution, keep_tail=self.keeps_tail)
         slopes = {
             column: np.array(self._environment.sites.to_nodes(slope))
             for column, slope in self._source.slopes(t, local).items()

@@ -18,6 +18,15 @@ from fempop.expressions.evaluate import evaluate
 from fempop.model.kernel import Kernel
 from fempop.parallel import anywhere
 
+_ROUND_OFF = 1e-15
+"""The FFT's error, as a share of its greatest value."""
+_BAND_ROUND_OFF = 1e-13
+"""The same with a margin, for masses of both signs, which cancel in the average."""
+_BAND = 1e-8
+"""The range of one band. Its least masses are then averaged to five digits."""
+_DEEPEST = 1e-96
+"""A tail ends here, which slows a pulled front by π²/(2 ln²ε) = 1e-4 (Brunet and Derrida, 1997)."""
+
 
 class Convolution:
     """Call it with local values to get the kernel average at the local nodes."""
@@ -61,19 +70,38 @@ class Convolution:
             self._blind = np.flatnonzero(inside < 1e-10)
             self._scale = 1 / np.maximum(inside, 1e-10)
 
-    def __call__(self, values: NDArray, keep_sign: bool = False) -> NDArray[np.float64]:
+    def __call__(
+        self, values: NDArray, keep_sign: bool = False, keep_tail: bool = False
+    ) -> NDArray[np.float64]:
         masses = self._deposit @ values
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, masses)
-        spectrum = self._fft.rfftn(masses.reshape(self._shape), self._padded)
-        spectrum *= self._transform
-        smooth = self._fft.irfftn(spectrum, self._padded)[tuple(map(slice, self._shape))].ravel()
+        smooth = self._by_bands(masses) if keep_tail else self._convolve(masses)
         if keep_sign and not anywhere(self._comm, values.min(initial=0) < 0):
             # The FFT's round-off, of either sign, would seed a population where there is none.
-            smooth[smooth < 1e-15 * smooth.max()] = 0
+            smooth[smooth < (0 if keep_tail else _ROUND_OFF * smooth.max())] = 0
         result = self._scale * (self._sample @ smooth)
         result[self._blind] = values[self._blind]
         return result
+
+    def _convolve(self, masses: NDArray) -> NDArray[np.float64]:
+        spectrum = self._fft.rfftn(masses.reshape(self._shape), self._padded)
+        spectrum *= self._transform
+        return self._fft.irfftn(spectrum, self._padded)[tuple(map(slice, self._shape))].ravel()
+
+    def _by_bands(self, masses: NDArray) -> NDArray[np.float64]:
+        """Masses of like size are convolved together, so no band's round-off hides the next."""
+        sizes, total = np.abs(masses), np.zeros(len(masses))
+        if not np.isfinite(sizes.max()):
+            return total + np.nan
+        floor = _DEEPEST * sizes.max()
+        while (top := sizes.max()) > floor:
+            band = sizes >= _BAND * top
+            smooth = self._convolve(np.where(band, masses, 0))
+            magnitudes = np.abs(smooth)
+            total += np.where(magnitudes > _BAND_ROUND_OFF * magnitudes.max(), smooth, 0)
+            sizes[band] = 0
+        return total
 
 
 def _midpoints(reach: float, count: int) -> NDArray[np.float64]:

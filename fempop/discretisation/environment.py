@@ -27,6 +27,7 @@ class Environment:
         extra = [*model.initial.values(), *model.local_fields.values()]
         names = model.uses().union(*(expression.names for expression in extra))
         self.space, self.unknowns = space, model.unknowns
+        self.species = [species.name for species in model.species]
         self.constants = dict(model.constants)
         self.varying = {n: tree for n, tree in model.varying.items() if tree.names <= names}
         self.parameters = model.table.table("parameters")

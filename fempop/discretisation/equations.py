@@ -45,6 +45,8 @@ class Equations:
         self.time_dependent = "t" in model.uses()
         self.signatures: dict[str, str] = {}
         """Identifies each extra term."""
+        self.extra_uses: dict[str, list[str]] = {}
+        """The unknowns in each extra term."""
         self._makers: list[tuple[int, _FormMaker]] = []
         self._translator = Translator(self.environment, self.functions)
         for row, species in enumerate(model.species):
@@ -127,6 +129,9 @@ class Equations:
                 raise InputError(f"terms.{name}: dS is not supported. Use dx and ds.")
             self.time_dependent |= values["t"] in form.constants()
             self.signatures.setdefault(name, form.signature())
+            self.extra_uses[name] = [
+                n for n in self.names if self.functions[n] in form.coefficients()
+            ]
             return -form
 
         self._add(species.index(name), gain)

@@ -11,7 +11,7 @@ from fempop.errors import SolverError
 from fempop.parallel import reduce
 
 
-def solve_field(equations: Equations, row: int, t: float, x: NDArray) -> None:
+def solve_field(equations: Equations, row: int, t: float, x: NDArray, exact: bool = False) -> None:
     """Overwrite `x[row]`. The fields before it must be solved already."""
     space, numbering = equations.space, equations.space.numbering
     for term in equations.terms:
@@ -23,13 +23,16 @@ def solve_field(equations: Equations, row: int, t: float, x: NDArray) -> None:
         -equations.residual(t, x, row)[row],
         equations.jacobian(t, x, only_row=row).full[row, row],
     )
-    x[row] = solve_scalar(space, values, load, 1e-11, f"the field {equations.names[row]}")
+    x[row] = solve_scalar(space, values, load, 1e-11, f"the field {equations.names[row]}", exact)
 
 
 def solve_scalar(
-    space: Space, values: NDArray, load: NDArray, rtol: float, name: str
+    space: Space, values: NDArray, load: NDArray, rtol: float, name: str, exact: bool = False
 ) -> NDArray[np.float64]:
-    """Solve one elliptic equation, whose matrix has these `values` in the space's pattern."""
+    """Solve one elliptic equation, whose matrix has these `values` in the space's pattern.
+
+    An `exact` solve, by a factorisation, is right even where the solution is very small.
+    """
     numbering, size = space.numbering, float(reduce(space.comm, np.abs(load).sum()))
     if size == 0:
         return np.zeros(numbering.size)
@@ -44,10 +47,14 @@ def solve_scalar(
     solver.setOperators(matrix)
     solver.setType("gmres")
     solver.setTolerances(rtol=rtol, atol=0, max_it=300)
-    if space.comm.size == 1 and (space.dimension == 1 or numbering.size < 5_000):
+    if exact and PETSc.Sys.hasExternalPackage("mumps"):
+        solver.getPC().setType("lu")
+        solver.getPC().setFactorSolverType("mumps")
+    elif space.comm.size == 1 and (space.dimension == 1 or numbering.size < 5_000):
         solver.getPC().setType("lu")
     else:
-        solver.getPC().setType("gamg" if numbering.starts[-1] > 5_000 else "redundant")
+        large = numbering.starts[-1] > 5_000 and not exact
+        solver.getPC().setType("gamg" if large else "redundant")
     solution, right = matrix.createVecs()
     right.array[:] = load / size
     solver.solve(right, solution)

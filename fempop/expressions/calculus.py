@@ -1,9 +1,11 @@
 """Exact derivatives of expressions."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 
+from fempop.expressions.evaluate import evaluate
 from fempop.expressions.operations import OPERATIONS
-from fempop.expressions.tree import ONE, ZERO, Expr, call, walk
+from fempop.expressions.tree import ONE, ZERO, Expr, call, number, walk
 
 
 def derivative(expression: Expr, name: str) -> Expr:
@@ -34,13 +36,23 @@ def derivative(expression: Expr, name: str) -> Expr:
     return slopes[expression]
 
 
+def at_zero(expression: Expr, names: Collection[str]) -> Expr:
+    """What is left of it where these symbols are zero; `ZERO` itself if nothing is."""
+    left: dict[Expr, Expr] = {}
+    for node in walk([expression]):
+        args = [left[arg] for arg in node.args]
+        if not args:
+            left[node] = ZERO if node.name in names else node
+        elif all(arg.op == "number" for arg in args):
+            value = float(evaluate(call(node.op, *args), {}))
+            left[node] = number(value) if math.isfinite(value) else call(node.op, *args)
+        else:
+            zeros = [arg is ZERO for arg in args]
+            rules = {"*": any(zeros), "/": zeros[0], "^": zeros[0], "where": all(zeros[1:])}
+            left[node] = ZERO if rules.get(node.op) else call(node.op, *args)
+    return left[expression]
+
+
 def vanishes(expression: Expr, constants: Mapping[str, float]) -> bool:
     """Whether it is zero for every state, because a constant factor is."""
-    zero: dict[Expr, bool] = {}
-    for node in walk([expression]):
-        parts = [zero[arg] for arg in node.args]
-        if node.op in ("+", "-", "neg", "*", "/"):
-            zero[node] = {"*": any(parts), "/": parts[0]}.get(node.op, all(parts))
-        else:
-            zero[node] = node is ZERO or constants.get(node.name) == 0
-    return zero[expression]
+    return at_zero(expression, [name for name, value in constants.items() if value == 0]) is ZERO

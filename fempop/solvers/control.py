@@ -5,15 +5,17 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.environment import Pointwise
 from fempop.discretisation.equations import Equations
-from fempop.expressions.calculus import derivative
-from fempop.expressions.tree import ZERO
 from fempop.parallel import reduce
 from fempop.scenario.settings import Settings
+from fempop.solvers.growth import Growth
 
 EXTINCT = 1e-40
 """A species is followed down to this share of its peak, unless `atol` says otherwise."""
+_THIN = 0.01
+"""Below this share of its maximum, a species' errors are too small for the first rule to see."""
+_GROWTH_ERROR = 39
+"""(rate × step)^order may be this times `rtol`: by default, four steps to an e-folding."""
 
 
 class ErrorControl:
@@ -26,19 +28,18 @@ class ErrorControl:
     Errors are measured by their root mean square, and no node's may be over 8 times the tolerance.
     """
 
-    def __init__(self, equations: Equations, settings: Settings, sizes: NDArray) -> None:
+    def __init__(
+        self, equations: Equations, settings: Settings, sizes: NDArray, growth: Growth
+    ) -> None:
         self._equations, self._rtol, self._atol = equations, settings.rtol, settings.atol
         self.noise = min(1e-10, settings.rtol)
         self.peaks = sizes.copy()
         # A species that starts from nothing has no size of its own to be judged by.
         self.floors = np.where(sizes > 0, 0, 1e-16 * sizes[sizes > 0].min(initial=1))
         self._pace = np.inf
-        slopes = [derivative(s.reaction, s.name) for s in equations.model.species]
-        self._growth = {
-            row: Pointwise(equations.environment, slope)
-            for row, slope in enumerate(slopes)
-            if slope is not ZERO
-        }
+        self._growth = growth
+        self.thin_growth = np.zeros(len(sizes))
+        """For each species, the fastest growth of a thin part in the last step."""
 
     def floor(self) -> NDArray[np.float64]:
         """The error that is accepted however small the species is."""
@@ -71,18 +72,19 @@ class ErrorControl:
         return np.maximum(np.maximum(wanted, self.noise * sizes), self.floor())
 
     def longest_step(
-        self, t: float, old: NDArray, new: NDArray, step: float, sizes: NDArray
+        self, t: float, old: NDArray, new: NDArray, step: float, sizes: NDArray, order: int
     ) -> float:
-        equations, numbering = self._equations, self._equations.space.numbering
-        local, fastest, pace = numbering.spread(new), 0.0, 1e-300
-        for row, growth in self._growth.items():
-            slopes = np.zeros(numbering.local_size)
-            slopes[growth.dofs] = np.nan_to_num(growth.values(t, local), posinf=0, neginf=0)
-            pace = max(pace, np.abs(slopes).max(initial=0))
-            thin = (new[row] > old[row]) & (old[row] > 0) & (new[row] < 0.01 * sizes[row])
+        """The third rule, for a method of this `order`."""
+        fastest = np.zeros(len(sizes))
+        for row, rates in self._growth.rates(t, new).items():
+            thin = (new[row] > old[row]) & (old[row] > 0) & (new[row] < _THIN * sizes[row])
             thin = np.flatnonzero(thin & (new[row] > self._atol) if self._atol else thin)
             # Diffusion alone raises a tail faster than any step could follow, and need not be.
             observed = (np.log(new[row, thin]) - np.log(old[row, thin])) / step
-            fastest = np.minimum(observed, slopes[numbering.owned[thin]]).max(initial=fastest)
-        fastest, self._pace = reduce(equations.comm, [fastest, pace], MPI.MAX)
-        return 2.5 * self._rtol**0.25 / fastest if fastest > 0 else np.inf
+            fastest[row] = np.minimum(observed, rates[thin]).max(initial=0)
+        pace = max(self._growth.pace, 1e-300)
+        shared = reduce(self._equations.comm, [*fastest, pace], MPI.MAX)
+        self.thin_growth, self._pace = shared[:-1], shared[-1]
+        if not self.thin_growth.any():
+            return np.inf
+        return (_GROWTH_ERROR * self._rtol) ** (1 / min(order, 4)) / self.thin_growth.max()

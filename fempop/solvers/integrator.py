@@ -9,16 +9,19 @@ from petsc4py import PETSc
 
 from fempop.discretisation.checks import Inspector, field_checks, species_checks
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.seeding import Seeding
 from fempop.errors import InputError, SolverError
 from fempop.parallel import reduce
 from fempop.scenario.settings import Settings
 from fempop.solvers.control import EXTINCT, ErrorControl
 from fempop.solvers.forcing import Forcing
+from fempop.solvers.growth import Growth
 from fempop.solvers.linear import LinearSolver
 from fempop.solvers.newton import Newton
 from fempop.solvers.options import Options
-from fempop.solvers.order import OrderWatch
+from fempop.solvers.order import OrderWatch, chosen_order
 from fempop.solvers.scales import fastest_rate, largest, natural_units
+from fempop.solvers.tails import Tails
 
 _DEFAULTS = {
     "ts_type": "bdf",
@@ -47,7 +50,12 @@ class Integrator:
         self._settings, self._end, self._options = settings, end, options
         self._count, self.comm = equations.species_count, equations.comm
         self.sizes = largest(self.comm, x[: self._count])
-        self.control = ErrorControl(equations, settings, self.sizes)
+        seeding = Seeding(equations)
+        growth = Growth(equations, seeding)
+        growth.look_ahead(t, end, x)
+        self.control = ErrorControl(equations, settings, self.sizes, growth)
+        self.unkept_growth = np.zeros(self._count)
+        """The e-foldings by which each species' tail has grown since the solvers gave it up."""
         self.steps = 0
         self.limited = np.zeros(self._count)
         """The mass that keeping each species non-negative has added."""
@@ -64,6 +72,9 @@ class Integrator:
         self.linear = LinearSolver(equations, options, settings.preconditioner)
         self.newton = Newton(self.linear, clip=settings.degree == 1)
         self.newton.noise = self.control.noise
+        self.tails = Tails(equations, seeding, settings.rtol)
+        self._look_for_tails()
+        self.tails.solve_fields(t, self.x)
         self._state, self._residual, self._atol = (
             self.linear.linearisation.vector() for _ in range(3)
         )
@@ -106,6 +117,11 @@ class Integrator:
         self, _: Any, t: float, x: PETSc.Vec, rate: Any, shift: float, *matrices: Any
     ) -> None:
         self.newton.prepare(min(t, self._stop), x.array_r.reshape(self.equations.shape), shift)
+
+    def _look_for_tails(self) -> None:
+        if self.tails.update(self.x):
+            self.linear.preconditioner.keep_tails(self.tails.groups)
+            self.newton.forget()
 
     def _integrate(self, x: NDArray) -> NDArray[np.float64]:
         return reduce(self.comm, x[: self._count] @ self.equations.space.weights)
@@ -154,10 +170,14 @@ class Integrator:
         self._limit(taken)
         self.sizes = largest(self.comm, self.x[: self._count])
         self._rates = largest(self.comm, self.x[: self._count] - old[: self._count]) / taken
-        self._proposal = min(
-            self.ts.getTimeStep(), self.control.longest_step(self.t, old, self.x, taken, self.sizes)
-        )
         self._choose_order(taken)
+        order = chosen_order(self._options.user) or self._order.order
+        self._proposal = min(
+            self.ts.getTimeStep(),
+            self.control.longest_step(self.t, old, self.x, taken, self.sizes, order),
+        )
+        lost = np.isin(range(self._count), list(self.linear.preconditioner.lost_tails))
+        self.unkept_growth += lost * self.control.thin_growth * taken
         self.ts.monitor(self.steps, self.t, self._state)
         self._watch()
 
@@ -185,7 +205,8 @@ class Integrator:
         self.ts.setTolerances(rtol=self.control.noise, atol=self._atol)
         self.ts.setTimeStep(size)
         self.newton.trouble = None
-        with self._options.blamed():
+        self._look_for_tails()
+        with self._options.blamed(), self.tails.kernels_kept_local():
             self.ts.step()
         if self.ts.getConvergedReason() < 0 or not self.ts.getTime() > self.t:
             raise self._failure()

@@ -12,6 +12,10 @@ from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
 from fempop.solvers.preconditioner import Preconditioner, choose
 
+_SLACK = 2
+"""A solver's own estimate of its residual may be off by this factor."""
+_RESTART = 150
+
 
 class Shell:
     """Lets PETSc use a function of arrays as a matrix, or as a preconditioner."""
@@ -28,6 +32,9 @@ class Shell:
 class LinearSolver:
     """The shift is exact in every product, however old the Jacobian and its factors are.
 
+    A solver of the user's choice may stop early, or measure something else. So its true residual is
+    computed, and if that is too large, GMRES finishes the work.
+
     GMRES works on unknowns divided by `units`, so a rare species counts as much as a common one.
     """
 
@@ -43,26 +50,38 @@ class LinearSolver:
         sizes = ((linearisation.size, None),) * 2
         self.operator = PETSc.Mat().createPython(sizes, Shell(self._multiply), equations.comm)
         self.operator.setUp()
-        self.ksp = PETSc.KSP().create(equations.comm)
-        self.ksp.setOperators(self.operator)
         # On the right, the preconditioner is applied once less. But multigrid leaves a rough
         # residual that hides a smooth error, so it goes on the left, where the error is measured.
         self._on_right = kind != "multigrid" and options.user.keys().isdisjoint(
             {"pc_type", "ksp_type", "species_pc_type"}
         )
-        self.ksp.setType("fgmres" if self._on_right else "gmres")
-        # No preconditioner holds the kernels exactly, so with them more iterations are no fault.
-        kernels = any(isinstance(field, Average) for field in equations.model.fields)
-        self.ksp.setTolerances(atol=0, divtol=1e100, max_it=600 if kernels else 60)
-        self.ksp.setGMRESRestart(150)
+        self.ksp = self._create_ksp("fgmres" if self._on_right else "gmres")
+        self._finisher = None
+        if any(key.startswith(("ksp_", "pc_", "species_", "fields_")) for key in options.user):
+            self._finisher = self._create_ksp("fgmres")
+            self._finisher.setInitialGuessNonzero(True)
         self._right, self._solution = linearisation.vector(), linearisation.vector()
         self.configure()
+
+    def _create_ksp(self, kind: str) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.equations.comm)
+        ksp.setOperators(self.operator)
+        ksp.setType(kind)
+        # No preconditioner holds the kernels exactly, so with them more iterations are no fault.
+        kernels = any(isinstance(field, Average) for field in self.equations.model.fields)
+        ksp.setTolerances(atol=0, divtol=1e100, max_it=600 if kernels else 60)
+        ksp.setGMRESRestart(_RESTART)
+        self._attach_preconditioner(ksp)
+        return ksp
+
+    def _attach_preconditioner(self, ksp: PETSc.KSP) -> None:
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(Shell(self._precondition))
 
     def configure(self) -> None:
         """Read the options. Those for `pc` are meant for the preconditioner behind the shell."""
         self.options.configure(self.ksp)
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(Shell(self._precondition))
+        self._attach_preconditioner(self.ksp)
 
     def _multiply(self, v: NDArray) -> NDArray:
         product = self.linearisation(v.reshape(self.equations.shape) * self._units, self.shift)
@@ -91,14 +110,26 @@ class LinearSolver:
             )
             self._residual_units = units * inertia
         self._right.array[:] = (b / self._residual_units).ravel()
-        with np.errstate(all="ignore"):
-            self.ksp.solve(self._right, self._solution)
+        solved = self._run(self.ksp)
+        if self._finisher is not None:
+            solved = self._finish(self._finisher, rtol)
         self._units = self._residual_units = np.ones(1)  # a SNES of the user's calls the KSP itself
-        self.iterations += self.ksp.getIterationNumber()
-        if self.ksp.getConvergedReason() < 0:
-            self.ksp.getPC().setFailedReason(0)
-            return None
-        return self._solution.array_r.reshape(b.shape) * units
+        return self._solution.array_r.reshape(b.shape) * units if solved else None
+
+    def _run(self, ksp: PETSc.KSP) -> bool:
+        with np.errstate(all="ignore"), self.options.blamed():
+            ksp.solve(self._right, self._solution)
+        self.iterations += ksp.getIterationNumber()
+        if ksp.getConvergedReason() < 0:
+            ksp.getPC().setFailedReason(0)
+        return bool(ksp.getConvergedReason() > 0)
+
+    def _finish(self, finisher: PETSc.KSP, rtol: float) -> bool:
+        """Flexible GMRES starts from the true residual, and does nothing if that is small."""
+        if not np.isfinite(self._solution.norm()):
+            self._solution.zeroEntries()
+        finisher.setTolerances(rtol=0, atol=_SLACK * rtol * self._right.norm() + 1e-300)
+        return self._run(finisher)
 
     def solve_surely(self, b: NDArray, rtol: float, units: NDArray) -> NDArray[np.float64] | None:
         """As `solve`, moving on to surer preconditioners for as long as it fails."""
@@ -111,3 +142,5 @@ class LinearSolver:
         self.linearisation.close()
         for item in (self.ksp, self.operator, self._right, self._solution):
             item.destroy()
+        if self._finisher is not None:
+            self._finisher.destroy()

@@ -138,8 +138,9 @@ class Newton:
     def _update(self, defect: NDArray, tolerances: NDArray, rtol: float) -> NDArray | None:
         linear = self.linear
         solve = linear.solve_surely if self._fresh else linear.solve
+        before = linear.iterations
         update = solve(defect, rtol, self._field_scales(tolerances))
-        iterations = linear.ksp.getIterationNumber()
+        iterations = linear.iterations - before
         if self._fresh:
             self._usual = iterations
         elif iterations > 2 * self._usual + 2:

@@ -1,6 +1,17 @@
 """Chooses the order of BDF, which PETSc leaves fixed."""
 
+from collections.abc import Mapping
+from typing import Any
+
 _TRIAL = 50
+
+
+def chosen_order(options: Mapping[str, Any]) -> int | None:
+    """The order of the method that the user's PETSc options choose, or the least it can be."""
+    method = options.get("ts_type", "bdf")
+    if method == "bdf":
+        return int(options["ts_bdf_order"]) if "ts_bdf_order" in options else None
+    return 1 if method == "beuler" or float(options.get("ts_theta_theta", 0.5)) != 0.5 else 2
 
 
 class OrderWatch:

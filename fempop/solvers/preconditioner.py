@@ -1,19 +1,30 @@
 """Approximate inverses of the Jacobian, from the cheapest that works to the surest."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.discretisation.space import Space
+from fempop.solvers.factorisation import factorisation, set_up
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
+from fempop.solvers.tail_solver import TailSolver
 
 # Counts of nodes at which the next method overtakes, as measured in two and three dimensions.
 _SPLIT_FROM = 600
 _MULTIGRID_FROM = {2: 60_000, 3: 4_000}
 _LARGEST_FACTORISATION = 3_000_000
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+    "pc_gamg_aggressive_coarsening": 1,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_levels_pc_sor_local_forward": True,
+}
 
 
 def choose(space: Space) -> str:
@@ -32,6 +43,8 @@ class Preconditioner:
     - "multigrid": the same sweep, with one cycle of algebraic multigrid for each;
     - "coupled": one factorisation of the whole matrix, or whatever `pc_type` the user gives;
     - "pivoted": the same with pivoting, by MUMPS.
+
+    Where these would spread errors into a tail, a `TailSolver` has the last word on its rows.
     """
 
     def __init__(self, linearisation: Linearisation, options: Options, kind: str) -> None:
@@ -39,6 +52,21 @@ class Preconditioner:
         self.shift = self._built_for = 0.0
         self.count = 0
         self._method: _Whole | _Sweep | None = None
+        self._tails: dict[tuple[int, ...], TailSolver] = {}
+        self.tail_solvers: list[TailSolver] = []
+        """Those in use since the last `update`."""
+        self.lost_tails: set[int] = set()
+        """The rows that have had a tail that no affordable method could keep."""
+
+    def keep_tails(self, groups: Sequence[tuple[int, ...]]) -> None:
+        """From the next `update`, solve each of these groups of rows to relative accuracy."""
+        old, self.tail_solvers = self._tails, []
+        self._tails = {
+            rows: old.pop(rows, None) or TailSolver(self.linearisation, self.options, rows)
+            for rows in groups
+        }
+        for solver in old.values():
+            solver.close()
 
     def strengthen(self) -> bool:
         """Move on to a surer method, if there is one."""
@@ -46,7 +74,7 @@ class Preconditioner:
         if self.kind == "pivoted" or too_large or "pc_type" in self.options.user:
             return False
         self.kind = "pivoted"
-        self.close()
+        self._close_method()
         self.update()
         return True
 
@@ -60,7 +88,15 @@ class Preconditioner:
                 self._method.forget_species()
         if self._method is None:
             self._method = (_Whole if self.kind in ("coupled", "pivoted") else _Sweep)(self)
+        self.tail_solvers = []
         with self.options.blamed():
+            for rows, solver in self._tails.items():
+                if self._method.keeps_tail(rows):
+                    continue
+                if solver.update(exact=self.kind == "pivoted"):
+                    self.tail_solvers.append(solver)
+                else:
+                    self.lost_tails.update(rows)
             self._method.update()
         self.shift = self.linearisation.shift
         self.count += 1
@@ -76,60 +112,26 @@ class Preconditioner:
         pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
         if f"{suffix}pc_type" not in self.options.user:
-            defaults = self._defaults(fields, symmetric)
+            space, pivoted = self.linearisation.equations.space, self.kind == "pivoted"
+            exact = factorisation(space, fields, symmetric, pivoted)
+            defaults = _MULTIGRID if self.kind == "multigrid" else exact
             self.options.default({suffix + key: value for key, value in defaults.items()})
         self.options.configure(pc, suffix)
         return pc
 
-    def _defaults(self, fields: int, symmetric: bool) -> dict[str, Any]:
-        space = self.linearisation.equations.space
-        nodes, parallel = space.numbering.starts[-1], space.comm.size > 1
-        if self.kind == "multigrid":
-            return {
-                "pc_type": "gamg",
-                "pc_gamg_reuse_interpolation": True,
-                "pc_gamg_aggressive_coarsening": 1,
-                "mg_levels_ksp_type": "richardson",
-                "mg_levels_ksp_max_it": 1,
-                "mg_levels_pc_type": "sor",
-                "mg_levels_pc_sor_local_forward": True,
-            }
-        large = space.dimension > 1 and fields * nodes > 20_000
-        wants_mumps = self.kind == "pivoted" or (large and (parallel or fields > 1))
-        if wants_mumps and PETSc.Sys.hasExternalPackage("mumps"):
-            return {
-                "pc_type": "lu",
-                "pc_factor_mat_solver_type": "mumps",
-                "mat_mumps_icntl_14": 100,
-            }
-        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        native = {
-            "pc_type": "cholesky" if symmetric and not parallel else "lu",
-            "pc_factor_mat_solver_type": "petsc",
-            "pc_factor_mat_ordering_type": "rcm"
-            if space.dimension == 1 or nodes < 100
-            else ordering,
-            "pc_factor_zeropivot": 1e-300,
-        }
-        if parallel:
-            return {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in native.items()}}
-        return native
-
-    def close(self) -> None:
+    def _close_method(self) -> None:
         if self._method is not None:
             self._method.close()
         self._method = None
 
-
-def _set_up(pc: PETSc.PC) -> None:
-    """Set up now, and keep the result even when the matrix next changes."""
-    pc.setReusePreconditioner(False)
-    pc.setUp()
-    pc.setReusePreconditioner(True)
+    def close(self) -> None:
+        self._close_method()
+        self.keep_tails([])
 
 
 class _Whole:
     def __init__(self, owner: Preconditioner) -> None:
+        self._owner = owner
         self._linearisation = linearisation = owner.linearisation
         equations = linearisation.equations
         self._pc = owner.create(linearisation.matrix, "", equations.shape[0])
@@ -137,14 +139,24 @@ class _Whole:
             for name, rows in zip(equations.names, linearisation.index_sets, strict=True):
                 self._pc.setFieldSplitIS((name, rows))
 
+    def keeps_tail(self, rows: tuple[int, ...]) -> bool:
+        """Only PETSc's own factorisation is sure not to pivot."""
+        if any(key.startswith(("pc_", "redundant_")) for key in self._owner.options.user):
+            return False
+        return self._pc.getType() == "redundant" or self._pc.getFactorSolverType() == "petsc"
+
     def update(self) -> None:
-        _set_up(self._pc)
+        set_up(self._pc)
 
     def apply(self, v: NDArray) -> NDArray[np.float64]:
         source, target = self._linearisation.source, self._linearisation.target
         source.array[:] = v.ravel()
         self._pc.apply(source, target)
-        return target.array_r.reshape(v.shape)
+        result = target.array_r.reshape(v.shape)
+        for solver in self._owner.tail_solvers:
+            result = result.copy()
+            solver.solve(v, result)
+        return result
 
     def close(self) -> None:
         self._pc.destroy()
@@ -173,8 +185,15 @@ class _Sweep:
         )
         return self._blocks[row, column]
 
+    def keeps_tail(self, rows: tuple[int, ...]) -> bool:
+        chosen = any(key.startswith(("species_", "fields_")) for key in self._owner.options.user)
+        return self._owner.kind == "split" and len(rows) == 1 and not chosen
+
+    def _tails(self) -> dict[int, TailSolver]:
+        return {row: solver for solver in self._owner.tail_solvers for row in solver.rows}
+
     def update(self) -> None:
-        for row in range(len(self._parts)):
+        for row in sorted(range(len(self._parts)) - self._tails().keys()):
             for column in range(row):
                 if (row, column) in self._linearisation.blocks:
                     self._extract(row, column)
@@ -185,6 +204,7 @@ class _Sweep:
                     other
                     for other in range(row)
                     if other >= self._equations.species_count
+                    and other in self._solvers
                     and block.equal(self._blocks[other, other])
                 ]
                 if twins:
@@ -194,15 +214,21 @@ class _Sweep:
                     suffix = "species_" if is_species else "fields_"
                     symmetric = row in self._equations.symmetric
                     self._solvers[row] = self._owner.create(block, suffix, 1, symmetric)
-                _set_up(self._solvers[row])
+                set_up(self._solvers[row])
 
     def forget_species(self) -> None:
-        for row in range(self._equations.species_count):
+        for row in sorted(range(self._equations.species_count) & self._solvers.keys()):
             self._solvers.pop(row).destroy()
 
     def apply(self, v: NDArray) -> NDArray[np.float64]:
-        # Each load is negated, so that taking a coupling from it is one multiply-and-add.
+        if tails := self._tails():
+            self._result[:] = 0
         for row in range(len(self._parts)):
+            if row in tails:
+                if row == tails[row].rows[0]:
+                    tails[row].solve(v, self._result)
+                continue
+            # Each load is negated, so that taking a coupling from it is one multiply-and-add.
             np.negative(v[row], out=self._load.array)
             for column in range(row):
                 if (row, column) in self._blocks:

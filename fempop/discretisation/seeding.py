@@ -1,0 +1,57 @@
+"""Which unknowns can put individuals into land that a species has not reached."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.equations import Equations
+from fempop.expressions.calculus import at_zero, derivative
+
+
+class Seeding:
+    """Transport moves only what is there, so a species is seeded by its reaction and inflows alone.
+
+    A stage is seeded by the stage before it, and a field by its source. A competitor seeds nothing.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        model, names = equations.model, equations.names
+        self.seeds = np.zeros((len(names), len(names)), dtype=bool)
+        """Entry (i, j) says that unknown j can produce unknown i where there is none."""
+        multiplies = np.zeros(len(names), dtype=bool)
+        for row, species in enumerate(model.species):
+            inflows = [species.inflow(c) for c in species.conditions if c.kind != "dirichlet"]
+            for rate in (species.reaction, *inflows):
+                self.seeds[row] |= np.isin(names, list(at_zero(rate, [species.name]).names))
+                slope = derivative(rate, species.name)
+                constant = slope.names <= equations.environment.constants.keys()
+                multiplies[row] |= not constant or equations.environment.evaluate(slope, 0.0) > 0
+            if species.name in equations.extra_uses:
+                self.seeds[row] |= np.isin(names, equations.extra_uses[species.name])
+                multiplies[row] = True
+        for row, field in enumerate(model.fields, equations.species_count):
+            self.seeds[row] = np.isin(names, list(field.source.names))
+        np.fill_diagonal(self.seeds, False)
+
+        reaches = _closure(self.seeds)
+        self.cycles = _classes(reaches & reaches.T)
+        """The groups whose members seed one another, such as the stages of one population."""
+        multiplies |= reaches.diagonal()
+        self.amplified = multiplies | reaches[multiplies].any(axis=0)
+        """Marks the unknowns in which growth may multiply an error."""
+
+    def groups(self, among: NDArray[np.bool_]) -> list[tuple[int, ...]]:
+        """The marked unknowns, with those that seed or are seeded by each other in one group."""
+        links = (self.seeds | self.seeds.T | np.diag(among)) & np.outer(among, among)
+        return _classes(_closure(links))
+
+
+def _closure(links: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Whether a chain of links leads to each row from each column."""
+    reaches = links.copy()
+    for middle in range(len(links)):
+        reaches |= np.outer(reaches[:, middle], reaches[middle])
+    return reaches
+
+
+def _classes(related: NDArray[np.bool_]) -> list[tuple[int, ...]]:
+    return sorted({tuple(np.flatnonzero(row).tolist()) for row in related if row.any()})

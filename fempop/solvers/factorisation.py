@@ -1,0 +1,47 @@
+"""The PETSc options of an exact factorisation, and the size up to which one is affordable."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from fempop.discretisation.space import Space
+
+_MOST_UNKNOWNS = {1: 10**9, 2: 3_000_000, 3: 400_000}
+"""By dimension: the factors of so many unknowns take about 5 GB."""
+_MUMPS_FROM = 20_000
+"""From so many unknowns, MUMPS beats PETSc's own factorisation if they are coupled or shared."""
+_MUMPS_ALONE_FROM = {2: 200_000, 3: 20_000}
+"""The same for a single unknown on one rank."""
+
+
+def affordable(space: Space, fields: int) -> bool:
+    return bool(fields * space.numbering.starts[-1] <= _MOST_UNKNOWNS[space.dimension])
+
+
+def factorisation(
+    space: Space, fields: int, symmetric: bool = False, pivoted: bool = False
+) -> dict[str, Any]:
+    """For a matrix that couples so many fields. Only MUMPS pivots."""
+    nodes, parallel = space.numbering.starts[-1], space.comm.size > 1
+    large = space.dimension > 1 and fields * nodes > (
+        _MUMPS_FROM if parallel or fields > 1 else _MUMPS_ALONE_FROM[space.dimension]
+    )
+    if (pivoted or large) and PETSc.Sys.hasExternalPackage("mumps"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    native = {
+        "pc_type": "cholesky" if symmetric and not parallel else "lu",
+        "pc_factor_mat_solver_type": "petsc",
+        "pc_factor_mat_ordering_type": "rcm" if space.dimension == 1 or nodes < 100 else ordering,
+        "pc_factor_zeropivot": 1e-300,
+    }
+    if parallel:
+        return {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in native.items()}}
+    return native
+
+
+def set_up(pc: PETSc.PC) -> None:
+    """Set up now, and keep the result even when the matrix next changes."""
+    pc.setReusePreconditioner(False)
+    pc.setUp()
+    pc.setReusePreconditioner(True)

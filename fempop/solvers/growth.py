@@ -1,0 +1,105 @@
+"""The rate at which each species could grow at each node, without immigration."""
+
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.environment import Pointwise
+from fempop.discretisation.equations import Equations
+from fempop.discretisation.seeding import Seeding
+from fempop.expressions.calculus import derivative
+from fempop.expressions.tree import ZERO
+from fempop.parallel import reduce
+
+_CYCLE_STEPS = 10
+"""The growth of a life cycle is an eigenvalue at each node, so it is kept for this many steps."""
+_FUTURE_SAMPLES = 100
+"""Enough to see a season. A pulse of growth that is briefer adds too little to need a tail."""
+
+
+class Growth:
+    def __init__(self, equations: Equations, seeding: Seeding) -> None:
+        self._equations, environment = equations, equations.environment
+        model = equations.model
+        self._slopes = {
+            row: (Pointwise(environment, slope), "t" in slope.names)
+            for row, species in enumerate(model.species)
+            if (slope := derivative(species.reaction, species.name)) is not ZERO
+        }
+        gains = [*(s.reaction for s in model.species), *(field.source for field in model.fields)]
+        self._cycles = [
+            {row: Pointwise(environment, gains[row]) for row in cycle} for cycle in seeding.cycles
+        ]
+        self._of_cycles: dict[int, NDArray] = {}
+        self._calls = 0
+        self._times = np.zeros(1)
+        self._future = np.full((equations.species_count, 1), -np.inf)
+        self.pace = 0.0
+        """The largest |∂f/∂u| on this rank at the last call."""
+
+    def look_ahead(self, t: float, end: float, x: NDArray) -> None:
+        """Find how fast growth that depends on time will be. A tail must be right before then."""
+        equations = self._equations
+        rows = [row for row, (_, varies) in self._slopes.items() if varies]
+        if not rows or not t < end < np.inf:
+            return
+        # Golden-ratio spacing, which no period of the forcing can alias.
+        shares = np.sort(np.arange(_FUTURE_SAMPLES) * (5**0.5 - 1) / 2 % 1)
+        self._times = t + (end - t) * np.append(shares, 1)
+        rates = np.full((equations.species_count, len(self._times)), -np.inf)
+        for row in rows:
+            rare = x.copy()
+            rare[row] = 0
+            local = equations.space.numbering.spread(rare)
+            for n, time in enumerate(self._times):
+                rates[row, n] = _finite(self._slopes[row][0].values(time, local)).max(initial=0)
+        rates = reduce(equations.comm, rates, MPI.MAX)
+        self._future = np.maximum.accumulate(rates[:, ::-1], axis=1)[:, ::-1]
+
+    def rates(self, t: float, x: NDArray) -> dict[int, NDArray[np.float64]]:
+        """For each species that may grow, its rate at the owned nodes, now or later."""
+        local = self._equations.space.numbering.spread(x)
+        if self._calls % _CYCLE_STEPS == 0:
+            for cycle in self._cycles:
+                self._of_cycles |= dict.fromkeys(cycle, self._cycle_rate(cycle, t, local))
+        self._calls += 1
+        count = self._equations.species_count
+        rates, self.pace = {n: r for n, r in self._of_cycles.items() if n < count}, 0.0
+        future = self._future[:, min(np.searchsorted(self._times, t), len(self._times) - 1)]
+        for row, (slope, _) in self._slopes.items():
+            values = self._owned(slope, slope.values(t, local))
+            self.pace = max(self.pace, np.abs(values).max(initial=0))
+            rates[row] = np.maximum(np.maximum(values, future[row]), rates.get(row, -np.inf))
+        return rates
+
+    def _owned(self, expression: Pointwise, values: NDArray) -> NDArray[np.float64]:
+        numbering = self._equations.space.numbering
+        local = np.zeros(numbering.local_size)
+        local[expression.dofs] = _finite(values)
+        return local[numbering.owned]
+
+    def _cycle_rate(self, cycle: Mapping[int, Pointwise], t: float, local: NDArray) -> NDArray:
+        """The leading eigenvalue of the cycle's kinetics, with each field equal to its source."""
+        rows = list(cycle)
+        matrices = np.zeros((self._equations.shape[1], len(rows), len(rows)))
+        for i, gain in enumerate(cycle.values()):
+            for column, slope in gain.slopes(t, local).items():
+                if column in cycle:
+                    matrices[:, i, rows.index(column)] = self._owned(gain, slope)
+        while rows[-1] >= self._equations.species_count:  # a field uses only those before it
+            matrices = matrices[:, :-1, :-1] + matrices[:, :-1, -1:] * matrices[:, -1:, :-1]
+            rows.pop()
+        if len(rows) > 2:
+            return np.linalg.eigvals(matrices).real.max(axis=1)
+        mean = np.trace(matrices, axis1=1, axis2=2) / len(rows)
+        if len(rows) == 1:
+            return mean
+        gap = (matrices[:, 0, 0] - mean) ** 2 + matrices[:, 0, 1] * matrices[:, 1, 0]
+        return mean + np.sqrt(gap.clip(0))
+
+
+def _finite(values: NDArray) -> NDArray[np.float64]:
+    return np.nan_to_num(values, posinf=0, neginf=0)

@@ -1,0 +1,113 @@
+"""Solves the rows that have a tail, with an error that is small beside each node's own value.
+
+Multigrid's coarse grids spread an error over the whole domain, and pivoting carries round-off from
+one species to another. Gauss–Seidel sweeps and a factorisation without pivoting do neither.
+"""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fempop.model.model import Smoothing
+from fempop.parallel import reduce
+from fempop.solvers.factorisation import affordable, factorisation, set_up
+from fempop.solvers.matrix import Linearisation
+from fempop.solvers.options import Options
+
+_REDUCTION = 0.03
+"""The share of the error that the sweeps may leave. From 0.1, BDF's predictor would amplify it."""
+_CHEAPER_SWEEPS = {1: 0, 2: 6, 3: 40}
+"""By dimension: beyond so many sweeps, a factorisation costs less."""
+_MOST_SWEEPS = 200
+"""Where no factorisation fits in memory, sweeps go this far before the tail is given up."""
+
+
+class TailSolver:
+    def __init__(
+        self, linearisation: Linearisation, options: Options, rows: tuple[int, ...]
+    ) -> None:
+        self._linearisation, self._options, self.rows = linearisation, options, list(rows)
+        equations = linearisation.equations
+        indices = np.concatenate([linearisation.index_sets[row].getIndices() for row in rows])
+        self._indices = PETSc.IS().createGeneral(indices, equations.comm)
+        self._matrix: PETSc.Mat | None = None
+        self._factors: PETSc.PC | None = None
+        self._load = PETSc.Vec().createMPI((len(indices), None), comm=equations.comm)
+        self._solution = self._load.duplicate()
+        self._sweeps = 0
+
+    def update(self, exact: bool) -> bool:
+        """Take up the matrix's present values. Give False if no method can be afforded."""
+        linearisation, space = self._linearisation, self._linearisation.equations.space
+        self._matrix = linearisation.matrix.createSubMatrix(
+            self._indices, self._indices, self._matrix
+        )
+        sweeps = self._sweeps_needed()
+        if affordable(space, len(self.rows)) and (
+            exact or sweeps > _CHEAPER_SWEEPS[space.dimension]
+        ):
+            self._sweeps = 0
+            self._factors = self._factors or self._create_factors()
+            set_up(self._factors)
+            return True
+        self._sweeps = math.ceil(min(sweeps, _MOST_SWEEPS))
+        return sweeps <= _MOST_SWEEPS
+
+    def _sweeps_needed(self) -> float:
+        """In a tail, one Jacobi step removes the share of the error that mass has of the diagonal.
+
+        A symmetric Gauss–Seidel sweep does as much as four such steps.
+        """
+        linearisation, equations = self._linearisation, self._linearisation.equations
+        unknowns = (*equations.model.species, *equations.model.fields)
+        if equations.space.degree > 1 or any(isinstance(unknowns[n], Smoothing) for n in self.rows):
+            return math.inf
+        assert self._matrix is not None
+        self._matrix.getDiagonal(self._load)
+        diagonal = self._load.array_r.reshape(len(self.rows), -1) / linearisation.scale
+        ratios = (diagonal / equations.space.weights)[equations.free[self.rows]]
+        stiffest = np.where(ratios > 0, ratios, np.inf).max(initial=0)
+        share = linearisation.shift / reduce(equations.comm, max(stiffest, 1e-300), MPI.MAX)
+        if not share > 0:
+            return math.inf
+        return max(1.0, math.log(_REDUCTION) / (4 * math.log1p(-min(share, 0.9))))
+
+    def _create_factors(self) -> PETSc.PC:
+        equations = self._linearisation.equations
+        symmetric = len(self.rows) == 1 and self.rows[0] in equations.symmetric
+        chosen = factorisation(equations.space, len(self.rows), symmetric)
+        chosen |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_6": 0}  # no pivoting
+        suffix = f"tail{'x'.join(map(str, self.rows))}_"
+        self._options.default({suffix + key: value for key, value in chosen.items()})
+        pc = PETSc.PC().create(equations.comm)
+        pc.setOperators(self._matrix)
+        self._options.configure(pc, suffix)
+        return pc
+
+    def solve(self, load: NDArray, result: NDArray) -> None:
+        """Overwrite these rows of `result`, taking its other rows as known."""
+        linearisation, rows = self._linearisation, self.rows
+        result[rows] = 0
+        self._load.array[:] = load[rows].ravel()
+        if any(row in rows and column not in rows for row, column in linearisation.blocks):
+            linearisation.source.array[:] = result.ravel()
+            linearisation.matrix.mult(linearisation.source, linearisation.target)
+            self._load.array[:] -= linearisation.target.array_r.reshape(load.shape)[rows].ravel()
+        if self._sweeps:
+            assert self._matrix is not None
+            kinds = PETSc.Mat.SORType
+            kind = kinds.LOCAL_SYMMETRIC_SWEEP | kinds.ZERO_INITIAL_GUESS
+            self._matrix.SOR(self._load, self._solution, sortype=kind, its=self._sweeps)
+        else:
+            assert self._factors is not None
+            self._factors.apply(self._load, self._solution)
+        result[rows] = self._solution.array_r.reshape(len(rows), -1)
+
+    def close(self) -> None:
+        for item in (self._factors, self._matrix, self._indices, self._load, self._solution):
+            if item is not None:
+                item.destroy()
