@@ -1,0 +1,102 @@
+"""The cross-check must be able to fail, and must generate what it claims to."""
+
+import tomllib
+
+import pytest
+
+import fempop
+from crosscheck.check import check
+from crosscheck.generator import kinetics, mechanisms
+from crosscheck.generator.draw import draw
+from crosscheck.pool import replies
+from crosscheck.prepare import Prepared
+from crosscheck.quantities import Quantity
+from crosscheck.verdict import broken_gates, judge
+
+CASES = [draw(seed) for seed in range(500)]
+DECAY = {
+    "domain": {"shape": "interval", "length": 1, "mesh_size": 0.25},
+    "parameters": {"m": 2},
+    "species": {"u": {"reaction": "-m*u", "diffusion": 1}},
+    "initial": {"u": 1},
+}
+
+
+def prepared(rate, **changes):
+    question = {"study": "stability", "tables": DECAY, "arguments": {"at": "zero", "count": 1}}
+    case = CASES[0]._replace(**question | {"twin": {}, "ceilings": {}} | changes)
+    return Prepared(case, {"eigenvalue 1": Quantity(rate, abs(rate))}, [])
+
+
+def reply(rate, *warnings, **more):
+    return {"values": {"eigenvalue 1": rate}, "warnings": warnings, "nodes": 5, "seconds": 0} | more
+
+
+ERROR = {"error": "it failed", "seconds": 0}
+
+
+@pytest.mark.parametrize(
+    ("answers", "outcome"),
+    [
+        ([reply(1.02)], "right"),
+        ([reply(1.04)], "wrong"),
+        ([reply(float("nan"))], "wrong"),
+        ([reply(1, values={})], "wrong"),
+        ([reply(2, "too coarse")], "warned"),
+        ([reply(2, "too coarse"), reply(2)], "wrong"),
+        ([reply(2, "too coarse"), reply(3, "too coarse")], "wrong"),
+        ([reply(2, "too coarse", growth=3)], "wrong"),
+        ([reply(1, "too coarse", peaks={"u": 1.01})], "wrong"),
+        ([reply(1), ERROR], "failed"),
+        ([reply(2), ERROR], "wrong"),
+    ],
+)
+def test_outcomes(answers, outcome):
+    assert judge(prepared(1, ceilings={"u": 1}), *answers)["outcome"] == outcome
+
+
+def test_gates():
+    good = {"cases": 500, "wrong": 0, "failed": 4, "fine enough": 300, "false alarms": 14}
+    assert not broken_gates(good)
+    for name in ("wrong", "failed", "false alarms"):
+        assert len(broken_gates(good | {name: good[name] + 1})) == 1
+
+
+def test_a_real_answer_is_judged_with_each_kind_of_twin():
+    units = {"length": 32, "time": 1e3, "density": 1e-6}
+    twins = [{"growth": True}, {"units": units}, {"preconditioner": "split"}, {"ranks": 2}]
+    records = list(check([prepared(-3), *(prepared(-2, twin=twin) for twin in twins)]))
+    assert [record["outcome"] for record in records] == ["wrong", *["right"] * 4]
+    assert all(record["disagreements"] for record in records[1:])
+
+
+def test_a_hung_case_does_not_hold_up_the_next():
+    endless = {**DECAY, "time": {"end": 1e3, "outputs": [1e3], "max_step": 1e-5}}
+    jobs = [
+        {"study": "run", "tables": endless, "arguments": {}, "samples": 1},
+        {"study": "steady", "tables": DECAY, "arguments": {}, "samples": 1},
+    ]
+    hung, following = replies(jobs, ranks=1, workers=1, timeout=10)
+    assert "no answer" in hung["error"] and following["values"]["total of u"] == 0
+
+
+def test_the_standard_seeds_cover_every_mechanism():
+    movements = [*mechanisms.LOCAL, *mechanisms.SMOOTHED, *mechanisms.AVERAGED]
+    wanted = {maker.__name__.replace("_", " ") for maker in [*movements, *kinetics.KINETICS]}
+    wanted |= {f"{shape} kernel" for shape in ("step", "gaussian", "exponential", "tent")}
+    wanted |= {"line", "ring", "strip", "disk", "dirichlet", "robin", "flux", "region", "stiff"}
+    wanted |= {"asymmetry", "time dependence", "absent species", "crowded drift"}
+    assert wanted <= {feature for case in CASES for feature in case.features}
+    rivers = [case.tables["parameters"] for case in CASES if case.family == "river"]
+    assert max(p["q"] * p["L"] / p["Du"] for p in rivers) > 950
+    fronts = [case.tables["parameters"] for case in CASES if case.family == "invasion"]
+    assert max(p["L"] / p["Du"] ** 0.5 for p in fronts) > 400
+    assert sum(case.resolution < 0.25 for case in CASES) > len(CASES) / 2
+
+
+def test_a_case_is_repeatable_and_prints_as_a_scenario():
+    for case in CASES[:40]:
+        assert draw(case.seed) == case != draw(case.seed, attempt=1)
+        tables = tomllib.loads(case.to_toml())
+        assert tables == case.tables
+        assert fempop.Scenario(**tables).get("parameters.L") == tables["parameters"]["L"]
