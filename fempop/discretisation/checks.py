@@ -63,7 +63,7 @@ class Inspector:
                     cure = "It must not be negative; max(…, 0) gives its positive part."
                 if wrong.any():
                     site = np.flatnonzero(wrong)[np.argmin(values[wrong])]
-                    place = self._place(np.arange(space.local_size)[expression.dofs][site])
+                    place = space.place(np.arange(space.local_size)[expression.dofs][site])
                     message = f"is {values[site]:.3g} at {place}. {cure}{self._culprit(check, t)}"
                     raise check.table.error(check.key, message)
 
@@ -80,12 +80,3 @@ class Inspector:
             if not np.all(np.isfinite(values) & (check.may_be_negative | (values >= 0))):
                 return f" Look at {environment.parameters.where(name)}."
         return ""
-
-    def _place(self, dof: int) -> str:
-        space = self._environment.space
-        if space.domain.patches:
-            return f"patch {space.points[dof, 0]:.0f}"
-        return ", ".join(
-            f"{a} = {v:.6g}"
-            for a, v in zip("xyz", space.points[dof, : space.dimension], strict=False)
-        )

@@ -41,11 +41,12 @@ class Convolution:
                 "radius", f"must stay above 0 as it varies, but is {radius:g}."
             )
         grid = choose_grid(space, radius, reach)
-        self.notice = None
+        self.warning = None
         if grid.too_coarse:
-            self.notice = (
+            self.warning = (
                 f"{kernel.table.where('radius')}: the domain is too large to resolve a radius of "
-                f"{radius:g}; the kernel is blurred over about {max(grid.spacing):.2g}."
+                f"{radius:g}; the kernel is blurred over about {max(grid.spacing):.2g}. "
+                "Use a smoothed field, or a smaller domain."
             )
         self._shape = grid.shape
         # Zeros beyond the grid keep the FFT from wrapping round, unless the domain does.

@@ -42,6 +42,8 @@ class Equations:
         self.fixed: dict[int, FixedValues] = {}
         self.has_sources = [species.name in extra for species in model.species]
         """Whether anything but transport acts on each species."""
+        self.has_immigration = np.zeros(self.species_count, dtype=bool)
+        """Whether each species comes in across a boundary, even if there is none inside."""
         self.time_dependent = "t" in model.uses()
         self.signatures: dict[str, str] = {}
         """Identifies each extra term."""
@@ -93,7 +95,11 @@ class Equations:
         for number, (condition, facets) in enumerate(placed_conditions(species, self.space), 1):
             if condition.kind == "dirichlet":
                 values.append((condition.value, facets))
+                self.has_immigration[row] |= not vanishes(condition.value, environment.constants)
             elif (rate := species.inflow(condition)) is not ZERO:
+                self.has_immigration[row] |= not vanishes(
+                    rate, {**environment.constants, species.name: 0}
+                )
                 lumped = functools.partial(LumpedTerm, row, rate, environment, facets)
                 self._add(row, functools.partial(forms.inflow, rate, facets, number), lumped)
             else:

@@ -90,7 +90,7 @@ class _Drift:
         self._taxis = cell.evaluate(species.taxis, ZERO, continuous=True)
         names = frozenset().union(*(factor.names for factor in self._factors))
         every = cell.to_ufl.environment.species
-        self._crowd = [name for name in every if name in names] if species.name in names else []
+        self._crowd = [name for name in every if name in names] if species.is_crowded else []
         """The species whose density slows or speeds this one, if its own does."""
 
     def along(self, i: int, j: int, diffusion: Any) -> Any:

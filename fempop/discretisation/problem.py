@@ -101,8 +101,12 @@ class Problem:
         names = model.uses().union(*(expression.names for expression in model.initial.values()))
         if absent := sorted(names.intersection(AXES[model.dimension :])):
             notices.append(f"The domain is {model.dimension}-dimensional, so {absent[0]} is 0.")
+        return notices
+
+    @property
+    def _warnings(self) -> list[str]:
         averages = [term for term in self._equations.terms if isinstance(term, AverageTerm)]
-        return notices + [term.convolution.notice for term in averages if term.convolution.notice]
+        return [term.convolution.warning for term in averages if term.convolution.warning]
 
     def _changed(self, changes: Mapping[str, object]) -> "Problem":
         """The problem with some values changed. It keeps the mesh if they do not shape it."""

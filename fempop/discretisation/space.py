@@ -1,6 +1,7 @@
 """The finite-element space that every species and field lives in."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -81,6 +82,25 @@ class Space:
         """The nodes' positions with the bounding box scaled to 1."""
         extent = self.upper - self.lower
         return (self.points - self.lower) / np.where(extent > 0, extent, 1)
+
+    def linear_cells(self) -> NDArray:
+        """Cuts a cell into the straight simplices between its nodes, by Freudenthal's rule."""
+        lattice = np.rint(self.element.points * self.degree).astype(int)
+        nodes = {tuple(np.cumsum(point[::-1])[::-1]): n for n, point in enumerate(lattice)}
+        cells = []
+        for start in nodes:
+            for steps in itertools.permutations(np.eye(self.dimension, dtype=int)):
+                path = [start, *map(tuple, start + np.cumsum(steps, axis=0))]
+                if all(point in nodes for point in path):
+                    cells.append([nodes[point] for point in path])
+        return np.array(cells)
+
+    def place(self, dof: int, digits: int = 6) -> str:
+        """A local node's position, as a message gives it."""
+        if self.domain.patches:
+            return f"patch {self.points[dof, 0]:.0f}"
+        position = zip("xyz", self.points[dof, : self.dimension], strict=False)
+        return ", ".join(f"{axis} = {value:.{digits}g}" for axis, value in position)
 
     def _corner_weights(self) -> NDArray[np.float64]:
         if self.domain.patches:

@@ -48,6 +48,11 @@ class Species:
     def drifts(self) -> bool:
         return self.taxis is not ZERO or bool(self.velocity)
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether its own density slows or speeds its drift, as in volume filling."""
+        return any(self.name in factor.names for factor in (self.sensitivity, *self.velocity))
+
     def inflow(self, condition: Condition) -> Expr:
         """The total inward flux that a Robin or flux condition gives."""
         if condition.kind == "flux":

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.errors import InputError
+from fempop.errors import InputError, issue_warning
 from fempop.results.result import Result
 
 _DEAD = 1e-4  # of the maximum: below this is a dead zone
 _NOISE = 1e-12  # of the maximum: below this, a maximum is not counted
+_WALL = 2  # front widths: from so near, a wall changes the front's speed
 _RIPPLE = 1e-6  # of its own height: a maximum must stand out by this much
 
 
@@ -20,6 +21,7 @@ def measure(result: Result, between: Sequence[float] | None = None) -> dict[str,
 
     The span is by default the second half of the run. A speed is None if there is no pattern to
     follow. `label` gives the most maxima on any island, last species first, as in "V4U2".
+    `warnings` says if a front has reached a wall, so that its speed is not that of a free front.
     """
     domain = result.summary["domain"]
     if domain.get("dimension") != 1 or "patches" in domain:
@@ -32,7 +34,11 @@ def measure(result: Result, between: Sequence[float] | None = None) -> dict[str,
     counts = {
         n: max((i["maxima"] for i in entry["islands"]), default=0) for n, entry in found.items()
     }
-    return {"label": "".join(f"{n.upper()}{counts[n]}" for n in reversed(found)), "species": found}
+    warnings = [text for name in found if not periodic and (text := _wall(result, name, between))]
+    for text in warnings:
+        issue_warning(text)
+    label = "".join(f"{n.upper()}{counts[n]}" for n in reversed(found))
+    return {"label": label, "species": found, "warnings": warnings}
 
 
 def _islands(x: NDArray, u: NDArray, periodic: bool) -> list[dict[str, Any]]:
@@ -116,15 +122,42 @@ def _phases(result: Result, x: NDArray, series: NDArray) -> NDArray:
 
 
 def _fronts(x: NDArray, series: NDArray) -> NDArray:
-    """The position of the edge that moves most, where the density is half of its maximum."""
-    edges = np.empty((len(series), 2))
-    for row, u in zip(edges, series, strict=True):
-        level = u.max() / 2
-        first, last = np.flatnonzero(u >= level)[[0, -1]]
-        for side, (inner, outer) in enumerate(((last, last + 1), (first, first - 1))):
-            inside = 0 <= outer < len(x)
-            row[side] = (
-                np.interp(level, u[[outer, inner]], x[[outer, inner]]) if inside else x[inner]
-            )
+    """The position of the edge that moves most."""
+    edges = np.array([_edges(x, u) for u in series])
     right, left = np.abs(edges[-1] - edges[0])
     return edges[:, int(left > 1.01 * right)]
+
+
+def _edges(x: NDArray, u: NDArray) -> list[float]:
+    """The last and the first place where the density is half of its maximum."""
+    level = u.max() / 2
+    first, last = np.flatnonzero(u >= level)[[0, -1]]
+    return [
+        np.interp(level, u[[outer, inner]], x[[outer, inner]]) if 0 <= outer < len(x) else x[inner]
+        for inner, outer in ((last, last + 1), (first, first - 1))
+    ]
+
+
+def _wall(result: Result, name: str, between: Sequence[float] | None) -> str | None:
+    """A warning, if an edge that set out in the open has come near a wall within the span."""
+    x, end = result.points[:, 0], between[1] if between else result.times[-1]
+    in_the_open = np.zeros(2, dtype=bool)
+    for time in result.times[result.times <= end * (1 + 1e-12)]:
+        u = result.values(name, time)
+        if not u.max() > 0:
+            continue
+        edges, slopes = np.array(_edges(x, u)), np.abs(np.diff(u) / np.diff(x))
+        gaps = np.minimum(edges - x[0], x[-1] - edges)
+        steepness = slopes[np.searchsorted(x, edges).clip(1, len(slopes)) - 1] / u.max()
+        near = gaps * steepness < _WALL
+        if (arrived := near & in_the_open).any():
+            edge = edges[arrived][0]
+            wall = x[0] if edge - x[0] < x[-1] - edge else x[-1]
+            return (
+                f"The front of {name} has reached the wall at x = {wall:g} by t = {time:g}, so its "
+                "speed is not that of a free front. Measure between earlier times, or lengthen the "
+                "domain."
+            )
+        # Rough initial data are steep, so an edge must also be far from both walls to count.
+        in_the_open |= (gaps * steepness > 2 * _WALL) & (gaps > (x[-1] - x[0]) / 4)
+    return None

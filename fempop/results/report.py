@@ -26,6 +26,10 @@ def complex_text(pair: Sequence[float]) -> str:
     )
 
 
+def _error(*parts: Any) -> str:
+    return "unknown" if None in parts else f"{max(parts):.1e}"
+
+
 def _heading(summary: Summary) -> Iterator[str]:
     facts = []
     if "time" in summary:
@@ -54,7 +58,7 @@ def _species(summary: Summary) -> Iterator[str]:
     for name, entry in species.items():
         rows.append((name, *(entry[key] for key in keys)))
         if errors := summary.get("convergence", {}).get("species", {}).get(name):
-            rows.append(("  error", *(f"{errors[key]:.1e}" for key in keys)))
+            rows.append(("  error", *(_error(errors[key]) for key in keys)))
     yield from columns(rows)
     for key, title in (("patches", "patch"), ("probes", "probe")):
         values = [entry[key] for entry in species.values() if key in entry]
@@ -100,7 +104,7 @@ def _eigenvalues(summary: Summary) -> Iterator[str]:
         zip(summary["eigenvalues"], summary["neutral"], strict=True)
     ):
         label = f"  (neutral: {neutral})" if neutral else ""
-        error = f"  error {max(errors[n]):.1e}" if n < len(errors) else ""
+        error = f"  error {_error(*errors[n])}" if n < len(errors) else ""
         yield f"{'eigenvalues' if n == 0 else '':<13}{complex_text(pair)}{label}{error}"
     for name, rate in summary.get("invasion_rates", {}).items():
         yield f"{name} {'can' if rate > 0 else 'cannot'} invade: its rate is {rate:.7g}."

@@ -1,7 +1,6 @@
 """Writes distributed values as frames, in an order that does not depend on the rank count."""
 
 import hashlib
-import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -31,7 +30,7 @@ class FrameWriter:
             geometry.dofmaps[0]
         ]
         bins = np.floor(space.unit_points()[:size, : space.dimension] * 2.0**30 + 0.3183)
-        cells = everywhere[space.cell_dofs][:, _linear_cells(space)].reshape(-1, corners)
+        cells = everywhere[space.cell_dofs][:, space.linear_cells()].reshape(-1, corners)
         parts = comm.gather((space.points[:size], bins.astype(np.int64), inputs[:size], cells))
         places, self.fingerprint = None, ""
         if parts is not None:
@@ -87,19 +86,6 @@ class FrameWriter:
 
     def close(self) -> None:
         self._graph.destroy()
-
-
-def _linear_cells(space: Space) -> NDArray:
-    """Cuts a cell into the straight simplices between its nodes, by Freudenthal's rule."""
-    lattice = np.rint(space.element.points * space.degree).astype(int)
-    nodes = {tuple(np.cumsum(point[::-1])[::-1]): n for n, point in enumerate(lattice)}
-    cells = []
-    for start in nodes:
-        for steps in itertools.permutations(np.eye(space.dimension, dtype=int)):
-            path = [start, *map(tuple, start + np.cumsum(steps, axis=0))]
-            if all(point in nodes for point in path):
-                cells.append([nodes[point] for point in path])
-    return np.array(cells)
 
 
 def _in_order(points: NDArray, cells: NDArray) -> NDArray[np.int32]:

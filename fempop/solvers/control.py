@@ -31,7 +31,7 @@ class ErrorControl:
     def __init__(
         self, equations: Equations, settings: Settings, sizes: NDArray, growth: Growth
     ) -> None:
-        self._equations, self._rtol, self._atol = equations, settings.rtol, settings.atol
+        self._equations, self.rtol, self._atol = equations, settings.rtol, settings.atol
         self.noise = min(1e-10, settings.rtol)
         self.peaks = sizes.copy()
         # A species that starts from nothing has no size of its own to be judged by.
@@ -47,7 +47,7 @@ class ErrorControl:
             return np.full(len(self.peaks), self._atol)
         if self._atol == 0:
             return np.maximum(self.floors, 1e-280)
-        return np.maximum(np.maximum(self.floors, self._rtol * EXTINCT * self.peaks), 1e-280)
+        return np.maximum(np.maximum(self.floors, self.rtol * EXTINCT * self.peaks), 1e-280)
 
     def allow_collapse(self, t: float, sizes: NDArray, rates: NDArray) -> None:
         """Let go of a species that reaches zero in finite time, which no relative error allows."""
@@ -67,8 +67,8 @@ class ErrorControl:
         # Steps much shorter than the kinetics' time cannot damp an instability of the kinetics.
         ranges = sizes + reduce(self._equations.comm, -rows.min(axis=1, initial=np.inf), MPI.MAX)
         hurried = np.minimum(ranges, rates * min(300 * step, 1 / self._pace))
-        motions = np.maximum(min(10, 0.05 / self._rtol) * changes, hurried)
-        wanted = self._rtol * np.minimum(sizes, motions) * peakedness.clip(1, 8)
+        motions = np.maximum(min(10, 0.05 / self.rtol) * changes, hurried)
+        wanted = self.rtol * np.minimum(sizes, motions) * peakedness.clip(1, 8)
         return np.maximum(np.maximum(wanted, self.noise * sizes), self.floor())
 
     def longest_step(
@@ -87,4 +87,4 @@ class ErrorControl:
         self.thin_growth, self._pace = shared[:-1], shared[-1]
         if not self.thin_growth.any():
             return np.inf
-        return (_GROWTH_ERROR * self._rtol) ** (1 / min(order, 4)) / self.thin_growth.max()
+        return (_GROWTH_ERROR * self.rtol) ** (1 / min(order, 4)) / self.thin_growth.max()

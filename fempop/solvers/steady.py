@@ -9,12 +9,19 @@ from petsc4py import PETSc
 
 from fempop.discretisation.equations import Equations
 from fempop.errors import SolverError
+from fempop.parallel import reduce
 from fempop.solvers.integrator import Integrator, rates, use_newton
 from fempop.solvers.options import Options
 from fempop.solvers.scales import largest
 from fempop.solvers.settling import Recurrence, Settling
 
 MAX_STEPS = 20_000
+_CLIPPED_STEPS = 100
+"""Clipping that goes on for so many steps in a row is the model's doing, and no undershoot."""
+_CLIPPED_SHARE = 1e-2
+"""It must also have added this share of the species' greatest total."""
+_PUSH = 1e-6
+"""Nodes at zero lose more than this share of the total over a run only if the model takes it."""
 
 
 def settle(
@@ -22,14 +29,20 @@ def settle(
 ) -> None:
     """Step until nothing moves. Species that are on their way out are then set to zero."""
     settling, recurrence = Settling(integrator), Recurrence(integrator)
+    clipping = np.zeros(len(integrator.limited), dtype=int)
     while not settling.at_rest():
         if integrator.steps >= (max_steps or MAX_STEPS):
             raise SolverError(
                 f"no steady state by t = {integrator.t:.6g}, after {integrator.steps} steps. "
                 "See what happens with `fempop run`, or raise solver.max_steps."
             )
+        limited = integrator.limited.copy()
         integrator.step()
         observe()
+        clipping = (clipping + 1) * (integrator.limited > limited)
+        much = integrator.limited > _CLIPPED_SHARE * integrator.greatest_totals
+        if np.any(much & (clipping >= _CLIPPED_STEPS)):
+            _refuse_negative(integrator)
         if period := recurrence.period():
             raise SolverError(
                 f"no steady state: by t = {integrator.t:.6g} the solution repeats with a period "
@@ -37,6 +50,22 @@ def settle(
             )
     integrator.x = integrator.x.copy()
     integrator.x[np.flatnonzero(settling.gone)] = 0
+    if integrator.newton.clip and integrator.limited.any():
+        _refuse_negative(integrator)
+
+
+def _refuse_negative(run: Integrator) -> None:
+    """Raise if the model still takes a species from where there is none."""
+    equations = run.equations
+    pushes = np.minimum(rates(equations, 0.0, run.x), 0) * (run.x[: equations.species_count] == 0)
+    losses = -reduce(run.comm, pushes @ equations.space.weights) * run.t
+    for row in np.flatnonzero(losses > _PUSH * run.greatest_totals):
+        name = equations.names[row]
+        raise SolverError(
+            f"no non-negative steady state: at t = {run.t:.6g} the model still removes {name} from "
+            f"where there is none. Make that loss vanish with {name}; or, if {name} is no density "
+            "and may be negative, add a constant to it."
+        )
 
 
 def polish(integrator: Integrator, options: Options) -> PETSc.SNES:

@@ -16,8 +16,15 @@ def estimate_errors(
     again: Callable[..., Result],
     progress: str,
     notice: Callable[[str], None],
+    unresolved: bool,
 ) -> dict[str, Any]:
-    """The estimated error of each number, in the summary's own layout."""
+    """The estimated error of each number, in the summary's own layout.
+
+    If the mesh leaves the model `unresolved`, errors do not yet fall at any order, and are None.
+    """
+    keys = [key for key in _ESTIMATED if key in summary]
+    if unresolved:
+        return {"cells": None, **{key: _gap(summary[key], summary[key], None) for key in keys}}
     if any(
         name.startswith(NOISE) and " " in name for name in problem._equations.environment.arrays
     ):
@@ -26,7 +33,6 @@ def estimate_errors(
     finer._close()
     # Richardson: the finer answer keeps a quarter of the error in space, and a tenth in time.
     cells, factor = finer.summary["domain"]["cells"], 10 / 9 if problem.domain.patches else 4 / 3
-    keys = [key for key in _ESTIMATED if key in summary]
     return {"cells": cells, **{key: _gap(summary[key], finer.summary[key], factor) for key in keys}}
 
 
@@ -40,10 +46,10 @@ def _refinement(problem: Problem) -> dict[str, object]:
     return changes
 
 
-def _gap(coarse: Any, fine: Any, factor: float) -> Any:
+def _gap(coarse: Any, fine: Any, factor: float | None) -> Any:
     if isinstance(coarse, Mapping):
         shared = [key for key in coarse if key in fine and key != "limited_mass"]
         return {key: _gap(coarse[key], fine[key], factor) for key in shared}
     if isinstance(coarse, list):
         return [_gap(a, b, factor) for a, b in zip(coarse, fine, strict=False)]
-    return None if coarse is None or fine is None else factor * abs(coarse - fine)
+    return None if coarse is None or fine is None or factor is None else factor * abs(coarse - fine)

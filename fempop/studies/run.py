@@ -9,13 +9,14 @@ import numpy as np
 
 from fempop.errors import InputError, Interrupted, SolverError
 from fempop.parallel import on_root
+from fempop.resolution.checks import RunCheck
 from fempop.results import checkpoint
 from fempop.results.folder import LOCK
 from fempop.results.result import Result
 from fempop.scenario.settings import Schedule, read_schedule
 from fempop.solvers.integrator import Integrator
 from fempop.solvers.settling import Settling
-from fempop.studies.notices import solver_notices
+from fempop.studies.integration import report_integration
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session, Subject, check_resume
 from fempop.studies.stopping import Stopper
@@ -75,8 +76,10 @@ class _Run:
         self.integrator = Integrator(
             problem._equations, problem._settings, session.options, t, x, end
         )
+        self.check = RunCheck(self.integrator, end)
         if saved:
             self.integrator.restore(saved.notes["solver"])
+            self.check.restore(saved.notes.get("resolution", {}))
             self.recorder.begin(saved.notes["frames"], saved.notes["history"])
             session.resume()
         else:
@@ -126,8 +129,8 @@ class _Run:
         if self.recorder.times[-1] < run.t:  # resumed with the end at the checkpoint
             self.recorder.frame(run.t, run.x)
             self._save()
-        for text in solver_notices(run):
-            session.notice(text)
+        report_integration(session, run)
+        session.warn_of_mesh(self.check.doubts())
 
     def _step(self, target: float) -> None:
         run, limit = self.integrator, self.session.problem._settings.max_steps
@@ -142,6 +145,7 @@ class _Run:
                 self.recorder.frame(run.t, run.x)  # the best evidence of what went wrong
             raise
         self.recorder.step(run.steps, run.t, run.x)
+        self.check.observe()
 
     def note_state(self) -> None:
         session, run = self.session, self.integrator
@@ -153,6 +157,7 @@ class _Run:
         """Write a checkpoint, and the summary that will stand if the job is killed."""
         run = self.integrator
         notes: dict[str, Any] = {"identity": self.identity, "solver": run.memory()}
+        notes["resolution"] = self.check.memory()
         checkpoint.save(self.recorder, run.t, run.x, notes)
         self.note_state()
         self.session.summarise("interrupted")

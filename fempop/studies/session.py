@@ -4,7 +4,7 @@ import gc
 import itertools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.discretisation.problem import Problem
+from fempop.domain.formats import features
 from fempop.errors import InputError, SolverError
+from fempop.resolution.doubt import UNRESOLVED, Doubt
 from fempop.results.folder import Folder
 from fempop.results.recorder import Recorder
 from fempop.results.result import Result
@@ -58,7 +60,7 @@ class Session:
         """What the study adds to the summary, even if it then fails."""
         self.per_species: dict[str, NDArray] = {}
         self._told = 0
-        self._begun = False
+        self._begun = self._unresolved = False
 
     def __enter__(self) -> "Session":
         return self
@@ -84,6 +86,8 @@ class Session:
     def resume(self) -> None:
         self._begun = True
         self._tell()
+        for text in self.problem._warnings:
+            self.warn(text)
 
     def notice(self, text: str) -> None:
         if text not in self.recorder.notices:
@@ -95,6 +99,16 @@ class Session:
         if text not in self.recorder.warnings:
             self.recorder.warnings.append(text)
             warn(self.comm, text)
+
+    def warn_of_mesh(self, doubts: Iterable[Doubt], prefix: str = "") -> None:
+        """Warn of what the checks of resolution found."""
+        table = self.problem.scenario._table.table("domain")
+        given = "mesh" in table or bool(table.get("refine", 0)) or bool(table.get("grading", False))
+        if "file" in table:
+            given |= not str(table.get("file")).lower().endswith((".geo", *features.SUFFIXES))
+        for doubt in doubts:
+            self._unresolved |= doubt.error >= UNRESOLVED
+            self.warn(prefix + doubt.text(refinable=given))
 
     def _tell(self) -> None:
         for text in self.recorder.notices[self._told :]:
@@ -118,10 +132,15 @@ class Session:
             try:
                 with silenced():
                     self.findings["convergence"] = estimate_errors(
-                        self.problem, summary, again, self.progress, self.notice
+                        self.problem, summary, again, self.progress, self.notice, self._unresolved
                     )
             except (SolverError, InputError) as error:
-                self.notice(f"The errors are unknown, because the finer solve failed: {error}")
+                self.warn(f"The errors are unknown, because the finer solve failed: {error}")
+            if self._unresolved:
+                self.warn(
+                    "The errors are unknown: the mesh is so coarse that one twice as fine can be "
+                    "wrong in the same way. Refine it as advised, and check again."
+                )
             summary = self.summarise("ok")
         return Result(
             self.folder.path,

@@ -9,11 +9,12 @@ from petsc4py import PETSc
 
 from fempop.discretisation.problem import Problem
 from fempop.errors import InputError
+from fempop.resolution.checks import RunCheck
 from fempop.results.result import Result
 from fempop.solvers.integrator import Integrator
 from fempop.solvers.options import Options
 from fempop.solvers.steady import polish, settle, steady_residual
-from fempop.studies.notices import solver_notices
+from fempop.studies.integration import report_integration
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session, Subject
 
@@ -54,11 +55,12 @@ def start(problem: Problem, options: Options) -> Integrator:
 
 def reach_steady_state(session: Session, run: Integrator) -> PETSc.SNES:
     """Settle and polish, leaving the state, its history and its findings in the session."""
-    recorder = session.recorder
+    recorder, check = session.recorder, RunCheck(run, math.inf)
     with Progress(session.comm, session.progress, "steady") as progress:
 
         def observe() -> None:
             recorder.step(run.steps, run.t, run.x)
+            check.observe()
             progress.update(run.steps, f"t = {run.t:.4g}")
 
         observe()
@@ -71,8 +73,8 @@ def reach_steady_state(session: Session, run: Integrator) -> PETSc.SNES:
             session.findings["residual"] = steady_residual(run.equations, run.x)
             session.findings["solver"] = {**run.statistics(), "time_to_settle": run.t}
             recorder.frame(0.0, run.x)
-    for text in solver_notices(run):
-        session.notice(text)
+    report_integration(session, run)
+    session.warn_of_mesh(check.doubts())
     return snes
 
 

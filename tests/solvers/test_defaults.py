@@ -132,7 +132,7 @@ def test_mass_added_by_limiting_is_reported():
     result = fempop.run(one(initial=0.5, end=2, reaction="-1"))
     assert mean(result) == 0
     assert result.summary["species"]["u"]["limited_mass"] == pytest.approx(1.5, rel=0.05)
-    assert "non-negative added a mass" in result.summary["notices"][0]
+    assert "non-negative added a mass" in result.summary["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,106 @@
+"""A model's coefficients at the nodes, and the error that the flux makes with them."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.environment import Pointwise
+from fempop.discretisation.equations import Equations
+from fempop.expressions.tree import ZERO, Expr
+from fempop.model.model import Species
+from fempop.resolution.graph import NodeGraph
+
+_SHAPE = {1: 12, 2: 16, 3: 16}
+"""By dimension: the Laplacian of a wave is too weak by (kh)² over this, on regular cells."""
+
+
+class LocalModel:
+    """Evaluates expressions at the owned nodes. `local` is a state in the local layout."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.model = equations, equations.model
+        self.graph = NodeGraph(equations.space)
+        self._compiled: Callable[[Expr], Pointwise] = functools.cache(
+            functools.partial(Pointwise, equations.environment)
+        )
+
+    def _at_nodes(self, values: NDArray) -> NDArray[np.float64]:
+        sites = self.equations.environment.sites
+        if not np.isfinite(values.sum()):
+            values = np.nan_to_num(values, posinf=0, neginf=0)
+        return sites.to_nodes(values)[sites.space.numbering.owned]
+
+    def values(self, expression: Expr, t: float, local: NDArray) -> NDArray[np.float64]:
+        return self._at_nodes(self._compiled(expression).values(t, local))
+
+    def kinetics(self, t: float, local: NDArray) -> NDArray[np.float64]:
+        """∂fᵢ/∂uⱼ by species, species and node, with each field taken as equal to its source."""
+        equations, count = self.equations, self.equations.species_count
+        gains = [*(s.reaction for s in self.model.species), *(f.source for f in self.model.fields)]
+        slopes = np.zeros((len(gains), count, equations.shape[1]))
+        for row in [*range(count, len(gains)), *range(count)]:
+            if row >= count and getattr(self.model.fields[row - count], "axis", None) is not None:
+                continue  # the gradient of a uniform change is nothing
+            for column, slope in self._compiled(gains[row]).slopes(t, local).items():
+                if column < count:
+                    slopes[row, column] += self._at_nodes(slope)
+                else:
+                    slopes[row] += self._at_nodes(slope) * slopes[column]
+        return slopes[:count]
+
+
+class Transport:
+    """One species' diffusion and drift at a state, beside the cells across which `u` changes.
+
+    For the transport operator L, the fitted flux gives L + θL² in its place, to leading order.
+    """
+
+    def __init__(
+        self, model: LocalModel, species: Species, t: float, local: NDArray, u: NDArray
+    ) -> None:
+        graph = model.graph
+        self.rises = graph.rises(u)
+        self.size = h = graph.sizes_across(self.rises)
+        spread = species.diffusion + species.motility
+        self.diffusion = np.abs(model.values(spread, t, local))
+        if not model.equations.environment.is_uniform(spread):  # a flux uses both ends of an edge
+            self.diffusion = (self.diffusion + graph.neighbour_mean(self.diffusion)).clip(0) / 2
+        self.speed = np.zeros(len(u))
+        if species.drifts:
+            self.speed = graph.magnitude(_drifts(model, species, t, local))
+        carried = self.speed * h
+        self.peclet = carried / np.maximum(self.diffusion, 1e-12 * carried + 1e-300)
+        # D (z coth z − 1) over the speed squared, to within a fifth at any Péclet number 2z.
+        resistance = np.hypot(_SHAPE[graph.space.dimension] * self.diffusion, 2 * carried)
+        self.theta = np.divide(h**2, resistance, out=np.zeros(len(u)), where=resistance > 1e-200)
+        self.moves = self.theta > 0
+
+    @property
+    def numerical_diffusion(self) -> NDArray[np.float64]:
+        return self.theta * self.speed**2
+
+
+def _drifts(model: LocalModel, species: Species, t: float, local: NDArray) -> NDArray[np.float64]:
+    """The integral of the drift along each edge."""
+    graph = model.graph
+
+    def mean(expression: Expr) -> NDArray:
+        values = graph.spread(model.values(expression, t, local))
+        return (values[graph.starts] + values[graph.ends]) / 2
+
+    total = np.zeros(len(graph.starts))
+    if species.taxis is not ZERO:
+        total += mean(species.sensitivity) * graph.rises(model.values(species.taxis, t, local))
+    for component, vector in zip(species.velocity, graph.vectors, strict=False):
+        total += mean(component) * vector
+    return total
+
+
+def blame_flow(peclet: float) -> str:
+    """A sentence on the cell Péclet number, where the flow is what spoils the answer."""
+    if peclet < 1:
+        return ""
+    number = f"{peclet:.2g}" if peclet < 1e6 else "infinite"
+    return f" The cell Péclet number is {number}, so the mesh adds a diffusion of its own."

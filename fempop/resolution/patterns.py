@@ -1,0 +1,62 @@
+"""Finds an instability that a nearly uniform state hides, because it is finer than the mesh."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fempop.analysis.dispersion import Dispersion
+from fempop.errors import InputError
+from fempop.model.model import Average
+from fempop.resolution.doubt import Doubt
+from fempop.resolution.state import Snapshot
+
+_NEARLY_UNIFORM = 0.2
+"""With a mean deviation above this share of the mean, a pattern has formed and can be judged."""
+_SHORTEST = 1.5
+"""The wavenumber times the cell size at which a wave has only four cells."""
+_FINE = 0.3
+"""The same for twenty cells, which give a wavelength to 0.4%."""
+_WIDE_KERNEL = 5
+"""The fastest wave of a kernel has kR near 4.5, so a reach of so many cells can show it."""
+
+
+def pattern_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]:
+    """By the dispersion relation of the mean state, at the place where the cells are largest."""
+    graph, equations = state.graph, state.model.equations
+    means = state.totals / graph.space.measure
+    deviations = graph.integrate(*np.abs(state.x[: len(means)] - means[:, None]))
+    if not state.present or np.any(deviations > _NEARLY_UNIFORM * state.totals):
+        return
+    environment, owned = equations.environment, graph.space.numbering.owned
+    arrays = {name: environment.sites.to_nodes(a)[owned] for name, a in environment.arrays.items()}
+    place, (size, *values) = graph.at_greatest(graph.sizes, graph.sizes, *arrays.values())
+    if not _may_form_patterns(state, size):
+        return
+    constants = {**environment.constants, **dict(zip(arrays, values, strict=True)), "t": state.t}
+    k = np.geomspace(1e-2, 1e2, 160) / size
+    try:
+        growth = Dispersion(equations.model, constants, means).rates(np.append(0, k)).real
+    except (InputError, np.linalg.LinAlgError):  # nothing is linear there
+        return
+    fine = np.append(False, k * size > _SHORTEST)
+    # Growth that only levels off with k, as an immobile species' does, has no wavelength.
+    rate, rival = growth[fine].max(), max(growth[~fine].max(), 0)
+    if rate > 1.05 * rival + 1e-9 * np.abs(growth[~fine]).max() and rate * duration > 1:
+        fastest = k[growth[1:].argmax()]
+        finding = (
+            f"The state near {place} is unstable to a pattern of wavelength "
+            f"{2 * np.pi / fastest:.2g}{' or less' * (fastest == k[-1])}, which the mesh cannot "
+            "show, so it looks more stable than it is."
+        )
+        yield Doubt("pattern", 1.0, finding, graph.cell_size(size), _FINE / fastest)
+
+
+def _may_form_patterns(state: Snapshot, size: float) -> bool:
+    """A single species needs a drift that it causes itself, or a field of short reach."""
+    model, constants = state.model.model, state.model.equations.environment.constants
+    if len(state.present) > 1:
+        return True
+    species = model.species[state.present[0]]
+    reaches = [f.kernel.reach(constants) if isinstance(f, Average) else 0 for f in model.fields]
+    own = not (species.taxis.names | species.motility.names).isdisjoint(model.unknowns)
+    return own or min(reaches, default=np.inf) < _WIDE_KERNEL * size

@@ -1,0 +1,57 @@
+"""Signs, in a finished integration, that its answer should be read with care."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fempop.parallel import reduce
+from fempop.solvers.control import EXTINCT
+from fempop.solvers.integrator import Integrator
+from fempop.studies.session import Session
+
+_CLIPPED = 1e-3
+"""A share of the greatest total. The undershoots of sound time steps add less than this."""
+_NEGATIVE = 1e-2
+"""A share of the maximum. Higher degrees undershoot by less where the mesh resolves the state."""
+_UNKEPT_GROWTH = 3
+"""The e-foldings after which the solver's error in a tail has grown to the tolerance."""
+
+
+def report_integration(session: Session, run: Integrator) -> None:
+    for text in _warnings(run):
+        session.warn(text)
+    if session.problem._settings.petsc.get("ts_adapt_type") == "none":
+        session.warn(
+            "solver.petsc.ts_adapt_type turns off the control of errors in time, so they are "
+            "unknown. Remove it, or compare with a run of shorter steps."
+        )
+    for name, time in run.extinctions.items():
+        session.notice(
+            f"At t = {time:.4g}, {name} fell below {EXTINCT:g} of its peak, and was no longer "
+            "followed. If it could recover, set time.atol = 0."
+        )
+
+
+def _warnings(run: Integrator) -> Iterator[str]:
+    count = run.equations.species_count
+    least = reduce(run.comm, run.x[:count].min(axis=1, initial=np.inf), MPI.MIN)
+    for row, name in enumerate(run.equations.names[:count]):
+        if run.limited[row] > _CLIPPED * run.greatest_totals[row]:
+            yield (
+                f"Keeping {name} non-negative added a mass of {run.limited[row]:.3g}, so this is "
+                f"not the solution of the equations as written. If the model removes {name} from "
+                f"where there is none, make that loss vanish with {name}. If {name} is no density, "
+                "and may be negative, add a constant to it."
+            )
+        if least[row] < -_NEGATIVE * run.sizes[row]:
+            yield (
+                f"{name} has fallen to {least[row]:.3g}, since degrees above 1 do not keep "
+                "densities non-negative. Refine the mesh, or use degree 1."
+            )
+        if run.unkept_growth[row] > _UNKEPT_GROWTH:
+            yield (
+                f"The problem is too large to factorise, so the far tail of {name} was not kept "
+                "exact, and its front may run ahead. Use a smaller time.max_step, or fewer cells."
+            )
