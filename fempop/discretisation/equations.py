@@ -44,6 +44,8 @@ class Equations:
         """Whether anything but transport acts on each species."""
         self.has_immigration = np.zeros(self.species_count, dtype=bool)
         """Whether each species comes in across a boundary, even if there is none inside."""
+        self.keeps_sign = [species.name not in extra for species in model.species]
+        """Whether each species' gains and losses all vanish with it, so it cannot turn negative."""
         self.time_dependent = "t" in model.uses()
         self.signatures: dict[str, str] = {}
         """Identifies each extra term."""
@@ -88,6 +90,8 @@ class Equations:
             self._add(
                 row, functools.partial(forms.transport, species), laplacian if linear else None
             )
+        absent = {**environment.constants, species.name: 0}
+        self.keeps_sign[row] &= vanishes(species.reaction, absent)
         if species.reaction is not ZERO:
             self._add_production(row, species.reaction)
             self.has_sources[row] |= not vanishes(species.reaction, environment.constants)
@@ -97,9 +101,8 @@ class Equations:
                 values.append((condition.value, facets))
                 self.has_immigration[row] |= not vanishes(condition.value, environment.constants)
             elif (rate := species.inflow(condition)) is not ZERO:
-                self.has_immigration[row] |= not vanishes(
-                    rate, {**environment.constants, species.name: 0}
-                )
+                self.has_immigration[row] |= not vanishes(rate, absent)
+                self.keeps_sign[row] &= vanishes(rate, absent)
                 lumped = functools.partial(LumpedTerm, row, rate, environment, facets)
                 self._add(row, functools.partial(forms.inflow, rate, facets, number), lumped)
             else:

@@ -101,7 +101,7 @@ class Monitor:
         if np.isinf(self._end):
             self._doubts = worst(found)
         elif t >= _START * self._end:
-            found += [*self._lag_doubts(state, slips, activity, importance)]
+            found += [*self._lag_doubts(state, slips, importance)]
             self._doubts = worst([*self._doubts, *found, *state.doubts(importance)])
 
     def _slip(self, state: Snapshot, row: int) -> NDArray[np.float64]:
@@ -186,14 +186,15 @@ class Monitor:
         return float(direct / total + np.sqrt(felt / total * caused / state.totals[others]).sum())
 
     def _lag_doubts(
-        self, state: Snapshot, places: Mapping[int, NDArray], activity: NDArray, importance: NDArray
+        self, state: Snapshot, places: Mapping[int, NDArray], importance: NDArray
     ) -> Iterator[Doubt]:
         rate = self._lag / state.t
         finding = (
             f"By t = {state.t:.4g}, {{name}} may be off by {{amount}}: its front or pattern near "
             "{place} is too fine for the mesh, which misjudges how fast it moves and spreads."
         )
-        for row, turnovers in zip(state.present, activity * state.t, strict=True):
+        for row in state.present:
+            turnovers = _motion(state, row) * state.t
             turnovers = min(turnovers, _TURNOVERS) if self.forgetting[row] > 1 else turnovers
             error = rate * turnovers
             if self._model.model.species[row].is_crowded and not self._amplified[row]:
@@ -220,6 +221,13 @@ class Monitor:
         self._sampled, self._lag = memory["clock"]
         self._bias, self._greatest, self.forgetting = np.array(memory["species"], dtype=float)
         self._doubts = [Doubt(*entry) for entry in memory["doubts"]]
+
+
+def _motion(state: Snapshot, row: int) -> float:
+    """The rate at which a species changes, other than by growing in place, over its total."""
+    change, total = state.change[row], state.totals[row]
+    growth, whole = state.graph.integrate(change, np.abs(change)) / total
+    return min(whole, state.graph.integrate(np.abs(change - growth * state.x[row]))[0] / total)
 
 
 def _width_of_shocks(state: Snapshot, row: int) -> float:

@@ -45,7 +45,7 @@ def pattern_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]
         fastest = k[growth[1:].argmax()]
         finding = (
             f"The state near {place} is unstable to a pattern of wavelength "
-            f"{2 * np.pi / fastest:.2g}{' or less' * (fastest == k[-1])}, which the mesh cannot "
+            f"{2 * np.pi / fastest:.2g}{' or less' if fastest == k[-1] else ''}, which the mesh cannot "
             "show, so it looks more stable than it is."
         )
         yield Doubt("pattern", 1.0, finding, graph.cell_size(size), _FINE / fastest)

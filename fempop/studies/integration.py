@@ -13,14 +13,17 @@ from fempop.studies.session import Session
 
 _CLIPPED = 1e-3
 """A share of the greatest total. The undershoots of sound time steps add less than this."""
+_UNDERSHOT = 0.02
+"""The same for a species that the model cannot drive negative, so that only the steps can."""
 _NEGATIVE = 1e-2
 """A share of the maximum. Higher degrees undershoot by less where the mesh resolves the state."""
 _UNKEPT_GROWTH = 3
 """The e-foldings after which the solver's error in a tail has grown to the tolerance."""
 
 
-def report_integration(session: Session, run: Integrator) -> None:
-    for text in _warnings(run):
+def report_integration(session: Session, run: Integrator, transient: bool) -> None:
+    """Unless the `transient` is wanted, only what can have changed the last state counts."""
+    for text in _warnings(run, transient):
         session.warn(text)
     if session.problem._settings.petsc.get("ts_adapt_type") == "none":
         session.warn(
@@ -34,11 +37,18 @@ def report_integration(session: Session, run: Integrator) -> None:
         )
 
 
-def _warnings(run: Integrator) -> Iterator[str]:
+def _warnings(run: Integrator, transient: bool) -> Iterator[str]:
     count = run.equations.species_count
     least = reduce(run.comm, run.x[:count].min(axis=1, initial=np.inf), MPI.MIN)
     for row, name in enumerate(run.equations.names[:count]):
-        if run.limited[row] > _CLIPPED * run.greatest_totals[row]:
+        added = run.limited[row] / (run.greatest_totals[row] + 1e-300)
+        if run.equations.keeps_sign[row]:
+            if added > _UNDERSHOT and (transient or run.equations.has_sources[row]):
+                yield (
+                    f"Steps fell below zero, and keeping {name} non-negative added a mass of "
+                    f"{run.limited[row]:.3g}. Set time.rtol = {run.control.rtol / 100:g}."
+                )
+        elif added > _CLIPPED:
             yield (
                 f"Keeping {name} non-negative added a mass of {run.limited[row]:.3g}, so this is "
                 f"not the solution of the equations as written. If the model removes {name} from "

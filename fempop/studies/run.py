@@ -129,7 +129,7 @@ class _Run:
         if self.recorder.times[-1] < run.t:  # resumed with the end at the checkpoint
             self.recorder.frame(run.t, run.x)
             self._save()
-        report_integration(session, run)
+        report_integration(session, run, transient=True)
         session.warn_of_mesh(self.check.doubts())
 
     def _step(self, target: float) -> None:

@@ -73,7 +73,7 @@ def reach_steady_state(session: Session, run: Integrator) -> PETSc.SNES:
             session.findings["residual"] = steady_residual(run.equations, run.x)
             session.findings["solver"] = {**run.statistics(), "time_to_settle": run.t}
             recorder.frame(0.0, run.x)
-    report_integration(session, run)
+    report_integration(session, run, transient=False)
     session.warn_of_mesh(check.doubts())
     return snes
 
