@@ -8,10 +8,13 @@ from scipy.optimize import brentq
 
 from fempop.analysis.corrector import Corrector, Point
 from fempop.analysis.stability import Stability
+from fempop.errors import SolverError
 from fempop.parallel import reduce
 
 _FIRST, _LONGEST, _SHORTEST = 0.02, 0.05, 1e-7
 _MOST_POINTS = 1000
+# At an event, growth is less than this share of its change over the step. Otherwise it jumped.
+_VANISHED = 0.01
 
 
 class Station(NamedTuple):
@@ -41,6 +44,8 @@ class Branch:
         self._count = 2
         self.stopped = f"it has {_MOST_POINTS} points, the most allowed"
         self.stalled = False
+        self.jumps: list[Point] = []
+        """Where stability changes, or the branch turns, though no growth rate passes through 0."""
 
     def _station(self, point: Point, tangent: Point | None = None) -> Station:
         self._corrector.place(point.p)
@@ -120,11 +125,14 @@ class Branch:
         found: list[tuple[float, Station]] = []
         rank = counts[0]
         while rank < counts[1] and rank < min(len(s.stability.telling) for s in (here, there)):
-            share, station = self._locate(here, there, rank)
+            share, station, vanishes = self._locate(here, there, rank)
+            if not vanishes:
+                self.jumps.append(station.point)
+                rank += 1
+                continue
             crossing = station.stability.telling[rank]
-            oscillates = (
-                abs(station.stability.values[crossing].imag) > 1e3 * station.stability.noise
-            )
+            critical = station.stability.eigenvalues[crossing]
+            oscillates = abs(critical.value.imag) > 1e3 * critical.noise
             if all(
                 abs(share - other) > 1e-4 for other, _ in found
             ):  # a double eigenvalue is one event
@@ -148,8 +156,8 @@ class Branch:
             for _, station in sorted(found, key=lambda pair: pair[0])
         ]
 
-    def _locate(self, here: Station, there: Station, rank: int) -> tuple[float, Station]:
-        """Where the real part of the eigenvalue of this rank is zero."""
+    def _locate(self, here: Station, there: Station, rank: int) -> tuple[float, Station, bool]:
+        """Where the growth rate of this rank changes sign, and whether it is zero there."""
         corrector, seen = self._corrector, {0.0: here, 1.0: there}
         normal = corrector.unit(there.point.plus(-1, here.point))
 
@@ -163,12 +171,17 @@ class Branch:
                 stays = corrector.product(move, move) < 1e-4**2 or _turns(here, there)
                 seen[share] = self._station(point if stays else guess)
             stability = seen[share].stability
-            rate = stability.values[stability.telling[rank]].real
-            return 0.0 if share in (0, 1) and abs(rate) <= stability.noise else rate
+            if rank >= len(stability.telling):
+                raise SolverError("the eigenvalue that changes sign was lost.")
+            found = stability.eigenvalues[stability.telling[rank]]
+            return found.growth if share in (0, 1) else found.value.real
 
-        brentq(growth, 0.0, 1.0, xtol=1e-7, maxiter=30, disp=False)
-        share = min(seen, key=lambda share: abs(growth(share)))
-        return share, seen[share]
+        if growth(0.0) * growth(1.0) < 0:
+            brentq(growth, 0.0, 1.0, xtol=1e-7, maxiter=30, disp=False)
+        share = min(reversed(seen), key=lambda share: abs(growth(share)))
+        if abs(growth(share)) <= _VANISHED * abs(growth(1.0) - growth(0.0)):
+            return share, seen[share], True
+        return share, seen[next(reversed(seen))], False
 
     def _interpolate(self, here: Station, there: Station, share: float) -> Point:
         """Along the cubic that has both stations' tangents."""
@@ -183,7 +196,16 @@ class Branch:
         """The tip of a pitchfork, reached along one of its prongs."""
         assert here.tangent is not None and there.tangent is not None
         share = here.tangent.p / (here.tangent.p - there.tangent.p)
-        return self._station(self._interpolate(here, there, share))._replace(event="branch")
+        tip = self._station(self._interpolate(here, there, share))
+        least, *beside = (
+            min(abs(station.stability.values[station.stability.telling]), default=0)
+            for station in (tip, here, there)
+        )
+        if least <= max(beside) / 2 + tip.stability.noise:
+            return tip._replace(event="branch")
+        self.stopped = "it turns back at a corner"
+        self.jumps.append(tip.point)
+        return tip
 
 
 def _turns(here: Station, there: Station) -> bool:
@@ -193,7 +215,7 @@ def _turns(here: Station, there: Station) -> bool:
 
 def critical_mode(corrector: Corrector, station: Station) -> Point:
     """The real mode whose eigenvalue crosses zero at an event, as a unit direction."""
-    mode = station.stability.modes[station.crossing]
+    mode = station.stability.eigenvalues[station.crossing].mode()
     parts = [Point(mode.real, 0.0), Point(mode.imag, 0.0)]
     direction = corrector.unit(max(parts, key=lambda part: corrector.product(part, part)))
     direction = corrector.admissible(station.point, direction)

@@ -10,8 +10,7 @@ from fempop.analysis.stability import Analyser
 from fempop.errors import InputError
 from fempop.parallel import reduce
 from fempop.solvers.bordered import Bordered
-from fempop.solvers.pencil import Pencil
-from fempop.solvers.scales import largest, natural_units
+from fempop.solvers.scales import fastest_rate, largest, natural_units
 
 
 class Point(NamedTuple):
@@ -32,8 +31,8 @@ class Corrector:
     ) -> None:
         self.analyser, self.equations, self.linear = analyser, analyser.equations, analyser.linear
         self.parameter, self.span = parameter, span
-        pencil = Pencil(self.linear, x)
-        self.units, self._fastest = pencil.units, pencil.fastest_rate
+        self.units = natural_units(self.equations, x)
+        self._fastest = fastest_rate(self.equations, x, self.units, self.equations.free)
         self._laws = analyser.symmetries.conserved(x, self.units)
         self._totals = self._conserved(x)
         self.iterations = 0

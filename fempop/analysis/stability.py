@@ -1,29 +1,43 @@
 """Linear stability of a state, and the invasion of the species that it lacks."""
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.analysis.doubts import doubts
 from fempop.analysis.neutral import Symmetries
 from fempop.discretisation.equations import Equations
 from fempop.errors import InputError
 from fempop.parallel import reduce
-from fempop.solvers.eigen import rightmost
+from fempop.solvers.eigen.shifted import Settings
+from fempop.solvers.eigen.spectrum import Eigenvalue, Rightmost, Spectrum
 from fempop.solvers.linear import LinearSolver
 from fempop.solvers.options import Options
-from fempop.solvers.pencil import Pencil
-from fempop.solvers.scales import largest
+from fempop.solvers.scales import largest, natural_units
+
+# A mode slides a pattern if translations make up this share of its square. The mesh takes the rest.
+_MOSTLY = 0.7
 
 
 class Stability(NamedTuple):
-    values: NDArray[np.complex128]
-    modes: NDArray[np.complex128]
+    spectrum: Spectrum
+    eigenvalues: list[Eigenvalue]
     neutral: list[str | None]
     """For each eigenvalue: "translation", "conserved total", or None."""
-    noise: float
-    """The size below which a rate cannot be told from zero."""
+    unresolved: complex | None
+    """A place that may hold an eigenvalue that should have been among them."""
+
+    @property
+    def values(self) -> NDArray[np.complex128]:
+        return np.array([each.value for each in self.eigenvalues])
+
+    @property
+    def noise(self) -> float:
+        """The size below which some of the rates cannot be told from zero."""
+        return max(each.noise for each in self.eigenvalues)
 
     @property
     def telling(self) -> list[int]:
@@ -31,55 +45,84 @@ class Stability(NamedTuple):
         return [n for n, label in enumerate(self.neutral) if label is None]
 
     @property
+    def deciding(self) -> Rightmost:
+        """The leading eigenvalue that is not neutral, or else the last neutral one."""
+        first = self.eigenvalues[self.telling[0] if self.telling else -1]
+        hidden = self.unresolved is not None and (
+            not self.telling or self.unresolved.real > first.value.real
+        )
+        return Rightmost([first], self.unresolved if hidden else None)
+
+    @property
     def leading(self) -> complex:
-        return complex(self.values[self.telling[0]]) if self.telling else 0j
+        return self.deciding.leading.value if self.telling else 0j
+
+    @property
+    def growth(self) -> float:
+        """The leading growth rate; exactly 0 if it cannot be told from that."""
+        return self.deciding.leading.growth if self.telling else 0.0
 
     @property
     def unstable_count(self) -> int:
-        return int(np.count_nonzero(self.values[self.telling].real > self.noise))
+        return sum(self.eigenvalues[n].growth > 0 for n in self.telling)
 
     @property
     def verdict(self) -> str:
-        if abs(self.leading.real) <= self.noise:
-            return "marginal"
-        return "unstable" if self.leading.real > 0 else "stable"
+        return "unstable" if self.growth > 0 else "stable" if self.growth < 0 else "marginal"
+
+    def doubts(self, count: int) -> list[str]:
+        """What is in doubt about the first `count` eigenvalues, and about the verdict."""
+        shown = [self.eigenvalues[n] for n in self.telling if n < count or n == self.telling[0]]
+        return doubts(Rightmost(shown, self.unresolved))
+
+    def doubt_about_signs(self) -> str | None:
+        """What is in doubt about the leading eigenvalue, or about how many are unstable."""
+        relevant = [self.eigenvalues[n] for n in self.telling[: self.unstable_count + 1]]
+        edge = min((each.value.real for each in relevant), default=-np.inf)
+        hidden = self.unresolved if self.unresolved and self.unresolved.real > edge else None
+        return next(iter(doubts(Rightmost(relevant, hidden), sign_matters=False)), None)
 
 
 class Analyser:
     """Holds the solvers that serve for any number of states of one problem."""
 
     def __init__(self, equations: Equations, options: Options, method: str = "auto") -> None:
-        self.equations = equations
-        self.linear = LinearSolver(equations, options, method)
+        self.equations, self._settings = equations, Settings(options, method)
         self.symmetries = Symmetries(equations)
+
+    @functools.cached_property
+    def linear(self) -> LinearSolver:
+        return LinearSolver(self.equations, *self._settings)
 
     def stability(self, x: NDArray, count: int) -> Stability:
         """At least `count` eigenvalues, beside the neutral ones, if there are so many."""
-        equations, pencil = self.equations, Pencil(self.linear, x)
-        laws = self.symmetries.conserved(x, pencil.units)
-        slides = self.symmetries.translations(x, pencil.units)
-        values, modes = rightmost(pencil, count + len(laws) + len(slides))
-        noise = 1e-14 * pencil.fastest_rate + 1e-9 * np.abs(values).max()
-        neutral: list[str | None] = [None] * len(values)
-        for n in np.argsort(np.abs(values))[: len(laws)]:
-            if abs(values[n]) < 1e3 * noise:
-                neutral[n] = "conserved total"
-        scaled = modes / pencil.units * equations.free
-        squares = reduce(equations.comm, (np.abs(scaled) ** 2).sum(axis=1) @ equations.space.masses)
-        likeness = np.zeros(len(values))
-        for weights in slides:
-            overlap = (modes * weights).sum(axis=(1, 2))
-            likeness += (reduce(equations.comm, [overlap.real, overlap.imag]) ** 2).sum(axis=0)
-        likeness *= equations.space.measure / squares
-        for n in np.argsort(np.abs(values) + np.where(likeness > 0.7, 0, np.inf))[: len(slides)]:
-            if likeness[n] > 0.7:
+        units = natural_units(self.equations, x)
+        spectrum = Spectrum(self.equations, x, units, self._settings)
+        laws, slides = self.symmetries.conserved(x, units), self.symmetries.translations(x, units)
+        found, unresolved = spectrum.rightmost(count + len(laws) + len(slides))
+        neutral: list[str | None] = [None] * len(found)
+        slowest = sorted(range(len(found)), key=lambda n: abs(found[n].value))
+        for n in slowest:
+            wanting = neutral.count("translation") < len(slides)
+            if wanting and self._sliding(found[n].mode(), slides, units) > _MOSTLY:
                 neutral[n] = "translation"
-        return Stability(values, modes, neutral, noise)
+        for n in [n for n in slowest if neutral[n] is None][: len(laws)]:
+            if abs(found[n].value) < 1e3 * found[n].noise:
+                neutral[n] = "conserved total"
+        return Stability(spectrum, found, neutral, unresolved)
 
-    def invasion_rates(self, x: NDArray) -> dict[str, float]:
-        """The growth rate, when rare, of each species that is absent and has no source.
+    def _sliding(self, mode: NDArray, slides: list[NDArray], units: NDArray) -> float:
+        """The share of a mode's square that translates the state."""
+        space = self.equations.space
+        square = (np.abs(mode / units * self.equations.free) ** 2).sum(axis=0) @ space.masses
+        overlaps = np.array([(mode * weights).sum() for weights in slides])
+        along = (reduce(space.comm, [overlaps.real, overlaps.imag]) ** 2).sum()
+        return float(along * space.measure / reduce(space.comm, square))
 
-        Absent species that feed each other, such as the stages of one population, share one rate.
+    def invasions(self, x: NDArray, spectrum: Spectrum | None = None) -> dict[str, Rightmost]:
+        """The leading eigenvalue, when rare, of each species that is absent and has no source.
+
+        Absent species that feed each other, such as the stages of one population, share one.
         """
         from scipy.sparse.csgraph import connected_components
 
@@ -87,35 +130,31 @@ class Analyser:
         sizes = largest(equations.comm, x[:count]) + largest(
             equations.comm, equations.residual(0.0, x)[:count]
         )
-        absent = np.flatnonzero(sizes == 0)
+        absent, present = np.flatnonzero(sizes == 0), np.flatnonzero(sizes > 0)
         if not len(absent):
             return {}
-        pencil, feeds = Pencil(self.linear, x), np.zeros((len(x), len(x)), dtype=bool)
-        for column in range(len(x)):
-            push = np.zeros(x.shape)
-            push[column] = np.abs(np.sin(np.arange(1, x.shape[1] + 1)))
-            feeds[:, column] = largest(equations.comm, pencil.multiply(push)) > 0
-        groups = connected_components(feeds[np.ix_(absent, absent)], connection="strong")[1]
-        rates: dict[str, float] = {}
-        for group in np.unique(groups):
-            rows = absent[groups == group]
-            if len(absent) < count and feeds[np.ix_(rows, np.flatnonzero(sizes > 0))].any():
+        spectrum = spectrum or Spectrum(equations, x, natural_units(equations, x), self._settings)
+        feeds = spectrum.couplings()
+        groups = connected_components(feeds, connection="strong")[1]
+        found: dict[int, Rightmost] = {}
+        for group in np.unique(groups[absent]):
+            rows = absent[groups[absent] == group]
+            if group in groups[present] or feeds[np.ix_(rows, present)].any():
                 continue  # a resident would make it, if the resident changed
-            # What feeds it through a field, as in nonlocal dispersal, must stay in the problem.
-            fields = range(count, len(x)) if feeds[rows, count:].any() else ()
-            rate = rightmost(Pencil(self.linear, x, [*rows, *fields]), 1).values[0].real
-            rates |= {equations.names[row]: float(rate) for row in rows}
-        return rates
+            if (rightmost := spectrum.rightmost(1, list(rows))).eigenvalues:
+                found |= dict.fromkeys(rows, rightmost)
+        return {equations.names[row]: found[row] for row in sorted(found)}
 
     def close(self) -> None:
-        self.linear.close()
+        if "linear" in vars(self):
+            self.linear.close()
 
 
-def rate_of(invader: str, rates: Mapping[str, float]) -> float:
-    """The invader's entry in `Analyser.invasion_rates`, which it must have."""
-    if invader not in rates:
+def invasion_of(invader: str, invasions: Mapping[str, Rightmost]) -> Rightmost:
+    """The invader's entry in `Analyser.invasions`, which it must have."""
+    if invader not in invasions:
         raise InputError(
             f"invader: {invader} cannot be absent, since something other than itself produces it. "
             "Leave the invader out, and look at the leading eigenvalue."
         )
-    return rates[invader]
+    return invasions[invader]

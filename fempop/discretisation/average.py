@@ -1,8 +1,9 @@
 """A kernel average as a row of the equations."""
 
-import functools
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from fempop.discretisation.convolution import Convolution
@@ -10,6 +11,29 @@ from fempop.discretisation.environment import Environment, Pointwise
 from fempop.discretisation.jacobian import Jacobian
 from fempop.discretisation.space import add_at
 from fempop.model.model import Average
+
+
+class KernelCorrection(NamedTuple):
+    """A kernel's part of the Jacobian, less its sparse likeness. It acts on local rows."""
+
+    row: int
+    slopes: dict[int, NDArray]
+    """The derivative of what is averaged with respect to each unknown."""
+    weights: NDArray
+    operator: scipy.sparse.csr_array
+    convolution: Convolution
+    keep_tail: bool
+
+    def __call__(self, direction: NDArray, product: NDArray) -> None:
+        change = np.sum([slope * direction[n] for n, slope in self.slopes.items()], axis=0)
+        average = self.convolution(change, keep_tail=self.keep_tail)
+        product[self.row] += self.weights * change - self.operator @ average
+
+    def transposed(self, direction: NDArray, product: NDArray) -> None:
+        own = direction[self.row]
+        change = self.weights * own - self.convolution.transposed(self.operator @ own)
+        for n, slope in self.slopes.items():
+            product[n] += slope * change
 
 
 class AverageTerm:
@@ -57,7 +81,6 @@ class AverageTerm:
     def linearise(self, t: float, local: NDArray, jacobian: Jacobian) -> None:
         self._refresh()
         row, operator = self.row, self._operators[self.keeps_tail]
-        convolution = functools.partial(self.convolution, keep_tail=self.keeps_tail)
         slopes = {
             column: np.array(self._environment.sites.to_nodes(slope))
             for column, slope in self._source.slopes(t, local).items()
@@ -65,10 +88,8 @@ class AverageTerm:
         jacobian.add_full(row, row, operator.data)
         for column, slope in slopes.items():
             jacobian.add_diagonal(row, column, -self._weights * slope)
-
-        def correct(direction: NDArray, product: NDArray) -> None:
-            change = np.sum([slope * direction[n] for n, slope in slopes.items()], axis=0)
-            product[row] += self._weights * change - operator @ convolution(change)
-
         if slopes:
-            jacobian.corrections.append(correct)
+            correction = KernelCorrection(
+                row, slopes, self._weights, operator, self.convolution, self.keeps_tail
+            )
+            jacobian.corrections.append(correction)

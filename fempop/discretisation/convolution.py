@@ -16,7 +16,7 @@ from fempop.discretisation.grid import Grid, choose_grid, hat_weights
 from fempop.discretisation.space import Space
 from fempop.expressions.evaluate import evaluate
 from fempop.model.kernel import Kernel
-from fempop.parallel import anywhere
+from fempop.parallel import anywhere, reduce
 
 _ROUND_OFF = 1e-15
 """The FFT's error, as a share of its greatest value."""
@@ -63,7 +63,10 @@ class Convolution:
         weights = weigh(kernel, constants, grid, self._padded)
         if _reaches(kernel, constants, grid) == [reach] * space.dimension:
             total = weights.sum()  # the whole kernel is here, so it can sum to 1 exactly
-        self._transform = scipy.fft.rfftn(weights / (total * math.prod(grid.spacing)))
+        self._weights = weights / (total * math.prod(grid.spacing))
+        self._transform = scipy.fft.rfftn(self._weights)
+        self.entries = np.count_nonzero(weights) * math.prod(grid.shape)
+        """The size of the convolution on the grid, were it written out as a matrix."""
         self._scale, self._blind = np.ones(1), np.zeros(0, dtype=int)
         if kernel.renormalise:
             inside = self(np.ones(space.local_size))
@@ -85,9 +88,9 @@ class Convolution:
         result[self._blind] = values[self._blind]
         return result
 
-    def _convolve(self, masses: NDArray) -> NDArray[np.float64]:
+    def _convolve(self, masses: NDArray, mirrored: bool = False) -> NDArray[np.float64]:
         spectrum = self._fft.rfftn(masses.reshape(self._shape), self._padded)
-        spectrum *= self._transform
+        spectrum *= self._transform.conj() if mirrored else self._transform
         return self._fft.irfftn(spectrum, self._padded)[tuple(map(slice, self._shape))].ravel()
 
     def _by_bands(self, masses: NDArray) -> NDArray[np.float64]:
@@ -103,6 +106,43 @@ class Convolution:
             total += np.where(magnitudes > _BAND_ROUND_OFF * magnitudes.max(), smooth, 0)
             sizes[band] = 0
         return total
+
+    def transposed(self, values: NDArray) -> NDArray[np.float64]:
+        """The transpose, which takes and gives this rank's contributions to the local nodes."""
+        seeing = self._scale * values
+        seeing[self._blind] = 0
+        masses = reduce(self._comm, self._sample.T @ seeing)
+        result = self._deposit.T @ self._convolve(masses, mirrored=True)
+        result[self._blind] += values[self._blind]
+        return result
+
+    def matrix(self, nodes: NDArray, factors: NDArray, index: NDArray) -> tuple[NDArray, ...]:
+        """The rows, columns and values of the average of `factors` × a function, at some `nodes`.
+
+        A row is a place in `nodes`. `index` gives the column of each local node.
+        """
+        own = self._deposit.tocoo()
+        parts = self._comm.allgather((own.data * factors[own.col], own.row, index[own.col]))
+        values, points, columns = map(np.concatenate, zip(*parts, strict=True))
+        size = math.prod(self._shape)
+        deposit = scipy.sparse.csr_array((values, (points, columns)), (size, columns.max() + 1))
+        offsets = np.nonzero(self._weights)
+        axes = zip(
+            np.unravel_index(np.arange(size), self._shape), offsets, self._padded, strict=True
+        )
+        origins = np.array([(at[:, None] - offset) % period for at, offset, period in axes])
+        inside = (origins < np.reshape(self._shape, (-1, 1, 1))).all(axis=0)
+        targets, steps = np.nonzero(inside)
+        places = (targets, np.ravel_multi_index(tuple(origins[:, inside]), self._shape))
+        spread = scipy.sparse.csr_array((self._weights[offsets][steps], places), (size, size))
+        matrix = (self._sample[nodes] @ spread @ deposit).tocoo()
+        is_blind = np.isin(nodes, self._blind)
+        scale = np.broadcast_to(self._scale, len(index))[nodes] * ~is_blind
+        return (
+            np.append(matrix.row, np.flatnonzero(is_blind)),
+            np.append(matrix.col, index[nodes[is_blind]]),
+            np.append(matrix.data * scale[matrix.row], factors[nodes[is_blind]]),
+        )
 
 
 def _midpoints(reach: float, count: int) -> NDArray[np.float64]:

@@ -1,11 +1,14 @@
 """The Jacobian of the discrete equations, as this rank's share of its blocks."""
 
-from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fempop.discretisation.space import Space
+
+if TYPE_CHECKING:
+    from fempop.discretisation.average import KernelCorrection
 
 
 class Jacobian:
@@ -19,7 +22,7 @@ class Jacobian:
         self.space = space
         self.diagonal: dict[tuple[int, int], NDArray] = {}
         self.full: dict[tuple[int, int], NDArray] = {}
-        self.corrections: list[Callable[[NDArray, NDArray], None]] = []
+        self.corrections: list[KernelCorrection] = []
         """Each takes local rows of values, and adds its product to other local rows."""
 
     def add_diagonal(self, row: int, column: int, values: NDArray) -> None:

@@ -151,7 +151,7 @@ class _Diagram:
 
     def _follow(self, branch: Branch, origin: Station | None = None) -> list[Station]:
         findings, events, count = self._session.findings, [], 0
-        number = len(findings["branches"])
+        number, doubts = len(findings["branches"]), []
         try:
             for station in branch:
                 if origin is not None and count == 0:  # so that it is drawn from where it starts
@@ -159,6 +159,8 @@ class _Diagram:
                     count += 1
                 row = self._record(number, count, station)
                 count += 1
+                if doubt := station.stability.doubt_about_signs():
+                    doubts.append((row[self._name], doubt))
                 if station.event:
                     events.append(station)
                     event = {
@@ -180,7 +182,21 @@ class _Diagram:
             place = (
                 f" at {self._name} = {self.rows[-1][self._name]:.6g}" if count else " at its start"
             )
-            self._session.notice(f"Branch {number} stalled{place}: {branch.stopped}.")
+            self._session.warn(
+                f"Branch {number} stalled{place}: {branch.stopped}. What lies beyond is missing. "
+                "Start again from the other end of the range."
+            )
+        for point in branch.jumps:
+            self._session.warn(
+                f"On branch {number}, growth jumps at {self._name} = "
+                f"{point.p * self._corrector.span:.6g} without passing through zero, so no event "
+                "is listed there. If the model has a switch at that value, smooth it."
+            )
+        if doubts:
+            self._session.warn(
+                f"On branch {number}, stability is in doubt at {len(doubts)} of {count} points. "
+                f"At {self._name} = {doubts[0][0]:.6g}: {doubts[0][1]}"
+            )
         return events
 
     def _record(self, branch: int, number: int, station: Station) -> dict[str, Any]:

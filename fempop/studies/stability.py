@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.analysis.stability import Analyser, Stability, rate_of
+from fempop.analysis.doubts import doubts
+from fempop.analysis.stability import Analyser, Stability, invasion_of
 from fempop.errors import InputError
 from fempop.results.result import Result
 from fempop.solvers.integrator import rates
@@ -55,34 +56,41 @@ def stability(
         method = problem._settings.preconditioner
         with contextlib.closing(Analyser(problem._equations, session.options, method)) as analyser:
             found = analyser.stability(x, count)
-            session.findings["invasion_rates"] = analyser.invasion_rates(x)
+            invasions = analyser.invasions(x, found.spectrum)
         if invader is not None:
-            rate_of(invader, session.findings["invasion_rates"])
+            invasion_of(invader, invasions)
+        modes = [each.mode() for each in found.eigenvalues[:count]]
         session.findings |= {
+            "invasion_rates": {name: each.leading.value.real for name, each in invasions.items()},
             "at": at,
             "eigenvalues": [[value.real, value.imag] for value in found.values[:count].tolist()],
             "neutral": found.neutral[:count],
             "verdict": found.verdict,
             "eigenvalue_seconds": session.comm.bcast(time.monotonic() - started),
         }
-        _write_modes(session, found, count)
+        _write_modes(session, found.values, modes)
+        for text in found.doubts(count):
+            session.warn(text)
+        for name, invasion in invasions.items():
+            for text in doubts(invasion, f"the invasion rate of {name}"):
+                session.warn(text)
         _question_steadiness(session, x, found)
         again = functools.partial(stability, at=at, count=count, invader=invader)
         return session.finish(again if check_convergence else None)
 
 
-def _write_modes(session: Session, found: Stability, count: int) -> None:
+def _write_modes(session: Session, values: NDArray, modes: list[NDArray]) -> None:
     """Each mode is scaled so that its largest value is 1."""
     equations, arrays = session.problem._equations, {}
-    for number, (value, mode) in enumerate(zip(found.values[:count], found.modes, strict=False), 1):
+    for number, (value, mode) in enumerate(zip(values, modes, strict=False), 1):
         mode = mode[: equations.species_count]
         peak = mode.flat[np.abs(mode).argmax()] if mode.size else 0
         mode = mode / max(session.comm.allgather(peak), key=abs)
         for suffix, part in [("", mode.real), (":imag", mode.imag)][: 1 + bool(value.imag)]:
-            for name, values in zip(
+            for name, array in zip(
                 equations.names, equations.space.numbering.spread(part), strict=False
             ):
-                arrays[f"{name}:{number}{suffix}"] = values
+                arrays[f"{name}:{number}{suffix}"] = array
     session.recorder.writer.write(session.folder.path / "modes.vtu", 0.0, arrays)
 
 
@@ -90,8 +98,8 @@ def _question_steadiness(session: Session, x: NDArray, found: Stability) -> None
     equations = session.problem._equations
     speeds = largest(session.comm, rates(equations, 0.0, x))
     sizes = largest(session.comm, x[: equations.species_count])
-    if np.any(speeds > 1e-3 * np.abs(found.values).max() * sizes):
-        session.notice(
+    if np.any(speeds > 1e-3 * (np.abs(found.values).max() + 1e4 * found.noise) * sizes):
+        session.warn(
             f"This state is not steady (|du/dt| reaches {speeds.max():.3g}), so its eigenvalues "
-            "describe only this instant."
+            "describe only this instant. Use `--at steady`, or give a steady state as initial data."
         )

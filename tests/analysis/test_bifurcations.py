@@ -115,7 +115,7 @@ def test_a_cusp_in_closed_form():
 def test_a_stalled_branch_keeps_what_it_found():
     scenario = one(PATCH, 1, reaction="1 + sqrt(abs(p) - 0.25) - u", parameters={"p": 1})
     result = fempop.continuation(scenario, parameter="p", to=-1)
-    assert "stalled at p = 0.25" in result.summary["notices"][0]
+    assert "stalled at p = 0.25" in result.summary["warnings"][0]
     assert (result.table["u:mean"] - 1) ** 2 + 0.25 == pytest.approx(result.table["p"])
 
 

@@ -179,7 +179,7 @@ def test_a_state_that_is_not_steady_is_flagged():
         "not steady"
         in fempop.stability(
             one(initial=0.5, reaction="u*(1 - u*u)", diffusion=1), at="initial"
-        ).summary["notices"][0]
+        ).summary["warnings"][0]
     )
     with pytest.raises(InputError, match="depends on t"):
         fempop.stability(one(reaction="t*u"))

@@ -1,0 +1,45 @@
+"""What a block's entries alone say about where its eigenvalues lie."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fempop.parallel import anywhere, reduce
+from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
+
+
+class Bounds(NamedTuple):
+    growth: float
+    """No eigenvalue lies to the right of this, if it is `certain`."""
+    frequency: float
+    """Nor further from the real axis than this."""
+    certain: bool
+    """With fields or a full mass matrix, the two are only estimates of where to start looking."""
+    fastest: float
+    """The size of the largest eigenvalues."""
+    spacing: float
+    """The gap to be expected between the smoothest modes: about D/L², as `fastest` is D/h²."""
+
+    @property
+    def noise(self) -> float:
+        """How far round-off in the entries can move even a well-conditioned eigenvalue."""
+        return ROUND_OFF * self.fastest
+
+
+def gershgorin(pencil: Pencil) -> Bounds:
+    """Gershgorin's discs, of the matrix itself and of its symmetric and skew parts (Bendixson)."""
+    pattern, values, space = pencil.pattern, pencil.stiffness, pencil.equations.space
+
+    def widest(entries: np.ndarray, less: np.ndarray | float = 0.0) -> float:
+        sums = pattern.row_sums(np.abs(entries)) - less
+        return pencil.greatest((sums / pencil.weights)[pencil.free])
+
+    fastest = widest(values) or 1.0
+    nodes = reduce(pencil.comm, np.bincount(pencil.unknowns, minlength=pencil.equations.shape[0]))
+    spacing = fastest / nodes.max() ** (2 / space.dimension)
+    if space.degree > 1 or anywhere(pencil.comm, not pencil.free.all()):
+        return Bounds(fastest, fastest, False, fastest, spacing)
+    opposite, diagonal = pattern.transpose(values), values[pattern.diagonal]
+    centres = np.abs(diagonal) + diagonal
+    growth = min(widest(entries, centres) for entries in (values, (values + opposite) / 2))
+    return Bounds(growth, widest((values - opposite) / 2), True, fastest, spacing)

@@ -1,0 +1,141 @@
+"""Solves (J + σM) x = b on one block, for a shift σ that may be complex."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fempop.errors import SolverError
+from fempop.solvers.eigen.inverses import Inverse, methods
+from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
+from fempop.solvers.linear import Shell
+from fempop.solvers.options import Options
+
+FINE = 1e-10
+"""The relative residual of a solve whose result is to be kept."""
+
+# GMRES is asked for six digits at a time, since near an eigenvalue its own count of them drifts.
+_DIGITS, _PASSES = 1e-6, 4
+# No inverse holds the kernels exactly, so with them more iterations are no fault.
+_ITERATIONS, _KERNEL_ITERATIONS = 150, 600
+
+
+class Settings(NamedTuple):
+    options: Options
+    preconditioner: str = "auto"
+
+
+class Unsolved(SolverError):
+    """No method solved the shifted equations. Another shift may still serve."""
+
+
+class Shifted:
+    """Every solve is judged by its true residual. One that fails is redone by a surer method."""
+
+    def __init__(self, pencil: Pencil, shift: complex, settings: Settings) -> None:
+        self.pencil, self._options = pencil, settings.options
+        self.shift = shift if shift.imag else shift.real
+        self._methods = methods(pencil, *settings)
+        self.is_direct = self._methods[0] == "coupled" and not pencil.kernels
+        self._inverses: dict[bool, Inverse] = {}
+        self._as_asked = any(key.startswith("ksp_") for key in self._options.user)
+        # A residual counts against its row's diagonal, so fields and fine cells count alike.
+        entries = np.abs(pencil.stiffness) + abs(shift) * np.abs(pencil.inertia)
+        self._sizes = pencil.pattern.row_sums(entries + pencil.pattern.transpose(entries)) / 2
+        self._sizes[self._sizes == 0] = 1
+
+    def __enter__(self) -> "Shifted":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def solve(self, b: NDArray, transposed: bool = False, rtol: float = FINE) -> NDArray:
+        transposed = transposed and not self.pencil.is_symmetric
+        b = b.astype(complex) if self.shift.imag else b
+        with np.errstate(all="ignore"):
+            while (x := self._refined(b, transposed, rtol)) is None:
+                if self._as_asked:  # such as "preonly", where the inverse is not exact
+                    self._as_asked = False
+                elif len(self._methods) > 1:
+                    self.close()
+                    del self._methods[0]
+                else:
+                    raise Unsolved("a linear solve for the eigenvalues did not converge.")
+        return x
+
+    def _refined(self, b: NDArray, transposed: bool, rtol: float) -> NDArray | None:
+        pencil = self.pencil.transposed if transposed else self.pencil
+        inverse, is_exact = self._inverse(transposed)
+
+        def multiply(v: NDArray) -> NDArray:
+            return pencil.multiply(v) + self.shift * pencil.mass(v)
+
+        x, residual = np.zeros_like(b), b
+        error = size = pencil.greatest(np.abs(b) / self._sizes)
+        for _ in range(_PASSES if size else 0):
+            if is_exact and not pencil.kernels and not self._as_asked:
+                x = x + inverse(residual)
+            else:
+                wanted = max(0.1 * rtol * size / error, _DIGITS)
+                x = x + error * self._iterate(multiply, inverse, residual / error, wanted)
+            residual, previous = b - multiply(x), error
+            error = pencil.greatest(np.abs(residual) / self._sizes)
+            if not np.isfinite(error):
+                return None
+            if error <= rtol * size or error <= ROUND_OFF * pencil.greatest(np.abs(x)):
+                return x
+            if error > 0.1 * previous:
+                return None
+        return None if size else x
+
+    def _inverse(self, transposed: bool) -> tuple[Callable[[NDArray], NDArray], bool]:
+        """Exact factors serve the transpose too. Anything else is built again for it."""
+        method = self._methods[0]
+        own = transposed and method not in ("coupled", "pivoted")
+        if own not in self._inverses:
+            pencil = self.pencil.transposed if own else self.pencil
+            self._inverses[own] = Inverse(pencil, self.shift, self._options, method)
+        inverse = self._inverses[own]
+        return lambda b: inverse(b, transposed and not own), inverse.is_exact
+
+    def _iterate(self, multiply: Callable, inverse: Callable, b: NDArray, rtol: float) -> NDArray:
+        comm, sizes, right = self.pencil.comm, self._sizes, (b / self._sizes).view(float)
+        operator = shell_matrix(
+            comm, len(right), lambda v: (multiply(v.view(b.dtype)) / sizes).view(float)
+        )
+        solution, load = operator.createVecs()
+        load.array[:] = right
+        ksp = PETSc.KSP().create(comm)
+        try:
+            ksp.setOperators(operator)
+            ksp.setType("fgmres")
+            ksp.setGMRESRestart(_ITERATIONS)
+            most = _KERNEL_ITERATIONS if self.pencil.kernels else _ITERATIONS
+            ksp.setTolerances(rtol=rtol, atol=0, divtol=1e100, max_it=most)
+            if self._as_asked:
+                self._options.configure(ksp)
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(
+                Shell(lambda v: inverse(v.view(b.dtype) * sizes).view(float))
+            )
+            with self._options.blamed():
+                ksp.solve(load, solution)
+            return solution.array_r.copy().view(b.dtype)
+        finally:
+            for item in (ksp, operator, solution, load):
+                item.destroy()
+
+    def close(self) -> None:
+        while self._inverses:
+            self._inverses.popitem()[1].close()
+
+
+def shell_matrix(comm: MPI.Comm, size: int, function: Callable[[NDArray], NDArray]) -> PETSc.Mat:
+    matrix = PETSc.Mat().createPython(((size, None),) * 2, Shell(function), comm)
+    matrix.setUp()
+    return matrix

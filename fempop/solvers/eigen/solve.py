@@ -1,0 +1,125 @@
+"""The rightmost eigenvalues of one block."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fempop.errors import SolverError
+from fempop.solvers.eigen.balance import balanced, balanced_at
+from fempop.solvers.eigen.bounds import Bounds, gershgorin
+from fempop.solvers.eigen.check import ACCURACY, Checked, check
+from fempop.solvers.eigen.dense import dense_spectrum
+from fempop.solvers.eigen.krylov import ARNOLDI_STEPS
+from fempop.solvers.eigen.pencil import Pencil
+from fempop.solvers.eigen.principal import Bracket, bracket, cooperative
+from fempop.solvers.eigen.search import Search
+from fempop.solvers.eigen.shifted import Settings, Unsolved
+
+# Up to so many eigenvalues, LAPACK finds them all sooner than a search finds a few.
+_DENSE_UP_TO = 130
+# Each new scaling about halves the distance from false eigenvalues to the true ones.
+_MOST_SCALINGS = 12
+
+
+class Solution(NamedTuple):
+    pencil: Pencil
+    """The block, in the scaling that the vectors are in."""
+    bounds: Bounds
+    found: list[Checked]
+    """Rightmost first, with only the upper one of each complex pair."""
+    unresolved: complex | None = None
+    """A place that may hold an eigenvalue that should have been among them."""
+
+    def sound(self) -> int:
+        """How many of the eigenvalues come before the first doubt."""
+        edge = -np.inf if self.unresolved is None else self.unresolved.real
+        good = [e.error <= e.tolerance and e.value.real >= edge for e in self.found]
+        return int(np.cumprod(good).sum())
+
+
+def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) -> Solution:
+    """The `count` rightmost eigenvalues. Those left of `floor` may be left out."""
+    bounds = gershgorin(pencil)
+    if bounds.certain and bounds.growth < floor:
+        return Solution(pencil, bounds, [])
+    pencil = balanced(pencil, settings)
+    bounds, principal = gershgorin(pencil), None
+    plain = pencil.is_symmetric and _is_small(pencil, count)  # LAPACK needs no help with these
+    if not plain and (signed := cooperative(pencil)) is not None:
+        principal = bracket(signed, bounds, floor, settings)
+        pencil, bounds = principal.pencil, gershgorin(principal.pencil)
+        if np.isfinite(principal.upper):
+            bounds = bounds._replace(growth=principal.upper, certain=True)
+        if principal.is_closed and count == 1:
+            return Solution(pencil, bounds, [_principal(principal, bounds)])
+    if bounds.certain and bounds.growth < floor:
+        return Solution(pencil, bounds, [])
+    solution = _best_scaled(pencil, bounds, count, floor, settings)
+    if principal is not None and principal.is_closed:
+        known = _principal(principal, bounds)
+        if not solution.sound() or abs(solution.found[0].value - known.value) > known.tolerance:
+            # The bracket stands whatever became of the search, which is good for nothing more.
+            return Solution(pencil, bounds, [known], known.value - known.tolerance)
+    return solution
+
+
+def _is_small(pencil: Pencil, count: int) -> bool:
+    no_room = pencil.dimension <= 3 * count + 2 * ARNOLDI_STEPS
+    return no_room or (
+        pencil.dimension <= _DENSE_UP_TO and pencil.pattern.total <= 4 * _DENSE_UP_TO
+    )
+
+
+def _principal(found: Bracket, bounds: Bounds) -> Checked:
+    pencil, v = found.pencil, found.mode
+    w = v * pencil.free
+    value = -pencil.total(w @ pencil.multiply(v)) / pencil.total(w @ pencil.mass(v))
+    value = min(max(float(value), found.lower), found.upper)
+    tolerance = ACCURACY * max(abs(value), bounds.spacing) + 100 * bounds.noise
+    return Checked(complex(value), abs(found.upper - found.lower), tolerance, v, v * v)
+
+
+def _best_scaled(
+    pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: Settings
+) -> Solution:
+    """Solve; while an eigenvalue is in doubt, scale the block to suit it and solve again."""
+    attempts: list[Solution] = []
+    for _ in range(1 if pencil.is_symmetric or pencil.kernels else _MOST_SCALINGS):
+        attempts.append(_attempt(pencil, bounds, count, floor, settings, patient=False))
+        last = attempts[-1]
+        doubted = [each for each in last.found if each.error > each.tolerance]
+        if not doubted and last.unresolved is None:
+            return last
+        value = doubted[0].value if doubted else last.unresolved
+        assert value is not None
+        hint = (doubted or last.found)[0].influence if last.found else pencil.weights
+        try:  # off the axis, the response has no zeros to put spikes in the scaling
+            pencil = balanced_at(pencil, value + 1j * bounds.spacing, hint, settings)
+        except Unsolved:
+            break
+        anew = gershgorin(pencil)
+        known = bounds.certain and (not anew.certain or bounds.growth < anew.growth)
+        bounds = anew._replace(growth=bounds.growth, certain=True) if known else anew
+    best = max(attempts[::-1], key=Solution.sound)
+    final = _attempt(best.pencil, best.bounds, count, floor, settings, patient=True)
+    if not final.found and final.unresolved is not None and floor == -np.inf:
+        raise SolverError(
+            f"the eigenvalues near {final.unresolved:.4g} did not converge. Measure the growth "
+            "rate with `fempop run`."
+        )
+    return final
+
+
+def _attempt(
+    pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: Settings, patient: bool
+) -> Solution:
+    if _is_small(pencil, count):
+        (right, left), unresolved = dense_spectrum(pencil, count), None
+    else:
+        right, left, unresolved = Search(pencil, bounds, settings).run(count, floor, patient)
+    found, places = [], 0
+    for each in check(pencil, bounds, right, left, count):
+        if places < count and each.value.real + min(each.error, each.tolerance) >= floor:
+            found.append(each)
+            places += 2 if each.value.imag else 1
+    return Solution(pencil, bounds, found, unresolved)

@@ -1,0 +1,117 @@
+"""The rightmost eigenvalues at a state, merged from those of its blocks."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.discretisation.equations import Equations
+from fempop.errors import SolverError
+from fempop.solvers.eigen.blocks import Blocks, couplings
+from fempop.solvers.eigen.check import Checked
+from fempop.solvers.eigen.linearise import linearise
+from fempop.solvers.eigen.modes import extended, unscaled
+from fempop.solvers.eigen.shifted import Settings
+from fempop.solvers.eigen.solve import Solution, solve_block
+
+
+class Eigenvalue(NamedTuple):
+    value: complex
+    error: float
+    """A bound on its distance from an eigenvalue of the discrete equations."""
+    noise: float
+    """The size below which its real part cannot be told from zero."""
+    is_accurate: bool
+    mode: Callable[[], NDArray[np.complex128]]
+    """Gives its mode, as a state. That can take a solve, so every rank must call it."""
+
+    @property
+    def growth(self) -> float:
+        """Its real part; exactly 0 if it cannot be told from that."""
+        return self.value.real if abs(self.value.real) > self.noise else 0.0
+
+
+class Rightmost(NamedTuple):
+    eigenvalues: list[Eigenvalue]
+    """Rightmost first; of a complex pair, the one above the axis first."""
+    unresolved: complex | None
+    """A place that may hold an eigenvalue that should have been among them."""
+
+    @property
+    def leading(self) -> Eigenvalue:
+        return self.eigenvalues[0]
+
+
+class Spectrum:
+    """The equations linearised at the state `x`, whose species and fields have these `units`."""
+
+    def __init__(
+        self, equations: Equations, x: NDArray, units: NDArray, settings: Settings
+    ) -> None:
+        self._pencil, self._settings = linearise(equations, x, units), settings
+        if self._pencil.dimension == 0:
+            raise SolverError(
+                "every node has a Dirichlet value, so nothing can move. Refine the mesh."
+            )
+        self._blocks = Blocks(self._pencil)
+        many = self._blocks.count > len(x)
+        self._ranks = self._blocks.small_growth_rates() if many else np.full(len(x), np.inf)
+        self._solved: dict[int, tuple[int, float, Solution]] = {}
+
+    def couplings(self) -> NDArray[np.bool_]:
+        """Whether the equation of unknown i depends on unknown j, anywhere, at this state."""
+        return couplings(self._pencil, self._pencil.unscaled[0] != 0)
+
+    def rightmost(self, count: int, species: Sequence[int] | None = None) -> Rightmost:
+        """At most `count` eigenvalues, and one more where that completes a pair.
+
+        Given `species`, only those of the blocks that hold them.
+        """
+        pencil, found, doubts, floor = self._pencil, [], [], -np.inf
+        rows = pencil.free if species is None else np.isin(pencil.unknowns, species)
+        blocks = self._blocks.holding(rows)
+        for block in blocks[np.argsort(-self._ranks[blocks], kind="stable")]:
+            if self._ranks[block] <= floor + (1e-12 * abs(floor) if floor > -np.inf else 0):
+                break
+            solution = self._solve(block, count, floor)
+            for each in solution.found:
+                found += self._eigenvalues(block, solution, each)
+            doubts += [] if solution.unresolved is None else [solution.unresolved]
+            found.sort(key=lambda e: (-e.value.real, abs(e.value.imag), -e.value.imag))
+            if len(found) >= count:
+                found = found[: count + (found[count - 1].value.imag > 0)]
+                floor = found[-1].value.real
+        doubts = [place for place in doubts if place.real > floor]
+        return Rightmost(found, max(doubts, key=lambda place: place.real, default=None))
+
+    def _solve(self, block: int, count: int, floor: float) -> Solution:
+        if block in self._solved:
+            asked, lowest, solution = self._solved[block]
+            if asked >= count and (lowest <= floor or (count == 1 and solution.found)):
+                return solution
+        pencil = self._pencil.restricted(self._blocks.labels == block)
+        solution = solve_block(pencil, count, floor, self._settings)
+        self._solved[block] = (count, floor, solution)
+        return solution
+
+    def _eigenvalues(self, block: int, solution: Solution, each: Checked) -> list[Eigenvalue]:
+        scale = max(abs(other.value) for other in solution.found)
+        noise = solution.bounds.noise + 1e-9 * scale
+
+        @functools.cache
+        def mode() -> NDArray[np.complex128]:
+            whole, shift = self._pencil, each.value + noise  # just beside it, nothing is singular
+            vector = np.zeros(whole.pattern.size, dtype=complex)
+            own = unscaled(solution.pencil, shift, each.vector, self._settings)
+            vector[self._blocks.labels == block] = own
+            vector = vector if each.value.imag else vector.real
+            vector = extended(whole, vector, self._blocks.downstream(block), shift, self._settings)
+            state = np.zeros(whole.equations.shape, dtype=complex)
+            state.ravel()[whole.places] = vector * np.exp(whole.units)
+            return state
+
+        upper = Eigenvalue(each.value, each.error, noise, each.error <= each.tolerance, mode)
+        lower = upper._replace(value=each.value.conjugate(), mode=lambda: mode().conj())
+        return [upper, lower] if each.value.imag else [upper]
