@@ -11,6 +11,7 @@ from fempop.resolution.doubt import Doubt, worst
 from fempop.resolution.features import coefficient_doubts, initial_doubts
 from fempop.resolution.kernels import kernel_doubts
 from fempop.resolution.local import LocalModel
+from fempop.resolution.modes import Mode, ModeError
 from fempop.resolution.monitor import Monitor
 from fempop.resolution.patterns import pattern_doubts
 from fempop.resolution.state import Snapshot
@@ -54,10 +55,30 @@ class RunCheck:
             self._monitor.restore(memory)
 
 
-def state_doubts(equations: Equations, x: NDArray) -> list[Doubt]:
-    """Of a state that is taken to be steady."""
-    if equations.space.domain.patches:
-        return []
-    state = Snapshot(LocalModel(equations), 0.0, x)
-    found = [*state.doubts(), *coefficient_doubts(state)]
-    return worst([*found, *kernel_doubts(state.model), *pattern_doubts(state)])
+class StateCheck:
+    """Checks a state that is taken to be steady, and its modes. On patches it finds nothing."""
+
+    def __init__(self, equations: Equations, x: NDArray) -> None:
+        self._state = None
+        if not equations.space.domain.patches:
+            self._state = Snapshot(LocalModel(equations), 0.0, x)
+
+    def doubts(self) -> list[Doubt]:
+        if (state := self._state) is None:
+            return []
+        found = [*state.doubts(), *coefficient_doubts(state)]
+        return [*found, *kernel_doubts(state.model), *pattern_doubts(state)]
+
+    def of_eigenvalue(
+        self, eigenvalue: Any, what: str, decides: bool = False, scale: float | None = None
+    ) -> list[Doubt]:
+        """`what` names the answer that rests on it. If it `decides` a verdict, its sign matters.
+
+        Its error is judged against its own size, or against `scale`.
+        """
+        if self._state is None:
+            return []
+        mode = Mode(eigenvalue.value, eigenvalue.mode(), eigenvalue.influence())
+        error = ModeError(self._state, mode)
+        found = worst(error.doubts(what, scale))
+        return found or [*(error.sign_doubts(what, eigenvalue.noise) if decides else ())]

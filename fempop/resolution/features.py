@@ -1,6 +1,7 @@
 """Features of the initial data and of the coefficients that fall between the nodes."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -83,8 +84,13 @@ def coefficient_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Do
             yield _doubt(space, f"source of {field.name}", means, gaps, error)
 
 
-def growth_misfit(state: Snapshot, row: int, weights: NDArray) -> tuple[float, Doubt] | None:
-    """The error that ∂f/∂u between the nodes makes in the rate of a mode with these weights."""
+def growth_misfit(
+    state: Snapshot, row: int, weights: NDArray
+) -> tuple[float, float, Callable[[float], Doubt]] | None:
+    """The error that ∂f/∂u between the nodes makes in the rate of a mode with these weights.
+
+    With it come the size of ∂f/∂u in that mode, and the doubt for a given relative error.
+    """
     model, space = state.model, state.graph.space
     species = model.model.species[row]
     slope = derivative(species.reaction, species.name)
@@ -92,9 +98,11 @@ def growth_misfit(state: Snapshot, row: int, weights: NDArray) -> tuple[float, D
     if not quadrature.applies_to(slope):
         return None
     means = quadrature.means(slope)
-    gaps = (means.true - means.nodal) * state.graph.spread(weights)[space.cell_dofs].mean(axis=1)
-    shift = abs(_integrate(space, gaps)[0])
-    return shift, _doubt(space, f"reaction of {species.name}", means, gaps, UNRESOLVED)
+    weights = state.graph.spread(weights)[space.cell_dofs].mean(axis=1)
+    gaps = (means.true - means.nodal) * weights
+    shift, pace = _integrate(space, gaps, np.abs(means.true) * weights)
+    what = f"reaction of {species.name}"
+    return abs(shift), pace, functools.partial(_doubt, space, what, means, gaps)
 
 
 def transport_doubts(

@@ -35,6 +35,11 @@ class LocalModel:
     def values(self, expression: Expr, t: float, local: NDArray) -> NDArray[np.float64]:
         return self._at_nodes(self._compiled(expression).values(t, local))
 
+    def slopes(self, expression: Expr, t: float, local: NDArray) -> dict[int, NDArray[np.float64]]:
+        """Its derivative with respect to each unknown that matters, by row."""
+        slopes = self._compiled(expression).slopes(t, local)
+        return {column: self._at_nodes(slope) for column, slope in slopes.items()}
+
     def kinetics(self, t: float, local: NDArray) -> NDArray[np.float64]:
         """∂fᵢ/∂uⱼ by species, species and node, with each field taken as equal to its source."""
         equations, count = self.equations, self.equations.species_count
@@ -43,11 +48,11 @@ class LocalModel:
         for row in [*range(count, len(gains)), *range(count)]:
             if row >= count and getattr(self.model.fields[row - count], "axis", None) is not None:
                 continue  # the gradient of a uniform change is nothing
-            for column, slope in self._compiled(gains[row]).slopes(t, local).items():
+            for column, slope in self.slopes(gains[row], t, local).items():
                 if column < count:
-                    slopes[row, column] += self._at_nodes(slope)
+                    slopes[row, column] += slope
                 else:
-                    slopes[row] += self._at_nodes(slope) * slopes[column]
+                    slopes[row] += slope * slopes[column]
         return slopes[:count]
 
 

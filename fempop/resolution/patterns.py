@@ -43,10 +43,10 @@ def pattern_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]
     rate, rival = growth[fine].max(), max(growth[~fine].max(), 0)
     if rate > 1.05 * rival + 1e-9 * np.abs(growth[~fine]).max() and rate * duration > 1:
         fastest = k[growth[1:].argmax()]
+        wavelength = f"{2 * np.pi / fastest:.2g}" + (" or less" if fastest == k[-1] else "")
         finding = (
             f"The state near {place} is unstable to a pattern of wavelength "
-            f"{2 * np.pi / fastest:.2g}{' or less' if fastest == k[-1] else ''}, which the mesh cannot "
-            "show, so it looks more stable than it is."
+            f"{wavelength}, which the mesh cannot show, so it looks more stable than it is."
         )
         yield Doubt("pattern", 1.0, finding, graph.cell_size(size), _FINE / fastest)
 

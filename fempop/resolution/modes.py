@@ -1,0 +1,103 @@
+"""The error that the mesh makes in an eigenvalue."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.resolution.doubt import Doubt, amount, finer
+from fempop.resolution.features import growth_misfit, transport_doubts
+from fempop.resolution.local import Transport, blame_flow
+from fempop.resolution.quadrature import Quadrature
+from fempop.resolution.state import Snapshot
+
+_NEAR_ZERO = 0.5
+"""An eigenvalue near zero is judged against this share of the rate of transport in its mode."""
+_SHARES = 1e-3
+"""A species with a smaller share in an eigenvalue does not matter to it."""
+
+
+class Mode(NamedTuple):
+    value: complex
+    shape: NDArray
+    influence: NDArray
+    """For each unknown and node, the size of the left eigenvector times that of the right one."""
+
+
+class ModeError:
+    """To first order, the flux's error θ (Lv/v)² averaged over the places that bear on the mode."""
+
+    def __init__(self, state: Snapshot, mode: Mode) -> None:
+        self._state, self.value, graph = state, mode.value, state.graph
+        equations, count = state.model.equations, len(state.totals)
+        influence = mode.influence[:count] * equations.free[:count]
+        shares = graph.integrate(*influence)
+        self._weights = influence / (shares.sum() or 1)
+        self._rows = np.flatnonzero(shares > _SHARES * shares.sum()).tolist()
+        self.shift = self.pace = 0.0
+        """The estimated error, and the rate of transport in the mode."""
+        self._worst = (-1.0, "", 1.0, 0.0)
+        for row in self._rows:
+            self._add(row, mode)
+        self._misfits = [growth_misfit(state, row, self._weights[row]) for row in self._rows]
+
+    def _add(self, row: int, mode: Mode) -> None:
+        state, graph, model = self._state, self._state.graph, self._state.model
+        species, v = model.model.species[row], mode.shape[row]
+        transport = Transport(model, species, state.t, state.local, v.real)
+        sizes = np.where(np.abs(v) > 1e-200, np.abs(v), np.inf)
+        slopes = model.slopes(species.reaction, state.t, state.local)
+        others = {n: slope * mode.shape[n] for n, slope in slopes.items() if n != row}
+        phases = np.exp(-1j * np.angle(v))
+        moved = np.abs(mode.value - slopes.get(row, 0) - sum(others.values()) * phases / sizes)
+        bends = np.hypot(*(graph.laplacian(graph.rises(part)) for part in (v.real, v.imag))) / sizes
+        # Where the mode itself drives a drift, that can balance its diffusion, and hide it.
+        movers = frozenset().union(*(e.names for k, e in species.coefficients() if k != "reaction"))
+        steered = row in state.present and not movers.isdisjoint(model.equations.names)
+        own = np.maximum(moved, transport.diffusion * bends) if steered else moved
+        fields = model.equations.names[len(state.totals) :]
+        blurred = sum(np.abs(others[n]) for n in others if n >= len(state.totals)) / sizes
+        blurred = blurred + (steered and not movers.isdisjoint(fields)) * own
+        errors = np.minimum(transport.theta * own, 1) * moved
+        errors += np.minimum(transport.size**2 * bends / 8, 1) * blurred
+        weights = self._weights[row]
+        error, pace = graph.integrate(weights * errors, weights * (own + blurred))
+        self.shift += graph.for_degree(error / pace) * pace if pace else 0
+        self.pace += pace
+        place, (size, peclet) = graph.at_greatest(
+            weights * errors, transport.size, transport.peclet
+        )
+        self._worst = max(self._worst, (error, place, graph.cell_size(size), peclet))
+
+    @property
+    def scale(self) -> float:
+        return max(abs(self.value), _NEAR_ZERO * self.pace, 1e-300)
+
+    def doubts(self, what: str, scale: float | None = None) -> Iterator[Doubt]:
+        """`what` may be off. Its error is 1 if the eigenvalue's is `scale`."""
+        error, (_, place, size, peclet) = self.shift / (scale or self.scale), self._worst
+        finding = (
+            f"The mesh is too coarse for the mode near {place}, so {what} may be off by "
+            f"{amount(error)}.{blame_flow(peclet)}"
+        )
+        yield Doubt("mode", min(error, 1.0), finding, size, finer(size, error, peclet))
+        for shift, pace, doubt in filter(None, self._misfits):
+            yield doubt(shift / (scale or max(self.scale, _NEAR_ZERO * pace)))
+        state, space = self._state, self._state.graph.space
+        quadrature = Quadrature(state.model.equations, state.t, state.local)
+        for row in self._rows:
+            weights = state.graph.spread(self._weights[row])[space.cell_dofs].mean(axis=1)
+            yield from transport_doubts(state, quadrature, row, weights)
+
+    def sign_doubts(self, what: str, noise: float) -> Iterator[Doubt]:
+        """For an eigenvalue that decides a verdict. Below `noise`, an error is only round-off."""
+        shift = self.shift + sum(found[0] for found in self._misfits if found)
+        if shift > max(abs(self.value.real), noise):
+            _, place, size, _ = self._worst
+            finding = (
+                f"The mesh's error in {what}, which arises near {place}, is about {shift:.1g}. "
+                f"That is more than its real part, {self.value.real:.2g}, so its sign is in doubt."
+            )
+            wanted = size * max(abs(self.value.real) / shift, 0.04) ** 0.5 / 2
+            yield Doubt("sign", 0.1, finding, size, wanted)
