@@ -15,6 +15,7 @@ from fempop.resolution.modes import Mode, ModeError
 from fempop.resolution.monitor import Monitor
 from fempop.resolution.patterns import pattern_doubts
 from fempop.resolution.state import Snapshot
+from fempop.solvers.eigen.spectrum import Eigenvalue
 from fempop.solvers.integrator import Integrator
 
 
@@ -70,7 +71,7 @@ class StateCheck:
         return [*found, *kernel_doubts(state.model), *pattern_doubts(state)]
 
     def of_eigenvalue(
-        self, eigenvalue: Any, what: str, decides: bool = False, scale: float | None = None
+        self, eigenvalue: Eigenvalue, what: str, decides: bool = False, scale: float | None = None
     ) -> list[Doubt]:
         """`what` names the answer that rests on it. If it `decides` a verdict, its sign matters.
 

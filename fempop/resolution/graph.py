@@ -64,7 +64,12 @@ class NodeGraph:
         local = self.spread(u)
         return local[self.ends] - local[self.starts]
 
+    def means(self, u: NDArray) -> NDArray[np.float64]:
+        local = self.spread(u)
+        return (local[self.starts] + local[self.ends]) / 2
+
     def laplacian(self, rises: NDArray) -> NDArray[np.float64]:
+        """Of a function with these rises; or the divergence of a field with these integrals."""
         return self.gather(self.weights * rises, -1) / self.masses
 
     def magnitude(self, rises: NDArray) -> NDArray[np.float64]:

@@ -72,15 +72,23 @@ class Transport:
         self.diffusion = np.abs(model.values(spread, t, local))
         if not model.equations.environment.is_uniform(spread):  # a flux uses both ends of an edge
             self.diffusion = (self.diffusion + graph.neighbour_mean(self.diffusion)).clip(0) / 2
-        self.speed = np.zeros(len(u))
-        if species.drifts:
-            self.speed = graph.magnitude(_drifts(model, species, t, local))
+        self._graph = graph
+        self._drifts = _drifts(model, species, t, local) if species.drifts else None
+        self.speed = np.zeros(len(u)) if self._drifts is None else graph.magnitude(self._drifts)
         carried = self.speed * h
         self.peclet = carried / np.maximum(self.diffusion, 1e-12 * carried + 1e-300)
         # D (z coth z − 1) over the speed squared, to within a fifth at any Péclet number 2z.
         resistance = np.hypot(_SHAPE[graph.space.dimension] * self.diffusion, 2 * carried)
         self.theta = np.divide(h**2, resistance, out=np.zeros(len(u)), where=resistance > 1e-200)
         self.moves = self.theta > 0
+
+    def __call__(self, v: NDArray) -> NDArray[np.float64]:
+        """L v, by central differences."""
+        graph = self._graph
+        moved = self.diffusion * graph.laplacian(graph.rises(v))
+        if self._drifts is not None:
+            moved -= graph.laplacian(self._drifts * graph.means(v))
+        return moved
 
     @property
     def numerical_diffusion(self) -> NDArray[np.float64]:
@@ -92,8 +100,9 @@ def _drifts(model: LocalModel, species: Species, t: float, local: NDArray) -> ND
     graph = model.graph
 
     def mean(expression: Expr) -> NDArray:
-        values = graph.spread(model.values(expression, t, local))
-        return (values[graph.starts] + values[graph.ends]) / 2
+        if model.equations.environment.is_uniform(expression):
+            return model.equations.environment.evaluate(expression, t)
+        return graph.means(model.values(expression, t, local))
 
     total = np.zeros(len(graph.starts))
     if species.taxis is not ZERO:

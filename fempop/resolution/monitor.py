@@ -25,6 +25,9 @@ _VISIBLE, _BASELINE = 500, 8
 """Motion is measured over a change of so many times `rtol`, but over no more than so many steps."""
 _START = 0.1
 """The share of a run in which rough initial data may still be smoothing out, and are not judged."""
+_ALONG = 0.5
+"""The share of the flux's error that shifts a front; the rest only bends it. Against exact fronts
+and finer meshes, the share lies between 0.1 and 1."""
 _EDGE = (1e-4, 0.05)
 """The leading edge, which sets a pulled front's speed, lies between these shares of the maximum."""
 _STILL = 0.05
@@ -106,12 +109,9 @@ class Monitor:
 
     def _slip(self, state: Snapshot, row: int) -> NDArray[np.float64]:
         """θ |L v|, for the rate of change v: the part of v that is the mesh's doing."""
-        graph, transport = state.graph, state.transport[row]
-        rises = graph.rises(state.change[row])
-        moved = transport.diffusion * np.abs(graph.laplacian(rises))
-        if self._model.model.species[row].drifts:
-            moved += transport.speed * graph.magnitude(rises)
-        return transport.theta * moved * self._model.equations.free[row]
+        transport = state.transport[row]
+        moved = np.abs(transport(state.change[row]))
+        return _ALONG * transport.theta * moved * self._model.equations.free[row]
 
     def _kin(self, row: int) -> list[int]:
         """The species of one population."""

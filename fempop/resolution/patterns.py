@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from fempop.analysis.dispersion import Dispersion
+from fempop.discretisation.space import Space
 from fempop.errors import InputError
 from fempop.model.model import Average
-from fempop.resolution.doubt import Doubt
+from fempop.resolution.doubt import Doubt, amount, finer
+from fempop.resolution.graph import NodeGraph
 from fempop.resolution.state import Snapshot
 
 _NEARLY_UNIFORM = 0.2
@@ -49,6 +51,21 @@ def pattern_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]
             f"{wavelength}, which the mesh cannot show, so it looks more stable than it is."
         )
         yield Doubt("pattern", 1.0, finding, graph.cell_size(size), _FINE / fastest)
+
+
+def wavenumber_doubts(space: Space, wavenumber: float) -> Iterator[Doubt]:
+    """Of the Laplacian's modes on a mesh, up to this one."""
+    if space.domain.patches:
+        return
+    graph = NodeGraph(space)
+    size = float(graph.integrate(graph.sizes)[0]) / space.measure
+    error = graph.for_degree((wavenumber * size) ** 2 / 12) / 2
+    finding = (
+        f"The domain's modes near a wavenumber of {wavenumber:.3g} are too fine for the mesh, so "
+        f"their wavenumbers may be off by {amount(error)}."
+    )
+    size = graph.cell_size(size)
+    yield Doubt("pattern", min(error, 1.0), finding, size, finer(size, error))
 
 
 def _may_form_patterns(state: Snapshot, size: float) -> bool:

@@ -17,10 +17,15 @@ from fempop.analysis.stability import Analyser
 from fempop.discretisation.problem import Problem
 from fempop.errors import InputError, SolverError
 from fempop.model.model import Average
+from fempop.resolution.checks import StateCheck
+from fempop.resolution.doubt import Doubt, worst
 from fempop.results.result import Result
 from fempop.studies.examine import check_bracket, check_request, parameter_key, state_at
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session, Subject
+
+_CHECK_EVERY = 10
+"""The mesh is checked at each event, at the end of a branch, and at one point in so many."""
 
 
 def continuation(
@@ -74,6 +79,7 @@ def continuation(
                 diagram.trace(x, first, to, switch, fold)
             finally:
                 session.recorder.table("branch.csv", diagram.rows)
+        session.warn_of_mesh(diagram.doubts)
         return session.finish()
 
 
@@ -115,6 +121,7 @@ class _Diagram:
     ) -> None:
         self._session, self._problem, self._corrector, self._bar = session, problem, corrector, bar
         self._name = str(corrector.parameter)
+        self.doubts: list[Doubt] = []
         self.rows: list[dict[str, Any]] = []
         session.findings |= {"parameter": self._name, "events": [], "branches": []}
 
@@ -161,6 +168,8 @@ class _Diagram:
                 count += 1
                 if doubt := station.stability.doubt_about_signs():
                     doubts.append((row[self._name], doubt))
+                if station.event or count % _CHECK_EVERY == 2:
+                    self._question_mesh(station)
                 if station.event:
                     events.append(station)
                     event = {
@@ -175,6 +184,7 @@ class _Diagram:
         except SolverError as error:
             branch.stopped, branch.stalled = str(error).rstrip("."), True
         if count:
+            self._question_mesh(station)
             findings["branches"].append(
                 {"branch": number, "points": count, "stopped": branch.stopped}
             )
@@ -198,6 +208,15 @@ class _Diagram:
                 f"At {self._name} = {doubts[0][0]:.6g}: {doubts[0][1]}"
             )
         return events
+
+    def _question_mesh(self, station: Station) -> None:
+        self._corrector.place(station.point.p)
+        check, found = StateCheck(self._problem._equations, station.point.x), station.stability
+        doubts = check.doubts()
+        if station.event:
+            doubts += check.of_eigenvalue(found.eigenvalues[station.crossing], "the event there")
+        where = f"At {self._name} = {station.point.p * self._corrector.span:.6g}: "
+        self.doubts += [doubt._replace(finding=where + doubt.finding) for doubt in worst(doubts)]
 
     def _record(self, branch: int, number: int, station: Station) -> dict[str, Any]:
         value, found = station.point.p * self._corrector.span, station.stability

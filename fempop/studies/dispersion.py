@@ -18,6 +18,7 @@ from fempop.errors import InputError
 from fempop.model.model import Model
 from fempop.model.reader import read_model
 from fempop.parallel import on_root, reduce, together
+from fempop.resolution.patterns import wavenumber_doubts
 from fempop.results.files import replacing
 from fempop.results.result import Result
 from fempop.scenario.scenario import Scenario, as_scenario
@@ -197,7 +198,9 @@ def _domain_wavenumbers(session: Session, relations: Sequence[Dispersion]) -> ND
     count = min(domain.patches or count, _MOST_MODES)
     with contextlib.closing(Analyser(equations, session.options)) as analyser:
         found = analyser.stability(np.ones(equations.shape), count)
-    return np.sqrt(np.where(-found.values.real > 1e3 * found.noise, -found.values.real, 0))[:count]
+    k = np.sqrt(np.where(-found.values.real > 1e3 * found.noise, -found.values.real, 0))[:count]
+    session.warn_of_mesh(wavenumber_doubts(space, min(top, k.max())))
+    return k
 
 
 def _onsets(

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from fempop.discretisation.problem import Problem
 from fempop.domain.formats import features
 from fempop.errors import InputError, SolverError
-from fempop.resolution.doubt import UNRESOLVED, Doubt
+from fempop.resolution.doubt import UNRESOLVED, Doubt, worst
 from fempop.results.folder import Folder
 from fempop.results.recorder import Recorder
 from fempop.results.result import Result
@@ -100,15 +100,15 @@ class Session:
             self.recorder.warnings.append(text)
             warn(self.comm, text)
 
-    def warn_of_mesh(self, doubts: Iterable[Doubt], prefix: str = "") -> None:
+    def warn_of_mesh(self, doubts: Iterable[Doubt]) -> None:
         """Warn of what the checks of resolution found."""
         table = self.problem.scenario._table.table("domain")
         given = "mesh" in table or bool(table.get("refine", 0)) or bool(table.get("grading", False))
         if "file" in table:
             given |= not str(table.get("file")).lower().endswith((".geo", *features.SUFFIXES))
-        for doubt in doubts:
+        for doubt in worst(doubts):
             self._unresolved |= doubt.error >= UNRESOLVED
-            self.warn(prefix + doubt.text(refinable=given))
+            self.warn(doubt.text(refinable=given))
 
     def _tell(self) -> None:
         for text in self.recorder.notices[self._told :]:

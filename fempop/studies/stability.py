@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import time
+from collections.abc import Mapping
 
 from mpi4py import MPI
 
@@ -12,7 +13,9 @@ from numpy.typing import NDArray
 from fempop.analysis.doubts import doubts
 from fempop.analysis.stability import Analyser, Stability, invasion_of
 from fempop.errors import InputError
+from fempop.resolution.checks import StateCheck
 from fempop.results.result import Result
+from fempop.solvers.eigen.spectrum import Rightmost
 from fempop.solvers.integrator import rates
 from fempop.solvers.scales import largest
 from fempop.studies.examine import check_request, state_at, without
@@ -75,6 +78,7 @@ def stability(
             for text in doubts(invasion, f"the invasion rate of {name}"):
                 session.warn(text)
         _question_steadiness(session, x, found)
+        _question_mesh(session, x, found, count, invasions, at)
         again = functools.partial(stability, at=at, count=count, invader=invader)
         return session.finish(again if check_convergence else None)
 
@@ -103,3 +107,22 @@ def _question_steadiness(session: Session, x: NDArray, found: Stability) -> None
             f"This state is not steady (|du/dt| reaches {speeds.max():.3g}), so its eigenvalues "
             "describe only this instant. Use `--at steady`, or give a steady state as initial data."
         )
+
+
+def _question_mesh(
+    session: Session,
+    x: NDArray,
+    found: Stability,
+    count: int,
+    invasions: Mapping[str, Rightmost],
+    at: str,
+) -> None:
+    check = StateCheck(session.problem._equations, x)
+    flaws = [] if at == "steady" else check.doubts()  # a steady state was checked when found
+    # The leading eigenvalue decides, and the last one asked for has the finest mode.
+    shown = [n for n in found.telling if n < count] or found.telling[:1]
+    for n in sorted({*shown[:1], *shown[-1:]}):
+        flaws += check.of_eigenvalue(found.eigenvalues[n], f"eigenvalue {n + 1}", n == shown[0])
+    for name, invasion in invasions.items():
+        flaws += check.of_eigenvalue(invasion.leading, f"the invasion rate of {name}", True)
+    session.warn_of_mesh(flaws)

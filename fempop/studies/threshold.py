@@ -1,15 +1,21 @@
 """The value of a parameter at which stability or invasibility changes, or a state is lost."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
+from fempop.resolution.checks import StateCheck
 from fempop.results.result import Result
 from fempop.studies.examine import check_bracket, check_request, parameter_key
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session, Subject
-from fempop.studies.threshold_search import ThresholdSearch
+from fempop.studies.threshold_search import Threshold, ThresholdSearch
+
+_NEAR_ZERO = 0.1
+"""A threshold near zero is judged against this share of its bracket."""
+_SECANT = 1e-3
+"""Growth's slope is taken from the nearest trial at least this share of the bracket away."""
 
 
 def threshold(
@@ -41,6 +47,7 @@ def threshold(
         session.begin()
         for text in found.doubts:
             session.warn(text)
+        _question_mesh(session, found, search.growths, abs(ends[1] - ends[0]))
         session.findings |= {
             "parameter": parameter,
             "at": at,
@@ -58,3 +65,18 @@ def threshold(
             threshold, parameter=parameter, between=between, at=at, invader=invader
         )
         return session.finish(again if check_convergence else None)
+
+
+def _question_mesh(
+    session: Session, found: Threshold, growths: Mapping[float, float], span: float
+) -> None:
+    """An error in the growth rate moves its root by that error over its slope."""
+    trial, scale = found.critical, None
+    others = [value for value in growths if abs(value - trial.value) > _SECANT * span]
+    if others and not found.is_loss:
+        other = min(others, key=lambda value: abs(value - trial.value))
+        slope = (growths[other] - trial.growth) / (other - trial.value)
+        scale = abs(slope) * max(abs(found.value), _NEAR_ZERO * span)
+    check = StateCheck(trial.problem._equations, trial.x)
+    doubts = check.of_eigenvalue(trial.found.leading, "the threshold", scale=scale)
+    session.warn_of_mesh([*doubts, *check.doubts()])

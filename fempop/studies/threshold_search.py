@@ -39,6 +39,8 @@ class Threshold(NamedTuple):
     critical: Trial
     """The trial at the threshold, or the last before the state is lost."""
     doubts: list[str]
+    is_loss: bool = False
+    """Whether the state ends there."""
 
 
 class _Lost(Exception):
@@ -232,7 +234,7 @@ class ThresholdSearch:
             )
         words = [self._word(start.growth), "the state does not exist"]
         below, above = words if start.value < value else words[::-1]
-        return Threshold(value, below, above, last, texts)
+        return Threshold(value, below, above, last, texts, is_loss=True)
 
     def _slowest_rate(self, trial: Trial) -> float:
         """The distance from zero of the nearest among the rightmost eigenvalues."""

@@ -26,6 +26,8 @@ class Eigenvalue(NamedTuple):
     is_accurate: bool
     mode: Callable[[], NDArray[np.complex128]]
     """Gives its mode, as a state. That can take a solve, so every rank must call it."""
+    influence: Callable[[], NDArray[np.float64]]
+    """Gives, as a state, how much each value bears on it: the product of its two vectors' sizes."""
 
     @property
     def growth(self) -> float:
@@ -112,6 +114,12 @@ class Spectrum:
             state.ravel()[whole.places] = vector * np.exp(whole.units)
             return state
 
-        upper = Eigenvalue(each.value, each.error, noise, each.error <= each.tolerance, mode)
+        def influence() -> NDArray[np.float64]:
+            state = np.zeros(self._pencil.equations.shape)
+            state.ravel()[solution.pencil.places] = each.influence
+            return state
+
+        is_accurate = each.error <= each.tolerance
+        upper = Eigenvalue(each.value, each.error, noise, is_accurate, mode, influence)
         lower = upper._replace(value=each.value.conjugate(), mode=lambda: mode().conj())
         return [upper, lower] if each.value.imag else [upper]
