@@ -93,9 +93,9 @@ class Monitor:
         slipping, activity = sums.reshape(2, -1) / state.totals[state.present]
         rate = slipping.sum() / (activity.sum() + _SOLVER_NOISE / step)
         for row in state.present:
-            edge, places = self._edge_error(state, row, old[row], step)
+            edge, scores = self._edge_error(state, row, old[row], step)
             if edge > rate:
-                rate, slips = edge, dict.fromkeys(slips, places)
+                rate, slips = edge, dict.fromkeys(slips, scores)
         self._lag += state.graph.for_degree(rate) * span
         places = {row: self._add_bias(state, row, span) for row in state.present}
 

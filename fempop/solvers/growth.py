@@ -68,7 +68,7 @@ class Growth:
         self._calls += 1
         count = self._equations.species_count
         rates, self.pace = {n: r for n, r in self._of_cycles.items() if n < count}, 0.0
-        future = self._future[:, min(np.searchsorted(self._times, t), len(self._times) - 1)]
+        future = self._future[:, np.searchsorted(self._times[:-1], t)]
         for row, (slope, _) in self._slopes.items():
             values = self._owned(slope, slope.values(t, local))
             self.pace = max(self.pace, np.abs(values).max(initial=0))

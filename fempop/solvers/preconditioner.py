@@ -62,7 +62,9 @@ class Preconditioner:
         """From the next `update`, solve each of these groups of rows to relative accuracy."""
         old, self.tail_solvers = self._tails, []
         self._tails = {
-            rows: old.pop(rows, None) or TailSolver(self.linearisation, self.options, rows)
+            rows: old.pop(rows)
+            if rows in old
+            else TailSolver(self.linearisation, self.options, rows)
             for rows in groups
         }
         for solver in old.values():

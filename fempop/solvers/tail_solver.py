@@ -71,7 +71,7 @@ class TailSolver:
         diagonal = self._load.array_r.reshape(len(self.rows), -1) / linearisation.scale
         ratios = (diagonal / equations.space.weights)[equations.free[self.rows]]
         stiffest = np.where(ratios > 0, ratios, np.inf).max(initial=0)
-        share = linearisation.shift / reduce(equations.comm, max(stiffest, 1e-300), MPI.MAX)
+        share = linearisation.shift / float(reduce(equations.comm, stiffest + 1e-300, MPI.MAX))
         if not share > 0:
             return math.inf
         return max(1.0, math.log(_REDUCTION) / (4 * math.log1p(-min(share, 0.9))))

@@ -35,7 +35,7 @@ class Tails:
         self._marked = np.zeros(equations.shape[0], dtype=bool)
         self._profiles = {
             row: _wall_profile(equations, row) if row in equations.fixed else 1.0
-            for row in np.flatnonzero(seeding.amplified)
+            for row in np.flatnonzero(seeding.amplified).tolist()
         }
         self.groups: list[tuple[int, ...]] = []
         """The rows that have tails, with those that seed each other together."""
@@ -59,7 +59,7 @@ class Tails:
         """Solve again, exactly, each field with a tail. Any noise in it would be a seed."""
         equations = self._equations
         with self.kernels_kept_local():
-            for row in np.flatnonzero(self._marked):
+            for row in np.flatnonzero(self._marked).tolist():
                 if row >= equations.species_count and affordable(equations.space, 1):
                     solve_field(equations, row, t, x, exact=True)
 
