@@ -57,8 +57,11 @@ def check(pencil: Pencil, bounds: Bounds, right: Pairs, left: Pairs, count: int)
         adjoint = pencil.transposed.multiply(w) + value * pencil.transposed.mass(w)
         sums = [w @ mass, w @ residual, np.abs(w) @ np.abs(residual), np.abs(v) @ np.abs(adjoint)]
         overlap, defect, *sizes = pencil.total(np.array(sums, dtype=complex))
-        error = max(map(abs, sizes)) / abs(overlap) if abs(overlap) > 0 else np.inf
-        tolerance = ACCURACY * max(abs(value), min(scale, bounds.spacing)) + 100 * bounds.noise
+        error, mismatch = np.abs(sizes) / abs(overlap) if abs(overlap) > 0 else (np.inf, np.inf)
+        size = max(abs(value), bounds.spacing)
+        tolerance = ACCURACY * size + 100 * bounds.noise
+        # That holds only if w is a left eigenvector, though its error enters at second order.
+        error = max(error, mismatch * min(1, mismatch / size))
         if error <= tolerance:  # the Rayleigh quotient has about twice the digits
             value -= defect / overlap if value.imag else (defect / overlap).real
         if bounds.certain and value.real > bounds.growth + tolerance:

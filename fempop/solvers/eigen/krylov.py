@@ -16,15 +16,18 @@ from fempop.solvers.options import Options
 
 ARNOLDI_STEPS = 18
 """Enough to make out an eigenvalue that stands apart at six times, or a sixth of, the distance."""
-ROUGH = 1e-5
+ROUGH = 1e-4
 """The relative residual of a solve that only serves to choose the next shift."""
 
-# SLEPc's tolerance must lie above the error of the solves, which exact factors make far smaller.
-_TOLERANCE, _DIRECT_TOLERANCE = 30 * FINE, 1e-11
+# SLEPc's tolerances, with exact solves and with iterative ones, for a mode and for a left vector.
+# An eigenvalue's error is about the product of the two, and a left vector needs only a few digits.
+_EXACT, _ITERATIVE = (1e-11, 1e-8), (1e-8, 1e-6)
+# An iterative solve must be so much more accurate than that.
+_MARGIN = 10
 # If so many restarts are not enough, a nearer shift is the cheaper way.
 _RESTARTS = 8
 # A unit vector with less than this outside the subspace is in it already, but for its error.
-_NEW = 1e-5
+_NEW = 1e-4
 
 
 class InvariantSubspace:
@@ -49,7 +52,9 @@ class InvariantSubspace:
         """`v` less its part in the span of orthonormal rows, and the coefficients of that part."""
         total = np.zeros(len(basis), dtype=v.dtype)
         for _ in range(2 if len(basis) else 0):
-            part = self._pencil.total((basis @ v.conj()).conj())
+            part = self._pencil.total(
+                (basis @ v.conj()).conj() if v.dtype == complex else basis @ v
+            )
             v, total = v - part @ basis, total + part
         return v, total
 
@@ -87,7 +92,9 @@ class InvariantSubspace:
     ) -> NDArray:
         """Add the `count` modes nearest the shift, about `distance` away; give the new rows."""
         before = len(self.basis)
-        vectors = self._krylov_schur(solver, distance, count, self._start(solver, FINE, guess))
+        tolerance = (_EXACT if solver.is_direct else _ITERATIVE)[self._transposed]
+        start = self._start(solver, tolerance / _MARGIN, guess)
+        vectors = self._krylov_schur(solver, distance, count, start, tolerance)
         vectors = np.concatenate([vectors.real, vectors.imag]) if solver.shift.imag else vectors
         for _ in range(len(vectors)):  # the largest first, since some depend on the others
             vectors = vectors - self._pencil.total(vectors @ self.basis.T) @ self.basis
@@ -103,14 +110,15 @@ class InvariantSubspace:
         return self.basis[before:]
 
     def _krylov_schur(
-        self, solver: Shifted, distance: float, count: int, start: NDArray
+        self, solver: Shifted, distance: float, count: int, start: NDArray, tolerance: float
     ) -> NDArray:
         """SLEPc works in real numbers, so a complex vector is a real one of twice the length."""
         comm, copies, failures = self._pencil.comm, 2 if solver.shift.imag else 1, []
 
         def transform(v: NDArray) -> NDArray:
             try:
-                return (distance * self._apply(solver, v.view(start.dtype), FINE)).view(float)
+                product = self._apply(solver, v.view(start.dtype), tolerance / _MARGIN)
+                return (distance * product).view(float)
             except Unsolved as error:  # it must not cross SLEPc, which would leave objects locked
                 failures.append(error)
                 eps.setTolerances(max_it=1)
@@ -124,7 +132,7 @@ class InvariantSubspace:
             eps.setOperators(operator)
             eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
             eps.setDimensions(copies * count, copies * max(2 * count + 8, ARNOLDI_STEPS))
-            eps.setTolerances(_DIRECT_TOLERANCE if solver.is_direct else _TOLERANCE, _RESTARTS)
+            eps.setTolerances(tolerance, _RESTARTS)
             eps.setInitialSpace([first])
             self._options.configure(eps)
             with self._options.blamed():

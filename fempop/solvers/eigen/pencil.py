@@ -1,5 +1,6 @@
 """The pair of matrices (J, M), or a diagonal block of it, under a diagonal scaling."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -91,17 +92,27 @@ class Pencil:
         return self._scaled(self.unscaled[1])
 
     @cached_property
-    def _matrices(self) -> list[scipy.sparse.csr_array]:
-        return [self.pattern.matrix(values) for values in (self.stiffness, self.inertia)]
+    def _matrix(self) -> scipy.sparse.csr_array:
+        return self.pattern.matrix(self.stiffness)
+
+    @cached_property
+    def _mass_matrix(self) -> scipy.sparse.csr_array:
+        return self.pattern.matrix(self.inertia)
+
+    @cached_property
+    def _lumped_mass(self) -> NDArray[np.float64]:
+        return self.unscaled[1][self.pattern.diagonal]
 
     def multiply(self, v: NDArray) -> NDArray:
         """J v."""
-        product = self.pattern.product(self._matrices[0], v)
+        product = self.pattern.product(self._matrix, v)
         return product + by_parts(self.correction, v) if self.kernels else product
 
     def mass(self, v: NDArray) -> NDArray:
         """M v."""
-        return self.pattern.product(self._matrices[1], v)
+        if self.equations.space.degree == 1:
+            return self._lumped_mass * v
+        return self.pattern.product(self._mass_matrix, v)
 
     def correction(self, v: NDArray) -> NDArray[np.float64]:
         """What the kernels add to the product of `stiffness` with a real vector."""
@@ -171,8 +182,9 @@ class Pencil:
 
     def greatest(self, values: NDArray) -> float:
         """The maximum over all ranks; infinite if any value is NaN."""
-        local = np.max(values, initial=-np.inf)
-        return float(reduce(self.comm, np.inf if np.isnan(local) else local, MPI.MAX))
+        local = float(values.max(initial=-np.inf))
+        local = math.inf if math.isnan(local) else local
+        return float(reduce(self.comm, local, MPI.MAX)) if self.comm.size > 1 else local
 
     def span(self, values: NDArray) -> float:
         return self.greatest(values) + self.greatest(-values)

@@ -19,6 +19,8 @@ from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
 _SIGHT, _APPROACH = 6, 30
 # A Ritz value with a larger relative residual than this says nothing.
 _VAGUE = 0.1
+# One stands out if its residual is below this and it has no close neighbour, or below the square.
+_CLEAR = 2e-3
 # Ten decades take seven moves. The rest allow for several groups of oscillating modes.
 _MOST_MOVES = 80
 
@@ -132,7 +134,9 @@ class Search:
         order = np.argsort(-np.abs(inverses))
         inverses, residuals = inverses[order], residuals[order]
         sizes = np.maximum(np.abs(inverses), np.finfo(float).tiny)
-        sharp = np.cumprod(residuals < ROUGH * sizes)
+        gaps = np.abs(inverses[:, None] - inverses) + np.diag(sizes)
+        apart = (residuals < _CLEAR * sizes) & (gaps.min(axis=1) > sizes / _APPROACH)
+        sharp = np.cumprod(apart | (residuals < _CLEAR**2 * sizes))
         seen = []
         for n in np.flatnonzero(sizes > ROUGH * sizes[0]):
             value, share = shift - 1 / inverses[n], residuals[n] / sizes[n]

@@ -12,14 +12,17 @@ from petsc4py import PETSc
 from fempop.errors import SolverError
 from fempop.solvers.eigen.inverses import Inverse, methods
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
+from fempop.solvers.eigen.recycling import Recycler
 from fempop.solvers.linear import Shell
 from fempop.solvers.options import Options
 
 FINE = 1e-10
 """The relative residual of a solve whose result is to be kept."""
 
-# GMRES is asked for six digits at a time, since near an eigenvalue its own count of them drifts.
-_DIGITS, _PASSES = 1e-6, 4
+# Factors that have solved this many systems at the first pass are sound, and are not judged again.
+_PROOFS = 2
+# GMRES is asked for nine digits at a time, since near an eigenvalue its own count of them drifts.
+_DIGITS, _PASSES = 1e-9, 4
 # No inverse holds the kernels exactly, so with them more iterations are no fault.
 _ITERATIONS, _KERNEL_ITERATIONS = 150, 600
 
@@ -34,7 +37,7 @@ class Unsolved(SolverError):
 
 
 class Shifted:
-    """Every solve is judged by its true residual. One that fails is redone by a surer method."""
+    """Solves are judged by their true residual. One that fails is redone by a surer method."""
 
     def __init__(self, pencil: Pencil, shift: complex, settings: Settings) -> None:
         self.pencil, self._options = pencil, settings.options
@@ -42,8 +45,10 @@ class Shifted:
         self._methods = methods(pencil, *settings)
         self.is_direct = self._methods[0] == "coupled" and not pencil.kernels
         self._inverses: dict[bool, Inverse] = {}
+        self._recyclers: dict[bool, Recycler] = {}
         self._as_asked = any(key.startswith("ksp_") for key in self._options.user)
-        # A residual counts against its row's diagonal, so fields and fine cells count alike.
+        self._proofs = 0
+        # A residual counts against its row's size, so fields and fine cells count alike.
         entries = np.abs(pencil.stiffness) + abs(shift) * np.abs(pencil.inertia)
         self._sizes = pencil.pattern.row_sums(entries + pencil.pattern.transpose(entries)) / 2
         self._sizes[self._sizes == 0] = 1
@@ -57,6 +62,8 @@ class Shifted:
     def solve(self, b: NDArray, transposed: bool = False, rtol: float = FINE) -> NDArray:
         transposed = transposed and not self.pencil.is_symmetric
         b = b.astype(complex) if self.shift.imag else b
+        if self._proofs >= _PROOFS:
+            return self._inverses[False](b, transposed)
         with np.errstate(all="ignore"):
             while (x := self._refined(b, transposed, rtol)) is None:
                 if self._as_asked:  # such as "preonly", where the inverse is not exact
@@ -69,25 +76,35 @@ class Shifted:
         return x
 
     def _refined(self, b: NDArray, transposed: bool, rtol: float) -> NDArray | None:
-        pencil = self.pencil.transposed if transposed else self.pencil
+        pencil, sizes = self.pencil.transposed if transposed else self.pencil, self._sizes
         inverse, is_exact = self._inverse(transposed)
+        is_exact = is_exact and not pencil.kernels and not self._as_asked
+        rtol = FINE if is_exact else rtol
 
         def multiply(v: NDArray) -> NDArray:
-            return pencil.multiply(v) + self.shift * pencil.mass(v)
+            return (pencil.multiply(v) + self.shift * pencil.mass(v)) / sizes
 
-        x, residual = np.zeros_like(b), b
-        error = size = pencil.greatest(np.abs(b) / self._sizes)
-        for _ in range(_PASSES if size else 0):
-            if is_exact and not pencil.kernels and not self._as_asked:
-                x = x + inverse(residual)
+        def precondition(v: NDArray) -> NDArray:
+            return inverse(v * sizes)
+
+        x, residual = np.zeros_like(b), b / sizes
+        error = size = pencil.greatest(np.abs(residual))
+        for number in range(_PASSES if size else 0):
+            wanted = rtol * size / error / 4
+            if is_exact:
+                x = x + precondition(residual)
+            elif pencil.kernels and not self._as_asked and len(self._methods) > 1:
+                if transposed not in self._recyclers:
+                    self._recyclers[transposed] = Recycler(pencil, multiply, precondition, b.dtype)
+                x = x + self._recyclers[transposed].solve(residual, wanted, _KERNEL_ITERATIONS)
             else:
-                wanted = max(0.1 * rtol * size / error, _DIGITS)
-                x = x + error * self._iterate(multiply, inverse, residual / error, wanted)
-            residual, previous = b - multiply(x), error
-            error = pencil.greatest(np.abs(residual) / self._sizes)
+                x = x + self._iterate(multiply, precondition, residual, max(wanted, _DIGITS))
+            residual, previous = b / sizes - multiply(x), error
+            error = pencil.greatest(np.abs(residual))
             if not np.isfinite(error):
                 return None
-            if error <= rtol * size or error <= ROUND_OFF * pencil.greatest(np.abs(x)):
+            if error <= max(rtol * size, ROUND_OFF * pencil.greatest(np.abs(x))):
+                self._proofs += is_exact and number == 0
                 return x
             if error > 0.1 * previous:
                 return None
@@ -104,10 +121,8 @@ class Shifted:
         return lambda b: inverse(b, transposed and not own), inverse.is_exact
 
     def _iterate(self, multiply: Callable, inverse: Callable, b: NDArray, rtol: float) -> NDArray:
-        comm, sizes, right = self.pencil.comm, self._sizes, (b / self._sizes).view(float)
-        operator = shell_matrix(
-            comm, len(right), lambda v: (multiply(v.view(b.dtype)) / sizes).view(float)
-        )
+        comm, right = self.pencil.comm, b.view(float)
+        operator = shell_matrix(comm, len(right), lambda v: multiply(v.view(b.dtype)).view(float))
         solution, load = operator.createVecs()
         load.array[:] = right
         ksp = PETSc.KSP().create(comm)
@@ -120,9 +135,7 @@ class Shifted:
             if self._as_asked:
                 self._options.configure(ksp)
             ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(
-                Shell(lambda v: inverse(v.view(b.dtype) * sizes).view(float))
-            )
+            ksp.getPC().setPythonContext(Shell(lambda v: inverse(v.view(b.dtype)).view(float)))
             with self._options.blamed():
                 ksp.solve(load, solution)
             return solution.array_r.copy().view(b.dtype)
@@ -131,6 +144,8 @@ class Shifted:
                 item.destroy()
 
     def close(self) -> None:
+        self._recyclers.clear()
+        self._proofs = 0
         while self._inverses:
             self._inverses.popitem()[1].close()
 

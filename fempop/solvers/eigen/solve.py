@@ -15,8 +15,9 @@ from fempop.solvers.eigen.principal import Bracket, bracket, cooperative
 from fempop.solvers.eigen.search import Search
 from fempop.solvers.eigen.shifted import Settings, Unsolved
 
-# Up to so many eigenvalues, LAPACK finds them all sooner than a search finds a few.
-_DENSE_UP_TO = 130
+# Up to so many eigenvalues, LAPACK finds them all sooner than a search finds a few; up to three
+# times as many if the block is symmetric.
+_DENSE_UP_TO = 110
 # Each new scaling about halves the distance from false eigenvalues to the true ones.
 _MOST_SCALINGS = 12
 
@@ -42,8 +43,9 @@ def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) ->
     bounds = gershgorin(pencil)
     if bounds.certain and bounds.growth < floor:
         return Solution(pencil, bounds, [])
-    pencil = balanced(pencil, settings)
-    bounds, principal = gershgorin(pencil), None
+    if not pencil.is_symmetric and (scaled := balanced(pencil, settings)) is not pencil:
+        pencil, bounds = scaled, gershgorin(scaled)
+    principal = None
     plain = pencil.is_symmetric and _is_small(pencil, count)  # LAPACK needs no help with these
     if not plain and (signed := cooperative(pencil)) is not None:
         principal = bracket(signed, bounds, floor, settings)
@@ -64,10 +66,9 @@ def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) ->
 
 
 def _is_small(pencil: Pencil, count: int) -> bool:
-    no_room = pencil.dimension <= 3 * count + 2 * ARNOLDI_STEPS
-    return no_room or (
-        pencil.dimension <= _DENSE_UP_TO and pencil.pattern.total <= 4 * _DENSE_UP_TO
-    )
+    limit = _DENSE_UP_TO * (3 if pencil.is_symmetric else 1)
+    is_quick = pencil.dimension <= limit and pencil.pattern.total <= 4 * _DENSE_UP_TO
+    return is_quick or pencil.dimension <= 3 * count + 2 * ARNOLDI_STEPS  # or no room to search
 
 
 def _principal(found: Bracket, bounds: Bounds) -> Checked:
