@@ -16,7 +16,10 @@ from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
 HARMLESS = 7.0
 """A scaling that is wrong by a factor of e⁷ costs three digits, which there are to spare."""
 
-_MOST_STEPS = 30
+# A flow that spreads a mode over less than e²⁰ seldom needs a scaling, and the checks tell if so.
+_STRONG = 20.0
+# One step is exact for one species, and what eight leave is better mended by `balanced_at`.
+_MOST_STEPS = 8
 # The smallest share of a solution's peak that is safely above underflow.
 _FAINTEST = 1e-250
 # Each pass reaches 575 e-foldings further, so these cover a Péclet number of 20,000.
@@ -32,7 +35,7 @@ def balanced(pencil: Pencil, settings: Settings) -> Pencil:
     links = pattern.rows + pattern.start != pattern.columns
     transport = links & (pattern.at_columns(pencil.unknowns) == pencil.unknowns[pattern.rows])
     try:
-        if pencil.span(_step(pencil, transport, settings)) < HARMLESS:
+        if pencil.span(_step(pencil, transport & pencil.free[pattern.rows], settings)) < _STRONG:
             return pencil
         for _ in range(_MOST_STEPS):
             step, cost = _step(pencil, links, settings), _cost(pencil, links)
@@ -41,7 +44,7 @@ def balanced(pencil: Pencil, settings: Settings) -> Pencil:
             ) < cost:
                 step = step / 2
             pencil = pencil.rescaled(step)
-            if span < 1 or pencil.kernels:
+            if span < HARMLESS / 3 or pencil.kernels:
                 break
     except Unsolved:  # any scaling is valid, and the checks will tell if this one is too poor
         pass
@@ -67,9 +70,14 @@ def _step(pencil: Pencil, links: NDArray, settings: Settings) -> NDArray[np.floa
     # A faint pull toward no change fixes the constant that each connected part leaves open.
     laplacian, sums = -weights, pattern.row_sums(weights)
     laplacian[pattern.diagonal] = np.where(sums > 0, sums * (1 + 100 * ROUND_OFF), 1)
-    zeros = np.zeros(pattern.size)
+    zeros, used = np.zeros(pattern.size), laplacian != 0
     graph = replace(
-        pencil, unscaled=(laplacian, 0 * laplacian), kernels=(), logs=zeros, signs=zeros + 1
+        pencil,
+        pattern=pattern.pruned(used),
+        unscaled=(laplacian[used], 0 * laplacian[used]),
+        kernels=(),
+        logs=zeros,
+        signs=zeros + 1,
     )
     with Shifted(graph, 0.0, settings) as solver:
         return solver.solve(pattern.row_sums(forward - backward) / 2, rtol=1e-8)
@@ -96,6 +104,7 @@ def response(
     Exact factors keep a decaying tail's relative accuracy until it underflows. Each pass divides by
     the tail found so far, and so follows it further.
     """
+    settings = settings.exact(pencil)
     logs, fed = np.zeros(pencil.pattern.size), source != 0
     for _ in range(_MOST_PASSES):
         with Shifted(pencil.rescaled(logs), shift, settings) as solver:

@@ -13,6 +13,8 @@ _FACTORISE_UP_TO = {1: np.inf, 2: 600_000, 3: 20_000}
 # MUMPS's dense kernels overtake PETSc's own LU at this many entries, as measured in 2D.
 _MUMPS_FROM = 300_000
 
+EXACT = ("coupled", "pivoted")
+
 _USER_KEYS = ("pc_", "mat_", "sub_", "mg_", "redundant_", "fieldsplit_")
 _MULTIGRID = {
     "pc_type": "gamg",
@@ -26,6 +28,8 @@ _MULTIGRID = {
 def methods(pencil: Pencil, options: Options, preferred: str) -> list[str]:
     """The inverses to try, from the cheapest to the surest. The names are `Preconditioner`'s."""
     size, dimension = pencil.pattern.total, pencil.equations.space.dimension
+    if preferred == "pivoted":
+        return [preferred]
     if "pc_type" in options.user:
         preferred = "user"
     elif preferred not in ("coupled", "split", "multigrid"):
@@ -40,7 +44,7 @@ class Inverse:
 
     def __init__(self, pencil: Pencil, shift: complex, options: Options, method: str) -> None:
         self._pencil, self._options = pencil, options
-        self.is_exact = method in ("coupled", "pivoted")
+        self.is_exact = method in EXACT
         if shift.imag and not self.is_exact:
             # The usual real stand-in: it is within √2 of the matrix on all the fast modes.
             shift = shift.real + abs(shift.imag)
@@ -111,6 +115,8 @@ class Inverse:
         large = not banded and (entries > _MUMPS_FROM or on_line)
         if (pivoting or large) and PETSc.Sys.hasExternalPackage("mumps"):
             mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+            if pencil.equations.space.dimension < 3:  # minimum fill is as good, and quicker to find
+                mumps["mat_mumps_icntl_7"] = 2
             self._configure(pc, "mumps", {"pc_type": "lu", **mumps})
             return
         ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"

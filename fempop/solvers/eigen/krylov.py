@@ -45,6 +45,7 @@ class InvariantSubspace:
             rates = np.abs(pencil.stiffness[pencil.pattern.diagonal]) / pencil.weights
             self._root[~pencil.free] /= pencil.greatest(rates[pencil.free]) or 1
         self._random = np.random.default_rng([7, pencil.comm.rank])
+        self._latest: tuple[complex, NDArray, NDArray] | None = None
         self.basis = np.zeros((0, pencil.pattern.size))
         self.pairs = Pairs(np.zeros(0, dtype=complex), self.basis)
 
@@ -72,7 +73,7 @@ class InvariantSubspace:
         return v / size
 
     def ritz_values(self, solver: Shifted) -> tuple[NDArray, NDArray]:
-        """Ritz values of T from a few steps of Arnoldi's method, and their residuals."""
+        """Ritz values of T from a few steps of Arnoldi's method, largest first, and residuals."""
         start = self._start(solver, ROUGH)
         vectors = np.zeros((ARNOLDI_STEPS + 1, len(start)), dtype=start.dtype)
         vectors[0], h = start, np.zeros((ARNOLDI_STEPS + 1, ARNOLDI_STEPS), dtype=start.dtype)
@@ -85,7 +86,9 @@ class InvariantSubspace:
                 break
             vectors[n] = v / h[n, n - 1]
         values, shapes = scipy.linalg.eig(h[:n, :n])
-        return values, np.abs(h[n, n - 1] * shapes[-1])
+        order = np.argsort(-np.abs(values))
+        self._latest = (solver.shift, shapes[:, order], vectors[:n])
+        return values[order], np.abs(h[n, n - 1] * shapes[-1, order])
 
     def extend(
         self, solver: Shifted, distance: float, count: int, guess: NDArray | None = None
@@ -93,6 +96,11 @@ class InvariantSubspace:
         """Add the `count` modes nearest the shift, about `distance` away; give the new rows."""
         before = len(self.basis)
         tolerance = (_EXACT if solver.is_direct else _ITERATIVE)[self._transposed]
+        if self._latest is not None and self._latest[0] == solver.shift:  # carry on from there
+            _, shapes, vectors = self._latest
+            mix = shapes[:, :count].sum(axis=1)
+            guess = (mix if solver.shift.imag else mix.real + mix.imag) @ vectors
+        self._latest = None
         start = self._start(solver, tolerance / _MARGIN, guess)
         vectors = self._krylov_schur(solver, distance, count, start, tolerance)
         vectors = np.concatenate([vectors.real, vectors.imag]) if solver.shift.imag else vectors

@@ -59,8 +59,13 @@ def cooperative(pencil: Pencil) -> Pencil | None:
     return replace(pencil, signs=pencil.signs * signs[pencil.unknowns])
 
 
-def bracket(pencil: Pencil, bounds: Bounds, floor: float, settings: Settings) -> Bracket:
-    """Close the bracket, unless it first falls below `floor`, where the block does not matter."""
+def bracket(
+    pencil: Pencil, bounds: Bounds, floor: float, settings: Settings, roughly: bool = False
+) -> Bracket:
+    """Close the bracket, unless it first falls below `floor`, where the block does not matter.
+
+    If only wanted `roughly`, stop as soon as the scaling has settled.
+    """
     lower, upper = -np.inf, bounds.growth + bounds.noise if bounds.certain else np.inf
     shift, stride = bounds.growth + bounds.spacing, np.inf
     mode = np.ones(pencil.pattern.size)
@@ -79,7 +84,7 @@ def bracket(pencil: Pencil, bounds: Bounds, floor: float, settings: Settings) ->
         lower, upper = max(lower, least), min(upper, greatest)
         change = (np.log(right) - np.log(left)) / 2
         shift = upper + max(upper - lower, width) / 100
-        if pencil.span(change) > HARMLESS / 3 and not pencil.kernels:
+        if is_moving := pencil.span(change) > HARMLESS / 3 and not pencil.kernels:
             # While a flow is still reshaping the mode the upper bound creeps, so step beyond it.
             stride = min(2 * stride, (upper - lower) / 2)
             shift = upper - stride
@@ -87,6 +92,8 @@ def bracket(pencil: Pencil, bounds: Bounds, floor: float, settings: Settings) ->
             scaled = pencil.rescaled(change)
             right, pencil = right * np.exp(pencil.logs - scaled.logs), scaled
         mode = right / pencil.greatest(right)
+        if roughly and not is_moving:
+            break
     return Bracket(pencil, lower, upper, mode, False)
 
 

@@ -18,7 +18,7 @@ _MOST_KEPT, _MOST_NUMBERS = 400, 60_000_000
 
 
 class Recycler:
-    """The generalised conjugate residual method, with `directions` that map to orthonormal `images`."""
+    """The generalised conjugate residual method. Its directions map to orthonormal images."""
 
     def __init__(self, pencil: Pencil, multiply: _Map, inverse: _Map, dtype: np.dtype) -> None:
         self._pencil, self._multiply, self._inverse = pencil, multiply, inverse

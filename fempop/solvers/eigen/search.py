@@ -79,11 +79,15 @@ class Search:
                     continue
                 if found and not patient and self._is_ill_conditioned(count):
                     return Outcome(self._right.pairs, self._left.pairs, best.value)
+        except Unsolved:
+            return Outcome(self._right.pairs, self._left.pairs, complex(top))
         finally:
             if self._solver is not None:
                 self._solver.close()
         # The benefit of the doubt decides where to look. A warning needs the Ritz value itself.
         left_over = [r.value for r in (*failed, *self._open) if r.value.real > last + tie < r.hope]
+        if last == -np.inf:  # too few were found, so the rest lie somewhere below
+            left_over.append(min(rates, default=top) - bounds.noise)
         unresolved = max(left_over, key=lambda value: value.real, default=None)
         return Outcome(self._right.pairs, self._left.pairs, unresolved)
 
@@ -131,8 +135,6 @@ class Search:
     def _probe(self, shift: complex) -> None:
         """Take the Ritz values at this shift, in place of those that it sees better."""
         inverses, residuals = self._right.ritz_values(self._at(shift))
-        order = np.argsort(-np.abs(inverses))
-        inverses, residuals = inverses[order], residuals[order]
         sizes = np.maximum(np.abs(inverses), np.finfo(float).tiny)
         gaps = np.abs(inverses[:, None] - inverses) + np.diag(sizes)
         apart = (residuals < _CLEAR * sizes) & (gaps.min(axis=1) > sizes / _APPROACH)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.errors import SolverError
-from fempop.solvers.eigen.inverses import Inverse, methods
+from fempop.solvers.eigen.inverses import EXACT, Inverse, methods
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 from fempop.solvers.eigen.recycling import Recycler
 from fempop.solvers.linear import Shell
@@ -23,13 +23,20 @@ FINE = 1e-10
 _PROOFS = 2
 # GMRES is asked for nine digits at a time, since near an eigenvalue its own count of them drifts.
 _DIGITS, _PASSES = 1e-9, 4
-# No inverse holds the kernels exactly, so with them more iterations are no fault.
-_ITERATIONS, _KERNEL_ITERATIONS = 150, 600
+# Beyond the first count, exact factors are the cheaper. The second holds if they are out of reach,
+# or would not help: no inverse holds the kernels exactly.
+_FEW_ITERATIONS, _MANY_ITERATIONS, _RESTART = 40, 600, 150
 
 
 class Settings(NamedTuple):
     options: Options
     preconditioner: str = "auto"
+
+    def exact(self, pencil: Pencil) -> "Settings":
+        """The same with exact factors, if the block can afford them."""
+        first, *others = methods(pencil, *self)
+        is_optional = first not in EXACT and others
+        return self._replace(preconditioner="pivoted") if is_optional else self
 
 
 class Unsolved(SolverError):
@@ -43,7 +50,6 @@ class Shifted:
         self.pencil, self._options = pencil, settings.options
         self.shift = shift if shift.imag else shift.real
         self._methods = methods(pencil, *settings)
-        self.is_direct = self._methods[0] == "coupled" and not pencil.kernels
         self._inverses: dict[bool, Inverse] = {}
         self._recyclers: dict[bool, Recycler] = {}
         self._as_asked = any(key.startswith("ksp_") for key in self._options.user)
@@ -52,6 +58,11 @@ class Shifted:
         entries = np.abs(pencil.stiffness) + abs(shift) * np.abs(pencil.inertia)
         self._sizes = pencil.pattern.row_sums(entries + pencil.pattern.transpose(entries)) / 2
         self._sizes[self._sizes == 0] = 1
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether solves are exact but for round-off, even in the tails of their solutions."""
+        return self._methods[0] in EXACT and not self.pencil.kernels
 
     def __enter__(self) -> "Shifted":
         return self
@@ -96,7 +107,7 @@ class Shifted:
             elif pencil.kernels and not self._as_asked and len(self._methods) > 1:
                 if transposed not in self._recyclers:
                     self._recyclers[transposed] = Recycler(pencil, multiply, precondition, b.dtype)
-                x = x + self._recyclers[transposed].solve(residual, wanted, _KERNEL_ITERATIONS)
+                x = x + self._recyclers[transposed].solve(residual, wanted, _MANY_ITERATIONS)
             else:
                 x = x + self._iterate(multiply, precondition, residual, max(wanted, _DIGITS))
             residual, previous = b / sizes - multiply(x), error
@@ -113,7 +124,7 @@ class Shifted:
     def _inverse(self, transposed: bool) -> tuple[Callable[[NDArray], NDArray], bool]:
         """Exact factors serve the transpose too. Anything else is built again for it."""
         method = self._methods[0]
-        own = transposed and method not in ("coupled", "pivoted")
+        own = transposed and method not in EXACT
         if own not in self._inverses:
             pencil = self.pencil.transposed if own else self.pencil
             self._inverses[own] = Inverse(pencil, self.shift, self._options, method)
@@ -129,8 +140,11 @@ class Shifted:
         try:
             ksp.setOperators(operator)
             ksp.setType("fgmres")
-            ksp.setGMRESRestart(_ITERATIONS)
-            most = _KERNEL_ITERATIONS if self.pencil.kernels else _ITERATIONS
+            ksp.setGMRESRestart(_RESTART)
+            can_give_up = (
+                len(self._methods) > 1 and self._methods[0] != "user" and not self.pencil.kernels
+            )
+            most = _FEW_ITERATIONS if can_give_up else _MANY_ITERATIONS
             ksp.setTolerances(rtol=rtol, atol=0, divtol=1e100, max_it=most)
             if self._as_asked:
                 self._options.configure(ksp)
@@ -138,7 +152,8 @@ class Shifted:
             ksp.getPC().setPythonContext(Shell(lambda v: inverse(v.view(b.dtype)).view(float)))
             with self._options.blamed():
                 ksp.solve(load, solution)
-            return solution.array_r.copy().view(b.dtype)
+            gave_up = can_give_up and ksp.getIterationNumber() >= most
+            return (solution.array_r * (not gave_up)).view(b.dtype)
         finally:
             for item in (ksp, operator, solution, load):
                 item.destroy()

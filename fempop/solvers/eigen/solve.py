@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fempop.errors import SolverError
 from fempop.solvers.eigen.balance import balanced, balanced_at
 from fempop.solvers.eigen.bounds import Bounds, gershgorin
 from fempop.solvers.eigen.check import ACCURACY, Checked, check
@@ -45,24 +44,27 @@ def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) ->
         return Solution(pencil, bounds, [])
     if not pencil.is_symmetric and (scaled := balanced(pencil, settings)) is not pencil:
         pencil, bounds = scaled, gershgorin(scaled)
-    principal = None
     plain = pencil.is_symmetric and _is_small(pencil, count)  # LAPACK needs no help with these
-    if not plain and (signed := cooperative(pencil)) is not None:
-        principal = bracket(signed, bounds, floor, settings)
-        pencil, bounds = principal.pencil, gershgorin(principal.pencil)
-        if np.isfinite(principal.upper):
-            bounds = bounds._replace(growth=principal.upper, certain=True)
-        if principal.is_closed and count == 1:
-            return Solution(pencil, bounds, [_principal(principal, bounds)])
-    if bounds.certain and bounds.growth < floor:
-        return Solution(pencil, bounds, [])
+    if plain or (signed := cooperative(pencil)) is None:
+        return _best_scaled(pencil, bounds, count, floor, settings)
+    principal = bracket(signed, bounds, floor, settings, roughly=count > 1)
+    pencil, bounds = principal.pencil, gershgorin(principal.pencil)
+    if np.isfinite(principal.upper):
+        bounds = bounds._replace(growth=principal.upper, certain=True)
+    if principal.is_closed and count == 1:
+        return Solution(pencil, bounds, [_principal(principal, bounds)])
     solution = _best_scaled(pencil, bounds, count, floor, settings)
-    if principal is not None and principal.is_closed:
-        known = _principal(principal, bounds)
-        if not solution.sound() or abs(solution.found[0].value - known.value) > known.tolerance:
-            # The bracket stands whatever became of the search, which is good for nothing more.
-            return Solution(pencil, bounds, [known], known.value - known.tolerance)
-    return solution
+    if solution.sound():
+        if solution.found[0].value.real >= principal.lower - solution.found[0].tolerance:
+            return solution
+    elif not solution.found and solution.unresolved is None and principal.lower <= floor:
+        return solution
+    # The search went astray. The principal eigenvalue can be had without it.
+    principal = bracket(pencil, bounds, floor, settings)
+    if not principal.is_closed:
+        return solution._replace(unresolved=complex(principal.upper))
+    known = _principal(principal, bounds)
+    return Solution(principal.pencil, bounds, [known], known.value - known.tolerance)
 
 
 def _is_small(pencil: Pencil, count: int) -> bool:
@@ -84,8 +86,12 @@ def _best_scaled(
     pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: Settings
 ) -> Solution:
     """Solve; while an eigenvalue is in doubt, scale the block to suit it and solve again."""
+    if bounds.certain and bounds.growth < floor:
+        return Solution(pencil, bounds, [])
     attempts: list[Solution] = []
-    for _ in range(1 if pencil.is_symmetric or pencil.kernels else _MOST_SCALINGS):
+    if pencil.is_symmetric:
+        return _attempt(pencil, bounds, count, floor, settings, patient=True)
+    for _ in range(2 if pencil.kernels else _MOST_SCALINGS):  # an FFT bears little scaling
         attempts.append(_attempt(pencil, bounds, count, floor, settings, patient=False))
         last = attempts[-1]
         doubted = [each for each in last.found if each.error > each.tolerance]
@@ -102,13 +108,7 @@ def _best_scaled(
         known = bounds.certain and (not anew.certain or bounds.growth < anew.growth)
         bounds = anew._replace(growth=bounds.growth, certain=True) if known else anew
     best = max(attempts[::-1], key=Solution.sound)
-    final = _attempt(best.pencil, best.bounds, count, floor, settings, patient=True)
-    if not final.found and final.unresolved is not None and floor == -np.inf:
-        raise SolverError(
-            f"the eigenvalues near {final.unresolved:.4g} did not converge. Measure the growth "
-            "rate with `fempop run`."
-        )
-    return final
+    return _attempt(best.pencil, best.bounds, count, floor, settings, patient=True)
 
 
 def _attempt(

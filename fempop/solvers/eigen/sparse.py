@@ -79,6 +79,11 @@ class Pattern:
         counts = np.bincount(self.rows[entries], minlength=self.size)[kept]
         return Pattern(self.comm, np.append(0, np.cumsum(counts)), columns[entries]), entries
 
+    def pruned(self, entries: NDArray[np.bool_]) -> "Pattern":
+        """The pattern of these entries alone."""
+        counts = np.bincount(self.rows[entries], minlength=self.size)
+        return Pattern(self.comm, np.append(0, np.cumsum(counts)), self.columns[entries])
+
     def dense(self, values: NDArray) -> NDArray[np.float64]:
         """This rank's rows, in full."""
         rows = np.zeros((self.size, self.total))

@@ -85,6 +85,11 @@ class Spectrum:
             if len(found) >= count:
                 found = found[: count + (found[count - 1].value.imag > 0)]
                 floor = found[-1].value.real
+        if doubts and not found:
+            raise SolverError(
+                f"the eigenvalues near {doubts[0]:.4g} did not converge. Measure the growth rate "
+                "with `fempop run`."
+            )
         doubts = [place for place in doubts if place.real > floor]
         return Rightmost(found, max(doubts, key=lambda place: place.real, default=None))
 
