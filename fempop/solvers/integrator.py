@@ -119,7 +119,7 @@ class Integrator:
         self.newton.prepare(min(t, self._stop), x.array_r.reshape(self.equations.shape), shift)
 
     def _look_for_tails(self) -> None:
-        if self.tails.update(self.x):
+        if self.tails.update(self.x, self.linear.preconditioner.is_exact):
             self.linear.preconditioner.keep_tails(self.tails.groups)
             self.newton.forget()
 

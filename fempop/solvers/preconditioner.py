@@ -58,6 +58,12 @@ class Preconditioner:
         self.lost_tails: set[int] = set()
         """The rows that have had a tail that no affordable method could keep."""
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is made of factorisations alone."""
+        chosen = any(key.endswith("pc_type") for key in self.options.user)
+        return self.kind != "multigrid" and not chosen
+
     def keep_tails(self, groups: Sequence[tuple[int, ...]]) -> None:
         """From the next `update`, solve each of these groups of rows to relative accuracy."""
         old, self.tail_solvers = self._tails, []

@@ -64,7 +64,8 @@ class TailSolver:
         """
         linearisation, equations = self._linearisation, self._linearisation.equations
         unknowns = (*equations.model.species, *equations.model.fields)
-        if equations.space.degree > 1 or any(isinstance(unknowns[n], Smoothing) for n in self.rows):
+        smoothed = any(isinstance(unknowns[row], Smoothing) for row in self.rows)
+        if smoothed or equations.space.degree > 1 or self.rows[0] >= equations.species_count:
             return math.inf
         assert self._matrix is not None
         self._matrix.getDiagonal(self._load)

@@ -1,9 +1,11 @@
 """Finds the unknowns that have a tail: places where they are faint, and could grow to matter.
 
-There an error must be small beside the value itself, since growth multiplies both alike.
+There an error must be small beside the value itself, since growth multiplies both alike. Land
+that a disturbance has not reached is the same: if it is unstable, an error would start a pattern.
 """
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -16,6 +18,7 @@ from fempop.discretisation.equations import Equations
 from fempop.discretisation.fields import solve_field, solve_scalar
 from fempop.discretisation.seeding import Seeding
 from fempop.discretisation.space import add_at
+from fempop.expressions.tree import ZERO
 from fempop.parallel import reduce
 from fempop.solvers.factorisation import affordable
 from fempop.solvers.scales import largest
@@ -26,6 +29,12 @@ _FAINT_OVER_RTOL = 10
 """A looser tolerance leaves larger errors, so that more of a species counts as faint."""
 _RELEASE = 10
 """A tail ends only this far above where it began, so that solvers are not rebuilt at every step."""
+_UNDISTURBED, _DISTURBED = 1e-10, 1e-5
+"""Land is undisturbed from when its nodes differ from their neighbours by less than the first share
+of a species' range, until they differ by the second. Smooth states on fine meshes lie between."""
+_ROUND_OFF = 1e-14
+_WIDE = 0.01
+"""The share of the domain that must be undisturbed. Less is only where a curve changes its bend."""
 
 
 class Tails:
@@ -37,23 +46,59 @@ class Tails:
             row: _wall_profile(equations, row) if row in equations.fixed else 1.0
             for row in np.flatnonzero(seeding.amplified).tolist()
         }
+        species = equations.model.species
+        steered = any(s.drifts or s.motility is not ZERO for s in species)
+        self._may_be_unstable = bool(steered or seeding.amplified.any())
+        self._undisturbed = False
+        self._produced = np.ones(equations.shape[0], dtype=bool)
+        self._produced[: len(species)] = ~np.array(equations.keeps_sign) | equations.has_immigration
         self.groups: list[tuple[int, ...]] = []
-        """The rows that have tails, with those that seed each other together."""
+        """The rows that must be solved with care, with those that seed each other together."""
 
-    def update(self, x: NDArray) -> bool:
-        """Look at a state, and say whether the `groups` have changed."""
-        if not self._profiles:
+    def update(self, x: NDArray, exact: bool) -> bool:
+        """Look at a state, and say whether the `groups` have changed.
+
+        A solver that is `exact` disturbs no land, so for it only tails are looked for.
+        """
+        if not self._may_be_unstable:
             return False
         comm = self._equations.comm
-        levels = np.where(self._marked, _RELEASE, 1) * self._faint * largest(comm, x)
+        sizes = largest(comm, x)
+        levels = np.where(self._marked, _RELEASE, 1) * self._faint * sizes
         faint = np.zeros(len(x))
         for row, profile in self._profiles.items():
-            faint[row] = np.any(np.abs(x[row]) < levels[row] * profile)
-        marked = reduce(comm, faint, MPI.MAX) > 0
-        if np.array_equal(marked, self._marked):
+            # What is yet to be produced will have a tail after its very first step.
+            unborn = sizes[row] == 0 and self._produced[row]
+            faint[row] = unborn or np.any(np.abs(x[row]) < levels[row] * profile)
+        old, self._marked = self._marked, (marked := reduce(comm, faint, MPI.MAX) > 0)
+        undisturbed = not exact and self._has_undisturbed_land(x, sizes)
+        if np.array_equal(marked, old) and undisturbed == self._undisturbed:
             return False
-        self._marked, self.groups = marked, self._seeding.groups(marked)
+        self._undisturbed = undisturbed
+        others = np.flatnonzero(~marked & undisturbed).tolist()
+        self.groups = [*self._seeding.groups(marked), *((row,) for row in others)]
         return True
+
+    def _has_undisturbed_land(self, x: NDArray, sizes: NDArray) -> bool:
+        """Whether some species that has no tail is level over a wide area, beside a disturbance."""
+        space, count = self._equations.space, self._equations.species_count
+        rows = np.flatnonzero(~self._marked[:count] & (sizes[:count] > 0))
+        if not len(rows):
+            return False
+        numbering, u = space.numbering, x[rows]
+        ranges = sizes[rows] - reduce(space.comm, u.min(axis=1, initial=np.inf), MPI.MIN)
+        bends = numbering.collect((space.stiffness @ numbering.spread(u).T).T) / self._diagonal
+        level = (_DISTURBED if self._undisturbed else _UNDISTURBED) * ranges + _ROUND_OFF * sizes[
+            rows
+        ]
+        flat = (np.abs(bends) <= level[:, None]).all(axis=0)
+        disturbed = np.any(ranges > _DISTURBED * sizes[rows])
+        return bool(disturbed and reduce(space.comm, space.masses @ flat) > _WIDE * space.measure)
+
+    @functools.cached_property
+    def _diagonal(self) -> NDArray[np.float64]:
+        space = self._equations.space
+        return space.numbering.collect(space.stiffness.diagonal()[None])[0] + 1e-300
 
     def solve_fields(self, t: float, x: NDArray) -> None:
         """Solve again, exactly, each field with a tail. Any noise in it would be a seed."""

@@ -54,13 +54,13 @@ class Strip:
             state += step / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
         return self.weights @ state[0]
 
-    def run(self, species, end, method="multigrid", petsc=None, **tables):
+    def run(self, species, end, method="multigrid", petsc=None, rtol=1e-4, **tables):
         initial = dict.fromkeys(species, "x < 4.01") | tables.pop("initial", {})
         scenario = Scenario(
             domain=self.domain(),
             species=species,
             initial=initial,
-            time={"end": end, "outputs": 1},
+            time={"end": end, "outputs": 1, "rtol": rtol},
             solver={"preconditioner": method, "petsc": petsc or {}},
             **tables,
         )
@@ -194,6 +194,25 @@ def test_land_with_no_way_in_stays_empty():
     species = {"u": {"reaction": "u*(1 - u)", "diffusion": "where(20 < x < 30, 0, 1)"}}
     # The last node that an edge with diffusion reaches is at 20.5, and holds half a cell beyond.
     assert total(LONG.run(species, 150)) == pytest.approx(20.75, abs=1e-6)
+
+
+def test_a_front_that_starts_from_an_inflow():
+    species = {"u": {"reaction": "u*(1 - u) + (x < 1.1)", "diffusion": 1}}
+    expected = LONG.total(
+        lambda t, u: [LONG.laplacian @ u + u * (1 - u) + (LONG.x < 1.1)], [0 * LONG.x], 60, 0.05
+    )
+    assert total(LONG.run(species, 60, initial={"u": 0})) == pytest.approx(expected, rel=4e-3)
+
+
+def test_undisturbed_land_stays_on_its_unstable_state():
+    """This is Fisher's front in 2 − u. Round-off allows some 25 e-foldings."""
+    species = {"u": {"reaction": "(2 - u)*(1 - u)", "diffusion": 1}}
+    default, exact, tight = (
+        400 - total(LONG.run(species, 22, method, rtol=rtol, initial={"u": "2 - (x < 4.01)"}))
+        for method, rtol in (("multigrid", 1e-4), ("coupled", 1e-4), ("multigrid", 1e-7))
+    )
+    assert default == pytest.approx(exact, rel=1e-3)
+    assert tight == pytest.approx(fisher_total(LONG, 22), rel=4e-3)
 
 
 def test_iterations_do_not_grow_as_a_front_gets_stiff():
