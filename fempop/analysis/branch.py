@@ -13,6 +13,8 @@ from fempop.parallel import reduce
 
 _FIRST, _LONGEST, _SHORTEST = 0.02, 0.05, 1e-7
 _MOST_POINTS = 1000
+# Each unstable mode must be found at every point, so there is a limit to how many are counted.
+_MOST_MODES = 40
 # At an event, growth is less than this share of its change over the step. Otherwise it jumped.
 _VANISHED = 0.01
 
@@ -44,6 +46,8 @@ class Branch:
         self._count = 2
         self.stopped = f"it has {_MOST_POINTS} points, the most allowed"
         self.stalled = False
+        self.uncounted: list[float] = []
+        """Values of the scaled parameter at which more modes may be unstable than were found."""
         self.jumps: list[Point] = []
         """Where stability changes, or the branch turns, though no growth rate passes through 0."""
 
@@ -51,11 +55,11 @@ class Branch:
         self._corrector.place(point.p)
         while True:  # the count must reach past all that are unstable
             stability = self._corrector.analyser.stability(point.x, self._count)
-            if (
-                stability.unstable_count < self._count - 1
-                or self._count >= 40
-                or len(stability.telling) < self._count
-            ):
+            if stability.unstable_count < self._count - 1 or len(stability.telling) < self._count:
+                return Station(point, stability, tangent=tangent)
+            if self._count >= _MOST_MODES:
+                if stability.unstable_count == len(stability.telling):
+                    self.uncounted.append(point.p)
                 return Station(point, stability, tangent=tangent)
             self._count = stability.unstable_count + 3
 

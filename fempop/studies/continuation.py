@@ -202,6 +202,12 @@ class _Diagram:
                 f"{point.p * self._corrector.span:.6g} without passing through zero, so no event "
                 "is listed there. If the model has a switch at that value, smooth it."
             )
+        if branch.uncounted:
+            low, high = (end(branch.uncounted) * self._corrector.span for end in (min, max))
+            self._session.warn(
+                f"On branch {number}, too many modes are unstable to be counted from {self._name} "
+                f"= {low:.6g} to {high:.6g}, so events there are missing. Use a smaller domain."
+            )
         if doubts:
             self._session.warn(
                 f"On branch {number}, stability is in doubt at {len(doubts)} of {count} points. "

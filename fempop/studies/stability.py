@@ -62,15 +62,15 @@ def stability(
             invasions = analyser.invasions(x, found.spectrum)
         if invader is not None:
             invasion_of(invader, invasions)
-        modes = [each.mode() for each in found.eigenvalues[:count]]
         session.findings |= {
             "invasion_rates": {name: each.leading.value.real for name, each in invasions.items()},
             "at": at,
             "eigenvalues": [[value.real, value.imag] for value in found.values[:count].tolist()],
             "neutral": found.neutral[:count],
             "verdict": found.verdict,
-            "eigenvalue_seconds": session.comm.bcast(time.monotonic() - started),
         }
+        modes = [each.mode() for each in found.eigenvalues[:count]]
+        session.findings["eigenvalue_seconds"] = session.comm.bcast(time.monotonic() - started)
         _write_modes(session, found.values, modes)
         for text in found.doubts(count):
             session.warn(text)

@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from shortcuts import LINE, eigenvalues, one
+from shortcuts import LINE, PATCH, eigenvalues, one
 
 import fempop
 from fempop import Scenario
+from fempop.solvers.eigen.search import Search
+from fempop.solvers.eigen.shifted import Unsolved
 
 pytestmark = pytest.mark.filterwarnings("error::fempop.FempopWarning")
 
@@ -130,3 +132,27 @@ if MPI.COMM_WORLD.rank == 0:
 def test_ranks_agree_even_if_one_is_empty(python):
     serial, parallel = (json.loads(python("-c", SCRIPT, ranks=n).stdout) for n in (1, 3))
     assert parallel == pytest.approx(serial, abs=1e-7)
+
+
+@pytest.mark.parametrize("domain", [PATCH, LINE, FINE])
+def test_two_modes_that_merge_raise_no_alarm(domain):
+    """These kinetics have trace 2 and determinant 1, and one eigenvector."""
+    species = {
+        "a": {"reaction": "3*a + b", "diffusion": 1},
+        "b": {"reaction": "-4*a - b", "diffusion": 3},
+    }
+    assert eigenvalues(at_zero(species, 2, domain)) == pytest.approx([1, 1], abs=1e-4)
+
+
+def test_a_failed_probe_keeps_what_was_found(monkeypatch):
+    probe = Search._probe
+
+    def failing(search, shift):
+        if len(search._right.basis):
+            raise Unsolved
+        probe(search, shift)
+
+    monkeypatch.setattr(Search, "_probe", failing)
+    with pytest.warns(fempop.FempopWarning, match="did not converge near"):
+        result = at_zero({"u": {"reaction": "u", "diffusion": 1}}, count=3)
+    assert eigenvalues(result) == pytest.approx(1 - np.pi**2 * np.array([0, 1, 4]), rel=1e-4)

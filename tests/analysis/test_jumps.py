@@ -46,3 +46,10 @@ def test_a_jump_is_no_event_on_a_branch():
     with pytest.warns(fempop.FempopWarning, match="growth jumps at r = 1.3 "):
         result = fempop.continuation(switch(), parameter="r", to=2, at="zero")
     assert result.summary["events"] == []
+
+
+@pytest.mark.filterwarnings("ignore:.*mesh")
+def test_a_branch_with_too_many_unstable_modes_says_so():
+    scenario = one(LINE, diffusion=1e-6, reaction="u*(r - u)", parameters={"r": 1})
+    with pytest.warns(fempop.FempopWarning, match="too many modes are unstable .* r = 1 to 2,"):
+        fempop.continuation(scenario, parameter="r", to=2, at="zero")

@@ -13,6 +13,8 @@ ACCURACY = 1e-4
 
 # Left eigenvalues this near, relatively, may be copies of the same multiple eigenvalue.
 _SAME = 1e-6
+# A double eigenvalue with one mode is split by the root of the solver's tolerance, at most this.
+_MERGED = 1e-3
 # Round-off splits a double real eigenvalue into a pair with about this relative imaginary part.
 _FAINT = 1e-7
 
@@ -36,35 +38,56 @@ class Checked(NamedTuple):
 
 
 def check(pencil: Pencil, bounds: Bounds, right: Pairs, left: Pairs, count: int) -> list[Checked]:
-    """The `count` rightmost of these eigenvalues, less the conjugates of those above the axis.
-
-    With a residual r and a left eigenvector w, the error is w·r / w·Mv, which is the residual times
-    the condition number. It is summed by sizes, so that it is a bound, and no scaling changes it.
-    """
-    order = np.argsort(-right.values.real, kind="stable")[: count + 1]
-    scale = max(np.abs(right.values[order[:count]]).max(initial=0), bounds.spacing)
+    """The `count` rightmost of these eigenvalues, less the conjugates of those above the axis."""
     results = []
-    for value, v in zip(right.values[order], right.vectors[order], strict=True):
+    for n in np.argsort(-right.values.real, kind="stable")[: count + 1]:
+        value, v = right.values[n], right.vectors[n]
         if abs(value.imag) < _FAINT * abs(value.real) + 10 * bounds.noise:
-            value, v = value.real, v.imag if value.imag < 0 else v.real
-        elif value.imag < 0:
-            continue
-        mass = pencil.mass(v)
-        gaps = np.abs(left.values - value)
-        near = left.vectors[gaps <= max(gaps.min(initial=np.inf), _SAME * scale + bounds.noise)]
-        w = pencil.total(near @ mass).conj() @ near
-        residual = pencil.multiply(v) + value * mass
+            results.append(
+                _check(pencil, bounds, value.real, v.imag if value.imag < 0 else v.real, left)
+            )
+        elif value.imag > 0:
+            results.append(_check(pencil, bounds, value, v, left))
+    return results
+
+
+def _check(pencil: Pencil, bounds: Bounds, value: complex, v: NDArray, left: Pairs) -> Checked:
+    """With a residual r and a left eigenvector w, the error is w·r / w·Mv.
+
+    That is the residual times the condition number. It is summed by sizes, so that it is a bound,
+    and so that no scaling changes it.
+    """
+    mass = pencil.mass(v)
+    residual = pencil.multiply(v) + value * mass
+
+    def through(lefts: NDArray) -> tuple[complex, float, float, NDArray]:
+        """The correction, its bound, the same bound for the left vector, and that vector."""
+        w = pencil.total(lefts @ mass).conj() @ lefts
         adjoint = pencil.transposed.multiply(w) + value * pencil.transposed.mass(w)
         sums = [w @ mass, w @ residual, np.abs(w) @ np.abs(residual), np.abs(v) @ np.abs(adjoint)]
         overlap, defect, *sizes = pencil.total(np.array(sums, dtype=complex))
-        error, mismatch = np.abs(sizes) / abs(overlap) if abs(overlap) > 0 else (np.inf, np.inf)
-        size = max(abs(value), bounds.spacing)
-        tolerance = ACCURACY * size + 100 * bounds.noise
-        # That holds only if w is a left eigenvector, though its error enters at second order.
-        error = max(error, mismatch * min(1, mismatch / size))
-        if error <= tolerance:  # the Rayleigh quotient has about twice the digits
-            value -= defect / overlap if value.imag else (defect / overlap).real
-        if bounds.certain and value.real > bounds.growth + tolerance:
-            error = np.inf
-        results.append(Checked(complex(value), float(error), tolerance, v, np.abs(v * w)))
-    return results
+        if not abs(overlap) > 0:
+            return 0, np.inf, np.inf, w
+        return -defect / overlap, abs(sizes[0] / overlap), abs(sizes[1] / overlap), w
+
+    size, gaps = max(abs(value), bounds.spacing), np.abs(left.values - value)
+    tolerance = ACCURACY * size + 100 * bounds.noise
+    same = gaps <= max(gaps.min(initial=np.inf), _SAME * size + bounds.noise)
+    correction, error, mismatch, w = through(left.vectors[same])
+    # The bound holds only if w is a left eigenvector, though its error enters at second order.
+    error = max(error, mismatch * min(1, mismatch / size))
+    if error <= tolerance:  # the Rayleigh quotient has about twice the digits
+        value += correction if value.imag else correction.real
+    elif np.count_nonzero(near := gaps <= _MERGED * size) == 2:
+        # Where two modes merge into one, as at critical damping, the error is the root of that.
+        first, second = left.vectors[near]
+        for _ in range(2):
+            second = second - first * pencil.total(first.conj() @ second) / pencil.norm(first) ** 2
+        if pencil.norm(second) > 0:
+            _, direct, coupling, _ = through(
+                np.array([u / pencil.norm(u) for u in (first, second)])
+            )
+            error = min(error, (direct * max(direct, coupling)) ** 0.5)
+    if bounds.certain and value.real > bounds.growth + tolerance:
+        error = np.inf
+    return Checked(complex(value) + 0, float(error), tolerance, v, np.abs(v * w))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from fempop.errors import SolverError
 from fempop.parallel import on_root
 from fempop.solvers.eigen.check import Pairs
-from fempop.solvers.eigen.pencil import Pencil
+from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 
 
 def dense_spectrum(pencil: Pencil, count: int) -> tuple[Pairs, Pairs]:
@@ -44,6 +44,8 @@ def _solve(
     sensed, sources = stiffness[np.ix_(free, ~free)], stiffness[np.ix_(~free, free)]
     follow = -np.linalg.solve(fields, sources)
     reduced = stiffness[np.ix_(free, free)] + sensed @ follow
+    # Exact entries can merge two modes exactly, and leave no second left vector to check them by.
+    reduced *= 1 + ROUND_OFF / 10 * np.cos(np.arange(reduced.size)).reshape(reduced.shape)
     values, duals, shapes = scipy.linalg.eig(-np.linalg.solve(mass, reduced), left=True)
     order = np.argsort(-values.real, kind="stable")[:count]
     right, left = np.zeros((2, len(free), len(order)), dtype=complex)

@@ -75,7 +75,7 @@ class Search:
                 try:
                     found = self._follow(best, count - int(np.sum(rates > best.hope)), last + tie)
                 except Unsolved:  # what has been found stays good
-                    failed.append(best)
+                    failed.append(best._replace(value=complex(best.hope, best.value.imag)))
                     continue
                 if found and not patient and self._is_ill_conditioned(count):
                     return Outcome(self._right.pairs, self._left.pairs, best.value)
@@ -85,7 +85,9 @@ class Search:
             if self._solver is not None:
                 self._solver.close()
         # The benefit of the doubt decides where to look. A warning needs the Ritz value itself.
-        left_over = [r.value for r in (*failed, *self._open) if r.value.real > last + tie < r.hope]
+        left_over = [
+            r.value for r in (*failed, *self._open) if min(r.value.real, r.hope) > last + tie
+        ]
         if last == -np.inf:  # too few were found, so the rest lie somewhere below
             left_over.append(min(rates, default=top) - bounds.noise)
         unresolved = max(left_over, key=lambda value: value.real, default=None)
@@ -109,7 +111,7 @@ class Search:
             if len(values := self._converge(ritz, wanted)):
                 self._open = [r for r in self._open if not _is_among(r, values)]
                 # One Krylov space holds only one copy of a double eigenvalue, so look again.
-                if values.real.max() > last:
+                if values.real.max() > last or not _is_among(ritz, values):
                     self._probe(ritz.shift)
                 return True
         step = max(ritz.distance / _APPROACH, 2 * ritz.error, 10 * self._bounds.noise)

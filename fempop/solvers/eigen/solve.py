@@ -30,11 +30,12 @@ class Solution(NamedTuple):
     unresolved: complex | None = None
     """A place that may hold an eigenvalue that should have been among them."""
 
-    def sound(self) -> int:
-        """How many of the eigenvalues come before the first doubt."""
+    def merit(self) -> tuple[int, int]:
+        """How many of the eigenvalues come before the first doubt, and how many are accurate."""
         edge = -np.inf if self.unresolved is None else self.unresolved.real
-        good = [e.error <= e.tolerance and e.value.real >= edge for e in self.found]
-        return int(np.cumprod(good).sum())
+        accurate = [e.error <= e.tolerance for e in self.found]
+        clear = [e.value.real >= edge for e in self.found]
+        return int(np.cumprod(np.logical_and(accurate, clear)).sum()), sum(accurate)
 
 
 def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) -> Solution:
@@ -54,10 +55,11 @@ def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) ->
     if principal.is_closed and count == 1:
         return Solution(pencil, bounds, [_principal(principal, bounds)])
     solution = _best_scaled(pencil, bounds, count, floor, settings)
-    if solution.sound():
-        if solution.found[0].value.real >= principal.lower - solution.found[0].tolerance:
+    if solution.found:
+        first = solution.found[0]
+        if first.error <= first.tolerance and first.value.real >= principal.lower - first.tolerance:
             return solution
-    elif not solution.found and solution.unresolved is None and principal.lower <= floor:
+    elif solution.unresolved is None and principal.lower <= floor:
         return solution
     # The search went astray. The principal eigenvalue can be had without it.
     principal = bracket(pencil, bounds, floor, settings)
@@ -107,8 +109,9 @@ def _best_scaled(
         anew = gershgorin(pencil)
         known = bounds.certain and (not anew.certain or bounds.growth < anew.growth)
         bounds = anew._replace(growth=bounds.growth, certain=True) if known else anew
-    best = max(attempts[::-1], key=Solution.sound)
-    return _attempt(best.pencil, best.bounds, count, floor, settings, patient=True)
+    best = max(attempts[::-1], key=Solution.merit)
+    final = _attempt(best.pencil, best.bounds, count, floor, settings, patient=True)
+    return max(final, best, key=Solution.merit)
 
 
 def _attempt(
@@ -120,7 +123,7 @@ def _attempt(
         right, left, unresolved = Search(pencil, bounds, settings).run(count, floor, patient)
     found, places = [], 0
     for each in check(pencil, bounds, right, left, count):
-        if places < count and each.value.real + min(each.error, each.tolerance) >= floor:
+        if places < count and each.value.real + each.error >= floor:
             found.append(each)
             places += 2 if each.value.imag else 1
     return Solution(pencil, bounds, found, unresolved)

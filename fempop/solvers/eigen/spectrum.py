@@ -1,6 +1,7 @@
 """The rightmost eigenvalues at a state, merged from those of its blocks."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -71,20 +72,27 @@ class Spectrum:
 
         Given `species`, only those of the blocks that hold them.
         """
-        pencil, found, doubts, floor = self._pencil, [], [], -np.inf
+        pencil, floor = self._pencil, -np.inf
+        uppers: list[Eigenvalue] = []
+        found: list[Eigenvalue] = []
+        doubts: list[complex] = []
         rows = pencil.free if species is None else np.isin(pencil.unknowns, species)
         blocks = self._blocks.holding(rows)
         for block in blocks[np.argsort(-self._ranks[blocks], kind="stable")]:
-            if self._ranks[block] <= floor + (1e-12 * abs(floor) if floor > -np.inf else 0):
+            if self._ranks[block] <= floor or math.isclose(self._ranks[block], floor):
                 break
             solution = self._solve(block, count, floor)
-            for each in solution.found:
-                found += self._eigenvalues(block, solution, each)
+            uppers += [self._eigenvalue(block, solution, each) for each in solution.found]
             doubts += [] if solution.unresolved is None else [solution.unresolved]
-            found.sort(key=lambda e: (-e.value.real, abs(e.value.imag), -e.value.imag))
-            if len(found) >= count:
-                found = found[: count + (found[count - 1].value.imag > 0)]
-                floor = found[-1].value.real
+            uppers.sort(key=lambda each: (-each.value.real, each.value.imag))
+            found = _with_conjugates(uppers, count)
+            floor = found[-1].value.real if len(found) >= count else -np.inf
+        # One that is left out may belong among them, if its error is large enough.
+        doubts += [
+            complex(min(each.value.real + each.error, floor + each.noise), each.value.imag)
+            for each in uppers
+            if not each.is_accurate and each.value.real < floor
+        ]
         if doubts and not found:
             raise SolverError(
                 f"the eigenvalues near {doubts[0]:.4g} did not converge. Measure the growth rate "
@@ -103,7 +111,7 @@ class Spectrum:
         self._solved[block] = (count, floor, solution)
         return solution
 
-    def _eigenvalues(self, block: int, solution: Solution, each: Checked) -> list[Eigenvalue]:
+    def _eigenvalue(self, block: int, solution: Solution, each: Checked) -> Eigenvalue:
         scale = max(abs(other.value) for other in solution.found)
         noise = solution.bounds.noise + 1e-9 * scale
 
@@ -125,6 +133,17 @@ class Spectrum:
             return state
 
         is_accurate = each.error <= each.tolerance
-        upper = Eigenvalue(each.value, each.error, noise, is_accurate, mode, influence)
-        lower = upper._replace(value=each.value.conjugate(), mode=lambda: mode().conj())
-        return [upper, lower] if each.value.imag else [upper]
+        return Eigenvalue(each.value, each.error, noise, is_accurate, mode, influence)
+
+
+def _with_conjugates(uppers: list[Eigenvalue], count: int) -> list[Eigenvalue]:
+    """The first `count`, with each complex one followed by its conjugate."""
+    found: list[Eigenvalue] = []
+    for each in uppers:
+        if len(found) < count:
+            found += [each, _conjugate(each)] if each.value.imag else [each]
+    return found
+
+
+def _conjugate(upper: Eigenvalue) -> Eigenvalue:
+    return upper._replace(value=upper.value.conjugate(), mode=lambda: upper.mode().conj())
