@@ -51,6 +51,7 @@ class Equations:
         """Identifies each extra term."""
         self.extra_uses: dict[str, list[str]] = {}
         """The unknowns in each extra term."""
+        self._extra_terms: list[Term] = []
         self._makers: list[tuple[int, _FormMaker]] = []
         self._translator = Translator(self.environment, self.functions)
         for row, species in enumerate(model.species):
@@ -144,6 +145,17 @@ class Equations:
             return -form
 
         self._add(species.index(name), gain)
+        self._extra_terms.append(self.terms[-1])
+
+    def extra_gains(self, t: float, local: NDArray) -> dict[int, NDArray[np.float64]]:
+        """By row, what each extra term adds to ∂u/∂t at the owned nodes. It needs degree 1."""
+        if self.space.degree > 1:
+            return {}
+        collect, weights = self.space.numbering.collect, self.space.weights
+        return {
+            term.row: -collect(term.residual(t, local)[None])[0] / weights
+            for term in self._extra_terms
+        }
 
     def residual(self, t: float, x: NDArray, only_row: int | None = None) -> NDArray[np.float64]:
         local = self.space.numbering.spread(x)

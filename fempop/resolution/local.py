@@ -12,6 +12,8 @@ from fempop.expressions.tree import ZERO, Expr
 from fempop.model.model import Species
 from fempop.resolution.graph import NodeGraph
 
+_NUDGE = 1e-6
+"""The relative step of the difference that gives an extra term's slope in its own species."""
 _SHAPE = {1: 12, 2: 16, 3: 16}
 """By dimension: the Laplacian of a wave is too weak by (kh)² over this, on regular cells."""
 
@@ -53,6 +55,11 @@ class LocalModel:
                     slopes[row, column] += slope
                 else:
                     slopes[row] += slope * slopes[column]
+        for row, gain in equations.extra_gains(t, local).items():
+            more, u = local.copy(), local[row][equations.space.numbering.owned]
+            more[row] *= 1 + _NUDGE
+            change = (equations.extra_gains(t, more)[row] - gain) / _NUDGE
+            slopes[row, row] += np.divide(change, u, out=np.zeros(len(u)), where=u > 1e-280)
         return slopes[:count]
 
 

@@ -46,6 +46,8 @@ class Snapshot:
         }
         self.reactions = np.array([model.values(s.reaction, t, self.local) for s in species])
         self.kinetics = model.kinetics(t, self.local)
+        for row, gain in equations.extra_gains(t, self.local).items():
+            self.reactions[row] += gain
 
     def shaped(self) -> list[int]:
         return [row for row in self.present if self.ranges[row] > _UNIFORM * self.maxima[row]]

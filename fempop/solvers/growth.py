@@ -14,8 +14,10 @@ from fempop.expressions.calculus import derivative
 from fempop.expressions.tree import ZERO
 from fempop.parallel import reduce
 
-_CYCLE_STEPS = 10
-"""The growth of a life cycle is an eigenvalue at each node, so it is kept for this many steps."""
+_KEPT_STEPS = 10
+"""Growth by a life cycle or an extra term costs about a step to find, so it is kept for so many."""
+_VISIBLE = 1e-3
+"""An extra term's greatest rate is taken from the nodes above this share of the maximum."""
 _FUTURE_SAMPLES = 100
 """Enough to see a season. A pulse of growth that is briefer adds too little to need a tail."""
 
@@ -33,7 +35,7 @@ class Growth:
         self._cycles = [
             {row: Pointwise(environment, gains[row]) for row in cycle} for cycle in seeding.cycles
         ]
-        self._of_cycles: dict[int, NDArray] = {}
+        self._kept: dict[int, NDArray] = {}
         self._calls = 0
         self._times = np.zeros(1)
         self._future = np.full((equations.species_count, 1), -np.inf)
@@ -62,18 +64,31 @@ class Growth:
     def rates(self, t: float, x: NDArray) -> dict[int, NDArray[np.float64]]:
         """For each species that may grow, its rate at the owned nodes, now or later."""
         local = self._equations.space.numbering.spread(x)
-        if self._calls % _CYCLE_STEPS == 0:
+        if self._calls % _KEPT_STEPS == 0:
+            self._kept = {}
             for cycle in self._cycles:
-                self._of_cycles |= dict.fromkeys(cycle, self._cycle_rate(cycle, t, local))
+                self._kept |= dict.fromkeys(cycle, self._cycle_rate(cycle, t, local))
+            for row, gain in self._equations.extra_gains(t, local).items():
+                own = self._slopes[row][0] if row in self._slopes else None
+                rate = np.divide(gain, x[row], out=np.zeros(len(gain)), where=x[row] > 1e-280)
+                # In a steep tail, a term that is not lumped brings in the neighbours' growth.
+                rate = np.minimum(rate, self._extra_rate(gain, x[row]))
+                rate += 0 if own is None else self._owned(own, own.values(t, local))
+                self._kept[row] = np.maximum(rate, self._kept.get(row, -np.inf))
         self._calls += 1
         count = self._equations.species_count
-        rates, self.pace = {n: r for n, r in self._of_cycles.items() if n < count}, 0.0
+        rates, self.pace = {n: r for n, r in self._kept.items() if n < count}, 0.0
         future = self._future[:, np.searchsorted(self._times[:-1], t)]
         for row, (slope, _) in self._slopes.items():
             values = self._owned(slope, slope.values(t, local))
             self.pace = max(self.pace, np.abs(values).max(initial=0))
             rates[row] = np.maximum(np.maximum(values, future[row]), rates.get(row, -np.inf))
         return rates
+
+    def _extra_rate(self, gain: NDArray, u: NDArray) -> float:
+        comm = self._equations.comm
+        seen = u > _VISIBLE * reduce(comm, u.max(initial=0), MPI.MAX)
+        return float(reduce(comm, (gain[seen] / u[seen]).max(initial=0), MPI.MAX))
 
     def _owned(self, expression: Pointwise, values: NDArray) -> NDArray[np.float64]:
         numbering = self._equations.space.numbering

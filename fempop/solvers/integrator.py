@@ -16,7 +16,7 @@ from fempop.scenario.settings import Settings
 from fempop.solvers.control import EXTINCT, ErrorControl
 from fempop.solvers.forcing import Forcing
 from fempop.solvers.growth import Growth
-from fempop.solvers.linear import LinearSolver
+from fempop.solvers.linear import LinearSolver, weakly
 from fempop.solvers.newton import Newton
 from fempop.solvers.options import Options
 from fempop.solvers.order import OrderWatch, chosen_order
@@ -85,15 +85,16 @@ class Integrator:
     def _create_ts(self) -> PETSc.TS:
         ts, operator = PETSc.TS().create(self.comm), self.linear.operator
         ts.setEquationType(PETSc.TS.EquationType.DAE_IMPLICIT_INDEX1)
-        ts.setIFunction(self._function, self._residual)
-        ts.setIJacobian(self._jacobian, operator, operator)
+        ts.setIFunction(weakly(self._function), self._residual)
+        ts.setIJacobian(weakly(self._jacobian), operator, operator)
         ts.setMaxTime(1e300)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setMaxSNESFailures(-1)
         ts.setMaxStepRejections(60)
         ts.setErrorIfStepFails(False)
         ts.getSNES().setKSP(self.linear.ksp)
-        use_newton(ts.getSNES(), self.newton, self._options)
+        if self._options.user.get("ts_type") != "rosw":  # whose stages are linear, by design
+            use_newton(ts.getSNES(), self.newton, self._options)
         self._options.default({**_DEFAULTS, "ts_adapt_dt_min": 1e-300, "ts_adapt_dt_max": 1e300})
         if self._options.user.get("ts_type") in _EXPLICIT:
             raise InputError(

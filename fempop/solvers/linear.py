@@ -1,6 +1,8 @@
 """Solves (J + shift M) v = b by preconditioned GMRES."""
 
+import weakref
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +31,22 @@ class Shell:
     apply = mult
 
 
+def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A callback for PETSc that does not keep its owner alive.
+
+    Python cannot see a cycle through PETSc, so the owner and its MPI communicators would never be
+    freed, and a script would run out of them after a few hundred studies.
+    """
+    reference = weakref.WeakMethod(method)
+
+    def call(*arguments: Any) -> Any:
+        if (alive := reference()) is None:
+            raise ReferenceError("Keep the Result for as long as you use its PETSc solvers.")
+        return alive(*arguments)
+
+    return call
+
+
 class LinearSolver:
     """The shift is exact in every product, however old the Jacobian and its factors are.
 
@@ -48,7 +66,9 @@ class LinearSolver:
         self._units = self._residual_units = np.ones(1)
         self.iterations = 0
         sizes = ((linearisation.size, None),) * 2
-        self.operator = PETSc.Mat().createPython(sizes, Shell(self._multiply), equations.comm)
+        self.operator = PETSc.Mat().createPython(
+            sizes, Shell(weakly(self._multiply)), equations.comm
+        )
         self.operator.setUp()
         # On the right, the preconditioner is applied once less. But multigrid leaves a rough
         # residual that hides a smooth error, so it goes on the left, where the error is measured.
@@ -76,7 +96,7 @@ class LinearSolver:
 
     def _attach_preconditioner(self, ksp: PETSc.KSP) -> None:
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(Shell(self._precondition))
+        ksp.getPC().setPythonContext(Shell(weakly(self._precondition)))
 
     def configure(self) -> None:
         """Read the options. Those for `pc` are meant for the preconditioner behind the shell."""

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from shortcuts import one
 
 import fempop
@@ -102,6 +103,14 @@ FISHER = {"reaction": "u*(1 - u)", "diffusion": 1}
 def test_a_pulled_front(size, degree, warned):
     scenario = one(line(120, size), "exp(-x^2/9)", 40, solver={"degree": degree}, **FISHER)
     assert bool(fempop.run(scenario).summary["warnings"]) == warned
+
+
+@pytest.mark.parametrize(("size", "warned"), [(1, True), (0.1, False)])
+def test_a_front_that_an_extra_term_drives(size, warned):
+    scenario = one(line(80, size), "exp(-x^2/9)", 30, diffusion=1)
+    terms = {"u": lambda f, v: f["u"] * (1 - f["u"]) * v * ufl.dx}
+    result = fempop.run(fempop.Problem(scenario, terms=terms))
+    assert bool(result.summary["warnings"]) == warned
 
 
 def test_cells_count_by_their_size_across_the_front():

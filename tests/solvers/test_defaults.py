@@ -225,6 +225,7 @@ def test_a_failure_gives_the_time_and_the_cause(tmp_path, terms, message, time):
     "petsc",
     [
         {"ts_type": "cn"},
+        {"ts_type": "rosw"},
         {"ts_bdf_order": 2},
         {"snes_type": "newtonls"},
         {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
@@ -244,7 +245,8 @@ def test_petsc_options_pass_through(petsc):
     result = fempop.run(scenario)
     assert result["u"].max() == pytest.approx(np.exp(-1) * (1 + np.exp(-0.1 * np.pi**2)), rel=5e-3)
     assert result.ts.getType() == petsc.get("ts_type", "bdf")
-    assert result.snes.getType() == petsc.get("snes_type", "python")
+    usual = "ksponly" if petsc.get("ts_type") == "rosw" else "python"
+    assert result.snes.getType() == petsc.get("snes_type", usual)
     assert result.summary["notices"] == [
         "PETSc did not use these options of solver.petsc: ksp_typo."
     ]

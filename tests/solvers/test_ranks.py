@@ -128,3 +128,29 @@ MPI.COMM_WORLD.Barrier()
         command, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, timeout=120
     )
     assert done.returncode != 0 and (tmp_path / "alone.png").exists()
+
+
+def test_results_that_are_dropped_give_back_their_communicators(python):
+    script = """
+import gc, fempop
+from mpi4py import MPI
+def count_free():
+    gc.collect()
+    fempop.stability(scenario, at="zero", count=1)  # each study first tidies up after the others
+    gc.collect()
+    held = []
+    try:
+        while True:
+            held.append(MPI.COMM_WORLD.Dup())
+    except MPI.Exception:
+        return len([comm.Free() for comm in held])
+tables = {"domain": {"shape": "interval"}, "initial": {"u": 1}, "time": {"end": 1, "outputs": 1}}
+scenario = fempop.Scenario(model="fisher_kpp", **tables)
+counts = []
+for _ in range(3):
+    fempop.run(scenario), fempop.steady(scenario)
+    counts.append(count_free())
+if MPI.COMM_WORLD.rank == 0:
+    print(counts[1] - counts[2])
+"""
+    assert int(python("-c", script, timeout=200).stdout) == 0
