@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from fempop.papers.lab import Experiment, Lab, means
+from fempop.papers.references import CLOSED_FORM, FINITE_VOLUMES, RECORDED
 from fempop.results.result import Result
 
 # For each figure: the means at t = 1, the steady means, and who the paper says persists.
@@ -25,6 +26,16 @@ _FIGURES = {
 }
 # Each gives over 50,000 triangles. The other figures are smooth, and need fewer.
 _FULL_MESH = {3: 0.0058, 4: 0.0097, 10: 0.0067, 11: 0.0067, 12: 0.0067}
+# The tests' own solver covers only the square, and would need minutes to resolve a hazard.
+_NOT_DERIVED = (4, 10, 11, 12)
+_NO_INITIAL_DATA = (
+    "The paper gives no initial data for this figure, so we took those of Figure 1, its (40). "
+    "Other data may lead to another state. Nor does it say at what time its run ends."
+)
+_ASSUMED = {
+    6: f"{_NO_INITIAL_DATA} It notes itself that the outcome here depends on the initial data.",
+    10: _NO_INITIAL_DATA,
+}
 
 
 def figure(number: int, lab: Lab) -> None:
@@ -40,10 +51,12 @@ def figure(number: int, lab: Lab) -> None:
     }
     result = lab.solve("run", lab.scenario(f"figure_{number:02d}", changes))
     for label, time, references in (("at t = 1", 1.0, early), ("at t = 100", None, steady)):
+        uniform = number <= 3 and time is None
+        method = RECORDED if number in _NOT_DERIVED else CLOSED_FORM if uniform else FINITE_VOLUMES
         for (name, mean), reference in zip(
             means(result, time).items(), references or (), strict=False
         ):
-            lab.check(f"Mean of {name} {label}", mean, reference, tolerance)
+            lab.check(f"Mean of {name} {label}", mean, reference, tolerance, method=method)
     final = means(result)
     survivors = " and ".join(name for name, mean in final.items() if mean > 1e-6)
     evidence = f"At t = 100 the means are {final['u1']:.3g} and {final['u2']:.3g}."
@@ -51,6 +64,7 @@ def figure(number: int, lab: Lab) -> None:
         f"In the end, {published} persist{'s' * (published == 'u2')}.",
         survivors == published,
         evidence,
+        _ASSUMED.get(number, ""),
     )
     _REMARKS.get(number, lambda lab, result: None)(lab, result)
     lab.draw(result, "states.snapshots", *["states.totals"] * (survivors != published))
@@ -63,7 +77,13 @@ def _interface(lab: Lab, result: Result) -> None:
     lead = (result["u1"] - result["u2"])[along]
     near = np.argsort(np.abs(lead))[: max(6, len(along) // 40)]
     place = np.polyval(np.polyfit(lead[near], result.points[along[near], 0], 1), 0)
-    lab.check("Where u1 = u2 in the neck", float(place), 0.440, 0.01 if lab.quick else 0.005)
+    lab.check(
+        "Where u1 = u2 in the neck",
+        float(place),
+        0.440,
+        0.01 if lab.quick else 0.005,
+        method=RECORDED,
+    )
 
 
 def _uniform_prediction(lab: Lab, result: Result) -> None:
@@ -87,6 +107,7 @@ def _fading_ring(lab: Lab, result: Result) -> None:
         "The ring of u2 is a steady state.",
         abs(rate) < 1e-3,
         f"After t = 20 it decays at the rate {rate:.2f}.",
+        "The same initial data.",
     )
 
 
@@ -97,7 +118,7 @@ def dumbbell_stability(lab: Lab) -> None:
     scenario = lab.scenario("figure_04", {"domain.mesh_size": lab.mesh(0.0097, 0.03)[0]})
     result = lab.solve("stability", scenario, count=3)
     leading = result.summary["eigenvalues"][0][0]
-    lab.check("Leading eigenvalue", leading, -0.938, 0.02 * 0.938)
+    lab.check("Leading eigenvalue", leading, -0.938, 0.02 * 0.938, method=RECORDED)
     lab.claim(
         "The pattern on the dumbbell is stable.",
         leading < 0,
@@ -109,7 +130,13 @@ def dumbbell_stability(lab: Lab) -> None:
 def neck(lab: Lab) -> None:
     scenario = lab.scenario("figure_04", {"domain.mesh_size": 0.03})
     result = lab.solve("threshold", scenario, parameter="domain.neck_width", between=(0.3, 0.7))
-    lab.check("Neck width at which the pattern is lost", result.summary["threshold"], 0.5, 0.05)
+    lab.check(
+        "Neck width at which the pattern is lost",
+        result.summary["threshold"],
+        0.5,
+        0.05,
+        method=RECORDED,
+    )
     lab.draw(result, "spectra.threshold")
 
 
@@ -129,17 +156,25 @@ def hazard_thresholds(lab: Lab) -> None:
             reference,
             0.005 * coarseness,
             published,
+            method=RECORDED,
         )
     lab.draw(result, "spectra.threshold")
     result = lab.solve("threshold", scenario, parameter="size", between=(0.9, 0.97), at="zero")
     lab.check(
-        "Hazard side above which both die", result.summary["threshold"], 0.942, 0.005 * coarseness
+        "Hazard side above which both die",
+        result.summary["threshold"],
+        0.942,
+        0.005 * coarseness,
+        method=RECORDED,
     )
     evidence = f"They invade only from {found['start']:.3f} to {found['stop']:.3f}."
     lab.claim(
         "The prey survive up to a hazard side of about 0.95.",
         abs(found["stop"] - 0.95) < 0.02,
         evidence,
+        "The paper does not say how it judged survival, from which initial data, or at what time. "
+        "We took it to mean that rare prey can invade the predator's steady state. Prey that are "
+        "dying out slowly, or that persist only when common, would not count.",
     )
 
 

@@ -4,6 +4,7 @@ import functools
 import math
 
 from fempop.papers.lab import Experiment, Lab
+from fempop.papers.references import CLOSED_FORM, FINITE_VOLUMES, RECORDED
 from fempop.results.measure import measure
 from fempop.scenario.scenario import Scenario
 
@@ -28,6 +29,11 @@ _WAVES: list[tuple[str, dict[str, float], tuple[float, float], str, bool]] = [
     ("gaussian", {"alpha_v": 0.75}, (-0.601992, -0.804329), "unbound", False),
     ("gaussian", {"alpha_v": 1, "b1": 0.01}, (-0.623027, -0.623027), "unbound", True),
 ]
+_ASSUMED = (
+    "The paper starts from a random perturbation, which it does not give. We start from a small "
+    "sinusoid, and run to t = 4000. We call waves bound if the gap between their speeds dies away, "
+    "so waves that lock slowly would look unbound in a shorter run."
+)
 
 
 def table(lab: Lab) -> None:
@@ -40,11 +46,25 @@ def table(lab: Lab) -> None:
             "steady", lab.scenario("islands", {**changes, "domain.mesh_size": 250 / cells})
         )
         name = f"C = {'∞' if math.isinf(ratio) else ratio}"
-        lab.check(f"{name}: label", measure(result)["label"], label, published=label)
-        lab.check(f"{name}: largest u", result["u"].max(), largest, 1e-3 * largest, published)
+        lab.check(
+            f"{name}: label", measure(result)["label"], label, published=label, method=RECORDED
+        )
+        lab.check(
+            f"{name}: largest u",
+            result["u"].max(),
+            largest,
+            1e-3 * largest,
+            published,
+            method=RECORDED,
+        )
         if math.isinf(ratio):
             lab.check(
-                f"{name}: plateau of v", result["v"].max(), 0.082894, 1e-3 * 0.082894, "0.082893"
+                f"{name}: plateau of v",
+                result["v"].max(),
+                0.082894,
+                1e-3 * 0.082894,
+                "0.082893",
+                method=RECORDED,
             )
         if ratio in (25, 7.5):
             lab.draw(result, "states.final")
@@ -55,8 +75,16 @@ def onset(lab: Lab) -> None:
         model="nonlocal_competition", parameters={"delta_u": 2.5, "delta_v": "delta_u"}
     )
     result = lab.solve("dispersion", scenario, parameter="delta_u", between=(1, 4))
-    lab.check("Radius at the onset", result.summary["onset"]["value"], 2.000532, 1e-5)
-    lab.check("Wavenumber at the onset", result.summary["onset"]["wavenumber"], 2.038533, 1e-5)
+    lab.check(
+        "Radius at the onset", result.summary["onset"]["value"], 2.000532, 1e-5, method=CLOSED_FORM
+    )
+    lab.check(
+        "Wavenumber at the onset",
+        result.summary["onset"]["wavenumber"],
+        2.038533,
+        1e-5,
+        method=CLOSED_FORM,
+    )
     lab.draw(result, "kinetics.dispersion")
 
 
@@ -73,7 +101,7 @@ def wave(number: int, lab: Lab) -> None:
         return [entry["speed"] for entry in measure(result, (start, end))["species"].values()]
 
     for name, speed, reference in zip("uv", speeds(2000, 4000), references, strict=True):
-        lab.check(f"Speed of {name}", speed, reference, 1e-2)
+        lab.check(f"Speed of {name}", speed, reference, 1e-2, method=FINITE_VOLUMES)
     # Waves that are only slow to lock differ less and less; free ones do not.
     early, late = (abs(u - v) for u, v in (speeds(1000, 2000), speeds(3000, 4000)))
     locked = late < 1e-3 and (late < 1e-5 or late < early / 5)
@@ -84,7 +112,7 @@ def wave(number: int, lab: Lab) -> None:
         f"The speeds differ by {early:.1e} over 1000 < t < 2000, and by {late:.1e} over "
         "3000 < t < 4000."
     )
-    lab.claim(f"The waves are {published}.", found == published, evidence)
+    lab.claim(f"The waves are {published}.", found == published, evidence, _ASSUMED)
     last = {"initial": str(result.directory), "time.end": 300, "time.every": 1.5}
     lab.draw(lab.solve("run", scenario.set(last)), "states.spacetime")
 

@@ -43,8 +43,10 @@ class Lab:
         reference: float | str,
         tolerance: float = 0,
         published: str = "",
+        *,
+        method: str,
     ) -> None:
-        """Compare with a value from an independent solution. Text must match exactly."""
+        """Compare with a reference, found by one of `references.METHODS`. Text must be equal."""
         if isinstance(reference, str) or isinstance(computed, str):
             met = computed == reference
         else:
@@ -52,14 +54,17 @@ class Lab:
         entry = {
             "computed": computed,
             "reference": reference,
+            "method": method,
             "tolerance": tolerance,
             "published": published,
         }
         self.checks.append({"label": label, **entry, "met": met})
 
-    def claim(self, text: str, holds: object, evidence: str) -> None:
-        """Test something that the paper says."""
-        self.claims.append({"text": text, "holds": bool(holds), "evidence": evidence})
+    def claim(self, text: str, holds: object, evidence: str, assumed: str = "") -> None:
+        """Test something that the paper says. `assumed` is what it left for us to choose."""
+        self.claims.append(
+            {"text": text, "holds": bool(holds), "evidence": evidence, "assumed": assumed}
+        )
 
     def draw(self, result: Result, *functions: str) -> None:
         from fempop.pictures.draw import embedded

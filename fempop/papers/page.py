@@ -5,6 +5,7 @@ from html import escape
 from typing import Any
 
 from fempop.papers.catalogue import PAPERS
+from fempop.papers.references import METHODS
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62rem; margin: 2rem auto;
@@ -20,6 +21,8 @@ a { color: #005a8d }
 .good { background: #d9f0e6; color: #00573f }
 .differs { background: #fdecc8; color: #6b4800 }
 .missed { background: #f9d7d3; color: #8c1508 }
+.method { white-space: nowrap; vertical-align: top }
+.assumed { margin-left: 0.2rem; padding-left: 0.8rem; border-left: 3px solid #e8c474 }
 .aside { color: #5a5a5a; font-size: 0.9rem }
 """
 _CLASSES = {"reproduced": "good", "met": "good", "holds": "good", "MISSED": "missed"}
@@ -40,7 +43,8 @@ def page(summary: Entry, entries: Sequence[Entry]) -> str:
         "<p>Each computed number is checked against a <em>reference</em> from an independent "
         "finite-volume, spectral or closed-form solution, and shown beside the <em>published</em> "
         "one where the paper prints it. An experiment <em>differs from the paper</em> if it meets "
-        f"every reference while a claim of the paper fails.{quick * summary['quick']}</p>",
+        "every reference while a claim of the paper fails. Such a claim is followed by what we had "
+        f"to assume, since the difference may come from that.{quick * summary['quick']}</p>",
         f'<p class="aside">{summary["seconds"]:.0f} s on {summary["ranks"]} MPI '
         f"rank(s), with {escape(used)}.</p>",
         "<table>",
@@ -49,6 +53,11 @@ def page(summary: Entry, entries: Sequence[Entry]) -> str:
             f"{_badge(e['verdict'])}"
             for e in entries
         ),
+        "</table>",
+        "<h2>How the references were found</h2>",
+        "<p>fempop's tests derive each reference by the method beside it, with none of fempop's "
+        "code, unless it is marked as recorded.</p><table>",
+        *(f'<tr><th class="method">{name}<td>{escape(text)}' for name, text in METHODS.items()),
         "</table>",
     ]
     for paper in dict.fromkeys(entry["paper"] for entry in entries):
@@ -85,10 +94,11 @@ def _section(entry: Entry) -> Iterator[str]:
     if entry["error"]:
         yield f"<p>It could not be completed: {escape(entry['error'])}</p>"
     yield from entry["pictures"]
-    yield "<table><tr><th>Quantity<th>Computed<th>Published<th>Reference<th>Tolerance<th>"
+    yield "<table><tr><th>Quantity<th>Computed<th>Published<th>Reference<th>Its method"
+    yield "<th>Tolerance<th>"
     for check in entry["checks"]:
         values = "".join(
-            _cell(check[key]) for key in ("label", "computed", "published", "reference")
+            _cell(check[key]) for key in ("label", "computed", "published", "reference", "method")
         )
         yield (
             f"<tr>{values}{_cell(check['tolerance'] or 'exact', 2)}<td>"
@@ -101,4 +111,6 @@ def _section(entry: Entry) -> Iterator[str]:
             f"<p>The paper: <em>{escape(claim['text'])}</em> {verdict} "
             f"{escape(claim['evidence'])}</p>"
         )
+        if claim["assumed"]:
+            yield f'<p class="assumed"><b>We had to assume:</b> {escape(claim["assumed"])}</p>'
     yield "</section>"

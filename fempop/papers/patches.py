@@ -1,10 +1,16 @@
 """The two-patch Beddington–DeAngelis model with self- and cross-diffusion."""
 
 from fempop.papers.lab import Experiment, Lab
+from fempop.papers.references import CLOSED_FORM
 from fempop.results.result import Result
 from fempop.scenario.scenario import Scenario
 
 _EQUILIBRIUM = {"initial.u1": 0.72812213, "initial.u2": 1.04842747}
+_ASSUMED = {
+    "m2": "Our copy of the paper is a damaged scan, so the parameters and the migration rates "
+    "ρ1 = m1 u2/(1 + u2) and ρ2 = m2 exp(−u1/m2) are our reading of it. They give its equilibrium "
+    "and its threshold for self-diffusion, but those do not test ρ1 or ρ2."
+}
 
 
 def _pitchfork(
@@ -12,7 +18,14 @@ def _pitchfork(
 ) -> Result:
     result = lab.solve("continuation", scenario, parameter=name, to=to, at="initial")
     value, table = result.summary["events"][0]["value"], result.table
-    lab.check(f"Pitchfork on two patches: {name}", value, reference, 1e-5 * reference, published)
+    lab.check(
+        f"Pitchfork on two patches: {name}",
+        value,
+        reference,
+        1e-5 * reference,
+        published,
+        method=CLOSED_FORM,
+    )
     new = [table["branch"] == branch for branch in (1, 2)]
     supercritical = all(
         rows.any() and table[name][rows][1] > value and table["stable"][rows][1] for rows in new
@@ -25,7 +38,10 @@ def _pitchfork(
     )
     holds = abs(value / float(published) - 1) < 1e-3
     lab.claim(
-        f"It lies at {name} = {published}.", holds, f"The eigenvalue crosses zero at {value:.8g}."
+        f"It lies at {name} = {published}.",
+        holds,
+        f"The eigenvalue crosses zero at {value:.8g}.",
+        _ASSUMED.get(name, ""),
     )
     lab.draw(result, "branches.bifurcation")
     return result
@@ -34,7 +50,9 @@ def _pitchfork(
 def _on_a_line(lab: Lab, scenario: Scenario, name: str, between: tuple, references: tuple) -> None:
     onset = lab.solve("dispersion", scenario, parameter=name, between=between).summary["onset"]
     for label, key, reference in zip((name, "k"), ("value", "wavenumber"), references, strict=True):
-        lab.check(f"Onset on a line: {label}", onset[key], reference, 1e-5 * reference)
+        lab.check(
+            f"Onset on a line: {label}", onset[key], reference, 1e-5 * reference, method=CLOSED_FORM
+        )
 
 
 def self_diffusion(lab: Lab) -> None:
@@ -44,7 +62,13 @@ def self_diffusion(lab: Lab) -> None:
     result = lab.solve("steady", lab.scenario("two_patches"))
     for name, references in (("u1", (0.662084, 0.798432)), ("u2", (1.046135, 1.047322))):
         for patch, reference in enumerate(references):
-            lab.check(f"At d2 = 12: {name} in patch {patch}", result[name][patch], reference, 1e-6)
+            lab.check(
+                f"At d2 = 12: {name} in patch {patch}",
+                result[name][patch],
+                reference,
+                1e-6,
+                method=CLOSED_FORM,
+            )
 
 
 def cross_diffusion(lab: Lab) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fempop.papers.lab import Experiment, Lab, means
+from fempop.papers.references import CLOSED_FORM, RECORDED, SPECTRAL
 from fempop.scenario.scenario import Scenario
 
 _CONDITIONS = {"Neumann": {"flux": 0}, "Dirichlet": {"dirichlet": 0}, "Robin": {"robin": 2}}
@@ -27,7 +28,11 @@ def persistence(lab: Lab) -> None:
             result = lab.solve("stability", _habitat(shape, condition, size), at="zero", count=1)
             rate = result.summary["eigenvalues"][0][0]
             lab.check(
-                f"Principal eigenvalue: {condition}, {shape}", rate, reference, 1e-3 * coarseness
+                f"Principal eigenvalue: {condition}, {shape}",
+                rate,
+                reference,
+                1e-3 * coarseness,
+                method=CLOSED_FORM,
             )
     for shape, key, reference in (
         ("interval", "length", 0.733089963),
@@ -42,6 +47,7 @@ def persistence(lab: Lab) -> None:
             result.summary["threshold"],
             reference,
             2e-4 * coarseness,
+            method=CLOSED_FORM,
         )
     below, above = result.summary["below"], result.summary["above"]
     evidence = f"Extinction is {below} in a smaller square, and {above} in a larger one."
@@ -61,9 +67,13 @@ def dirichlet(lab: Lab) -> None:
     for (name, mean), reference in zip(
         means(result).items(), (0.58556786, 0.67785065), strict=True
     ):
-        lab.check(f"Steady mean of {name}", mean, reference, 1e-4 * coarseness)
+        lab.check(f"Steady mean of {name}", mean, reference, 1e-4 * coarseness, method=SPECTRAL)
     lab.check(
-        "Leading eigenvalue", result.summary["eigenvalues"][0][0], -1.7170784, 1e-3 * coarseness
+        "Leading eigenvalue",
+        result.summary["eigenvalues"][0][0],
+        -1.7170784,
+        1e-3 * coarseness,
+        method=SPECTRAL,
     )
     lab.draw(result, "states.final")
 
@@ -74,9 +84,9 @@ def dumbbell(lab: Lab) -> None:
         "stability", lab.scenario("switching_dumbbell", {"domain.mesh_size": size}), count=1
     )
     for (name, mean), reference in zip(means(result).items(), (0.457239, 0.471094), strict=True):
-        lab.check(f"Steady mean of {name}", mean, reference, 1e-3 * coarseness)
+        lab.check(f"Steady mean of {name}", mean, reference, 1e-3 * coarseness, method=RECORDED)
     leading, u = result.summary["eigenvalues"][0][0], result["u"]
-    lab.check("Leading eigenvalue", leading, -0.366927, 0.02 * 0.366927)
+    lab.check("Leading eigenvalue", leading, -0.366927, 0.02 * 0.366927, method=RECORDED)
     evidence = (
         f"u ranges from {u.min():.3g} to {u.max():.3g}; the leading eigenvalue is {leading:.4g}."
     )
@@ -96,17 +106,24 @@ def cusp(lab: Lab) -> None:
         "Positive equilibria",
         ", ".join(entry["type"] for entry in positive),
         "stable node, saddle, stable node",
+        method=CLOSED_FORM,
     )
     references = ((0.015267, 0.932161), (0.305547, 0.232424), (0.939955, 0.013492))
     for number, (entry, state) in enumerate(zip(positive, references, strict=False), 1):
         for (name, value), expected in zip(entry["state"].items(), state, strict=True):
-            lab.check(f"Equilibrium {number}: {name}", value, expected, 1e-6)
+            lab.check(f"Equilibrium {number}: {name}", value, expected, 1e-6, method=CLOSED_FORM)
     lab.draw(result, "kinetics.phase_plane")
     result = lab.solve(
         "continuation", scenario, parameter="alpha", to=0.3, fold=("beta", 0.005, 0.4)
     )
     for name, reference in (("alpha", 0.200835), ("beta", 0.267529)):
-        lab.check(f"The cusp's {name}", result.summary["cusps"][0][name], reference, 1e-4)
+        lab.check(
+            f"The cusp's {name}",
+            result.summary["cusps"][0][name],
+            reference,
+            1e-4,
+            method=CLOSED_FORM,
+        )
     gap = distance_from_fold_formula(np.array(result.summary["fold_curves"][0]["points"]))
     lab.claim(
         "The folds lie on the curve (24).",

@@ -1,4 +1,4 @@
-"""The reference solver against closed forms. tests/models/test_references.py adds the papers'."""
+"""The reference solver against closed forms, and against values known from elsewhere."""
 
 import ast
 from pathlib import Path
@@ -200,6 +200,22 @@ def test_attraction_to_a_smoothed_field(kind):
     found = values("stability", one(line(), diffusion=1, fields=fields, **movement), at="initial")
     exact = np.pi**2 * (5 / (1 + 0.1 * np.pi**2) - 1)
     assert found["eigenvalue 1"] == pytest.approx(exact, rel=1e-5)
+
+
+def test_the_switching_model_inside_a_lethal_boundary():
+    tables = {
+        "parameters": {"L": 1},
+        "species": {
+            "u": {"diffusion": 0.1, "reaction": "3*v - 6*u + (5 - u - 0.5*v)*u"},
+            "v": {"diffusion": 0.4, "reaction": "6*u - 3*v + (4 - 0.8*u - 1.2*v)*v"},
+        },
+        "boundary": {"all": dict.fromkeys("uv", {"dirichlet": 0})},
+    }
+    disk = values("stability", tables | {"domain": {"shape": "disk"}}, at="zero")
+    assert disk["eigenvalue 1"] == pytest.approx(2.798913406, abs=1e-5)
+    tables["domain"] = line("L")
+    patch = values("threshold", tables, parameter="L", between=[0.6, 1.2], at="zero")
+    assert patch["threshold"] == pytest.approx(0.733089963, abs=1e-5)
 
 
 def test_questions_with_no_answer_are_refused():

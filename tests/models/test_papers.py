@@ -1,12 +1,17 @@
 """The papers' experiments against their independent reference values."""
 
 import pytest
+from models.derivations import fitness, kernels, patches, switching
 
 from fempop.papers.catalogue import choose
 from fempop.papers.lab import Lab
+from fempop.papers.references import METHODS, RECORDED
 
 # Where converged solutions contradict a paper.
 DIFFERENT = {"figure-6", "figure-10", "hazard-thresholds", "wave-7", "cross-diffusion"}
+DERIVATIONS = (
+    fitness.DERIVATIONS | switching.DERIVATIONS | kernels.DERIVATIONS | patches.DERIVATIONS
+)
 
 
 def cases(quick):
@@ -20,6 +25,20 @@ def perform(experiment, quick):
     assert lab.verdict == (
         "differs from the paper" if experiment.name in DIFFERENT else "reproduced"
     )
+    assert all(claim["holds"] or claim["assumed"] for claim in lab.claims)
+    assert {check["method"] for check in lab.checks} <= METHODS.keys()
+    if not (quick and experiment.name.startswith("wave")):  # which are slow to derive
+        derive_references(experiment.name, lab.checks)
+
+
+def derive_references(name, checks):
+    """A reference may name a method only if that method gives its value."""
+    derived = list(DERIVATIONS[name]()) if name in DERIVATIONS else []
+    claimed = {check["label"]: check for check in checks if check["method"] != RECORDED}
+    assert claimed.keys() == {entry.label for entry in derived}
+    for label, method, value, accuracy in derived:
+        assert claimed[label]["method"] == method
+        assert claimed[label]["reference"] == pytest.approx(value, abs=accuracy), label
 
 
 @pytest.mark.parametrize("experiment", cases(quick=True))
@@ -46,6 +65,16 @@ def test_a_missed_reference_is_reported(tmp_path, monkeypatch, capsys):
         and "data:image/png" in page
         and "http" not in page.replace("base64", "").split("<img")[0]
     )
+
+
+def test_the_report_and_summary_give_assumptions_and_methods(tmp_path):
+    import fempop
+
+    (entry,) = fempop.reproduce("cross-diffusion", tmp_path, progress="none").summary["experiments"]
+    (claim,) = (claim for claim in entry["claims"] if not claim["holds"])
+    page = (tmp_path / "report.html").read_text()
+    assert "damaged" in claim["assumed"] and page.index("does not hold") < page.index("damaged")
+    assert entry["checks"][0]["method"] == "closed form" and "<td>closed form" in page
 
 
 def test_figure_4_on_two_ranks(cli, tmp_path):
