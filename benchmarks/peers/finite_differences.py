@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 
 def main(cells, output, end):
-    started, n = time.perf_counter(), int(cells)
+    started, n = time.process_time(), int(cells)
     x, y = np.meshgrid(*[(np.arange(n) + 0.5) / n] * 2, indexing="ij")
     waves = (2 * n * np.sin(np.pi * np.arange(n) / (2 * n))) ** 2
     gain = 1 / (1 + 0.025 * (waves[:, None] + waves))
@@ -36,7 +36,7 @@ def main(cells, output, end):
     ).y
     points = np.column_stack([x.ravel(), y.ravel()])
     np.savez(
-        output, points=points, values=final.reshape(1, 2, -1), seconds=time.perf_counter() - started
+        output, points=points, values=final.reshape(1, 2, -1), seconds=time.process_time() - started
     )
 
 

@@ -16,7 +16,7 @@ def triangles(path):
 
 
 def main(mesh_file, step, output, *times):
-    started = time.perf_counter()
+    started = time.process_time()
     # A number in place of a mesh asks for a grid on the unit square, where FiPy is at its best.
     n = int(mesh_file) if mesh_file.isdecimal() else 0
     mesh = fipy.Grid2D(nx=n, ny=n, dx=1 / n, dy=1 / n) if n else triangles(mesh_file)
@@ -46,7 +46,7 @@ def main(mesh_file, step, output, *times):
             t += dt
         frames.append([u.value.copy() for u in densities])
     np.savez(
-        output, points=np.column_stack([x, y]), values=frames, seconds=time.perf_counter() - started
+        output, points=np.column_stack([x, y]), values=frames, seconds=time.process_time() - started
     )
 
 

@@ -64,13 +64,11 @@ INITIAL = {
 }
 
 
-def main(model, mesh_file, step, output, *times):
-    arrays, dt = np.load(mesh_file), float(step)
+def solve(model, points, cells, dt, times, degree=1):
+    """The nodes, the densities at each of the times, and the count of Newton steps."""
     geometry = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-    mesh = dolfinx.mesh.create_mesh(
-        MPI.COMM_WORLD, arrays["cells"].astype(np.int64), geometry, arrays["points"]
-    )
-    element = basix.ufl.element("Lagrange", "triangle", 1)
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells.astype(np.int64), geometry, points)
+    element = basix.ufl.element("Lagrange", "triangle", degree)
     space = dolfinx.fem.functionspace(
         mesh, basix.ufl.mixed_element([element] * (4 if model == "fitness" else 2))
     )
@@ -122,12 +120,13 @@ def main(model, mesh_file, step, output, *times):
             if t > 500:
                 sys.exit("no steady state")
         frames.append([state.x.array[places] for places in dofs])
-    np.savez(
-        output,
-        points=species[0][0].tabulate_dof_coordinates()[:, :2],
-        values=frames,
-        iterations=sum(iterations),
-    )
+    return species[0][0].tabulate_dof_coordinates()[:, :2], np.array(frames), sum(iterations)
+
+
+def main(model, mesh_file, step, output, *times):
+    mesh = np.load(mesh_file)
+    points, values, iterations = solve(model, mesh["points"], mesh["cells"], float(step), times)
+    np.savez(output, points=points, values=values, iterations=iterations)
 
 
 if __name__ == "__main__":

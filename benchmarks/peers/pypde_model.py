@@ -31,9 +31,9 @@ def main(cells, output, end):
     step = float(end) / np.ceil(float(end) * (8 * 0.4 * n * n + 20) / 2.78)  # the stability limit
     stepper = pde.RungeKuttaSolver(model, backend="numba", adaptive=False).make_stepper(state, step)
     stepper(state.copy(), 0, step)
-    started = time.perf_counter()
+    started = time.process_time()
     stepper(state, 0, float(end))
-    seconds, points = time.perf_counter() - started, np.column_stack([x.ravel(), y.ravel()])
+    seconds, points = time.process_time() - started, np.column_stack([x.ravel(), y.ravel()])
     np.savez(output, points=points, values=state.data.reshape(1, 2, -1), seconds=seconds)
 
 
