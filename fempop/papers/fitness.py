@@ -29,11 +29,11 @@ _FULL_MESH = {3: 0.0058, 4: 0.0097, 10: 0.0067, 11: 0.0067, 12: 0.0067}
 # The tests' own solver covers only the square, and would need minutes to resolve a hazard.
 _NOT_DERIVED = (4, 10, 11, 12)
 _NO_INITIAL_DATA = (
-    "The paper gives no initial data for this figure, so we took those of Figure 1, its (40). "
-    "Other data may lead to another state. Nor does it say at what time its run ends."
+    "The paper gives neither the initial data nor the length of this run. We took the data of "
+    "Figure 1, its (40), and ran to t = 100. Other data may lead to another state."
 )
 _ASSUMED = {
-    6: f"{_NO_INITIAL_DATA} It notes itself that the outcome here depends on the initial data.",
+    6: f"{_NO_INITIAL_DATA} The paper itself expects that here.",
     10: _NO_INITIAL_DATA,
 }
 
@@ -107,7 +107,7 @@ def _fading_ring(lab: Lab, result: Result) -> None:
         "The ring of u2 is a steady state.",
         abs(rate) < 1e-3,
         f"After t = 20 it decays at the rate {rate:.2f}.",
-        "The same initial data.",
+        _NO_INITIAL_DATA,
     )
 
 

@@ -166,6 +166,11 @@ def _cases(summary: Summary) -> Iterator[str]:
         )
     if "experiments" in summary:
         yield from columns([(entry["name"], entry["verdict"]) for entry in summary["experiments"]])
+        for entry in summary["experiments"]:
+            for claim in (claim for claim in entry["claims"] if not claim["holds"]):
+                yield f"\n{entry['name']}: “{claim['text']}” does not hold. {claim['evidence']}"
+                if claim.get("assumed"):
+                    yield f"  We had to assume: {claim['assumed']}"
 
 
 _SECTIONS = [_heading, _mesh, _species, _eigenvalues, _threshold, _events, _equilibria, _cases]

@@ -70,10 +70,12 @@ def test_a_missed_reference_is_reported(tmp_path, monkeypatch, capsys):
 def test_the_report_and_summary_give_assumptions_and_methods(tmp_path):
     import fempop
 
-    (entry,) = fempop.reproduce("cross-diffusion", tmp_path, progress="none").summary["experiments"]
+    result = fempop.reproduce("cross-diffusion", tmp_path, progress="none")
+    (entry,) = result.summary["experiments"]
     (claim,) = (claim for claim in entry["claims"] if not claim["holds"])
     page = (tmp_path / "report.html").read_text()
-    assert "damaged" in claim["assumed"] and page.index("does not hold") < page.index("damaged")
+    assert "damaged" in claim["assumed"] and claim["assumed"] in str(result)
+    assert page.index("does not hold") < page.index("damaged")
     assert entry["checks"][0]["method"] == "closed form" and "<td>closed form" in page
 
 
