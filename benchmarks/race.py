@@ -7,6 +7,7 @@ freedom: any degree, the same meshes, and whichever setting of the time stepper 
 
 import functools
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -22,9 +23,10 @@ from benchmarks.reference import converged
 GOALS = (1e-3, 1e-4)
 DEGREES = (1, 2, 3)
 PATIENCE = 8  # seconds: no finer mesh or step is tried after a run this long
+LONG_PATIENCE = 60  # for degree 3, so that the closest race is measured and not extrapolated
 # From where the error in time swamps the looser goal to where it is far below the tighter one.
 RTOLS = (1e-3, 1e-4, 1e-5, 1e-6)
-STEP_COUNTS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+STEP_COUNTS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 # A tighter setting that leaves this share of the error shows that the mesh is now the limit.
 STALLED = 0.9
 SCENARIOS = {
@@ -57,9 +59,11 @@ def scenario(problem: str, degree: int, nodes: int) -> fempop.Scenario:
 def ours(problem: str, degree: int, nodes: int) -> Iterator[Run]:
     for rtol in RTOLS:
         started = time.process_time()
-        result = fempop.run(
-            scenario(problem, degree, nodes).set({"time.rtol": rtol}), progress="none"
-        )
+        with warnings.catch_warnings():  # the first meshes are too coarse on purpose
+            warnings.simplefilter("ignore", fempop.FempopWarning)
+            result = fempop.run(
+                scenario(problem, degree, nodes).set({"time.rtol": rtol}), progress="none"
+            )
         seconds = time.process_time() - started
         yield Run(seconds, result.points, np.array([result[n] for n in result.species]))
 
@@ -100,16 +104,16 @@ def front(name: str, tool: Tool, exact: Callable) -> np.ndarray:
     """The (error, seconds) that no other run of this tool beats in both."""
     if name != "py-pde":  # which keeps nothing between runs
         next(tool(12))  # fills the caches
-    points = []
+    points, patience = [], LONG_PATIENCE if name.endswith("degree 3") else PATIENCE
     for nodes in (12, 16, 22, 32, 45, 64, 90, 128, 180, 256):
         before = np.inf
         for seconds, places, values in tool(nodes):
             error = np.sqrt(((values - exact(places)) ** 2).mean(axis=1)).max()
             points.append((error, seconds))
-            if error > STALLED * before or error < min(GOALS) or seconds > PATIENCE:
+            if error > STALLED * before or error < min(GOALS) or seconds > patience:
                 break
             before = error
-        if min(points)[0] < min(GOALS) or seconds > PATIENCE:
+        if min(points)[0] < min(GOALS) or seconds > patience:
             break
     best = [p for p in points if not any(q[0] < p[0] and q[1] < p[1] for q in points)]
     return np.array(sorted(best))
