@@ -140,8 +140,10 @@ def race() -> Iterator[Row]:
 
 
 def _draw(results: dict[str, dict[str, np.ndarray]]) -> None:
-    figure = Figure(figsize=(11, 5.2), layout="constrained")
-    for ax, (title, fronts) in zip(figure.subplots(1, 2), results.items(), strict=True):
+    figure = Figure(figsize=(6.5 * len(results), 5.6), layout="constrained")
+    for ax, (title, fronts) in zip(
+        figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True
+    ):
         for name, points in fronts.items():
             tool, _, degree = name.partition(", ")
             style, colour = STYLES.get(degree, "D-"), COLOURS.get(tool, "#009e73")
@@ -161,17 +163,12 @@ def _rows(title: str, goal: float, times: dict[str, tuple[float, bool]]) -> Iter
     def text(name: str) -> str:
         return f"{times[name][0]:.3g} s" + " (extrapolated)" * times[name][1]
 
-    def with_degree_1(name: str) -> str:
-        linear = f"{name.partition(', ')[0]}, degree 1"
-        return text(name) + (
-            f"; degree 1: {text(linear)}" if linear in times.keys() - {name} else ""
-        )
-
     best: dict[str, str] = {}
     for name in sorted(times, key=times.__getitem__):
         best.setdefault(name.partition(", ")[0], name)
     own = best.pop("fempop")
-    yield row(f"{title}, to an error of {goal:.0e}: {own}", with_degree_1(own))
+    linear = f"; degree 1: {text('fempop, degree 1')}" * (own != "fempop, degree 1")
+    yield row(f"{title}, to an error of {goal:.0e}: {own}", text(own) + linear)
     for name in best.values():
         ratio = times[name][0] / times[own][0]
-        yield row(f"… against {name}", f"{ratio:.3g}× ({with_degree_1(name)})", "ahead", ratio > 1)
+        yield row(f"… against {name}", f"{ratio:.3g}× ({text(name)})", "ahead", ratio > 1)
