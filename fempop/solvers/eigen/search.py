@@ -21,6 +21,8 @@ _SIGHT, _APPROACH = 6, 30
 _VAGUE = 0.1
 # One stands out if its residual is below this and it has no close neighbour, or below the square.
 _CLEAR = 2e-3
+# Even from close by, one probe makes no more than this many stand out.
+_MOST_STANDING = 4
 # Ten decades take seven moves. The rest allow for several groups of oscillating modes.
 _MOST_MOVES = 80
 
@@ -61,7 +63,7 @@ class Search:
         Unless `patient`, stop at the first that is ill conditioned, for a better scaling.
         """
         bounds, failed = self._bounds, []
-        top = bounds.growth if bounds.certain else bounds.growth / _SIGHT
+        top = bounds.growth if bounds.certain else 0.0  # an estimate is as large as `frequency`
         try:
             self._probe(top + max(bounds.spacing, bounds.frequency / _SIGHT))
             for _ in range(_MOST_MOVES + 4 * count):
@@ -80,7 +82,7 @@ class Search:
                 if found and not patient and self._is_ill_conditioned(count):
                     return Outcome(self._right.pairs, self._left.pairs, best.value)
         except Unsolved:
-            return Outcome(self._right.pairs, self._left.pairs, complex(top))
+            return Outcome(self._right.pairs, self._left.pairs, complex(bounds.growth))
         finally:
             if self._solver is not None:
                 self._solver.close()
@@ -106,18 +108,23 @@ class Search:
 
     def _follow(self, ritz: RitzValue, missing: int, last: float) -> bool:
         """Converge it if it stands out, or else move the shift nearer. Say which it was."""
-        if ritz.rank:
-            wanted = max(ritz.rank, (missing + 1) // 2 if ritz.shift.imag else missing)
-            if len(values := self._converge(ritz, wanted)):
-                self._open = [r for r in self._open if not _is_among(r, values)]
-                # One Krylov space holds only one copy of a double eigenvalue, so look again.
-                if values.real.max() > last or not _is_among(ritz, values):
-                    self._probe(ritz.shift)
-                return True
+        wanted = max(ritz.rank, (missing + 1) // 2 if ritz.shift.imag else missing)
+        if self._is_ready(ritz, wanted) and len(values := self._converge(ritz, wanted)):
+            self._open = [r for r in self._open if not _is_among(r, values)]
+            # One Krylov space holds only one copy of a double eigenvalue, so look again.
+            if values.real.max() > last or not _is_among(ritz, values):
+                self._probe(ritz.shift)
+            return True
         step = max(ritz.distance / _APPROACH, 2 * ritz.error, 10 * self._bounds.noise)
         height = ritz.value.imag if ritz.value.imag > step else 0.0
         self._probe(complex(ritz.value.real + step, height))
         return False
+
+    def _is_ready(self, ritz: RitzValue, wanted: int) -> bool:
+        """Whether enough stand out with it, or it is too sharp to gain by a nearer shift."""
+        standing = max(r.rank for r in (ritz, *self._open) if r.shift == ritz.shift)
+        is_sharp = ritz.error < _CLEAR**3 * ritz.distance
+        return ritz.rank > 0 and (standing >= min(wanted, _MOST_STANDING) or is_sharp)
 
     def _converge(self, ritz: RitzValue, count: int) -> np.ndarray:
         """Add the eigenvalues nearest its shift, with their left vectors, and give them."""
