@@ -53,7 +53,8 @@ def _means(number, n):
     start = [(np.sin(x) + 1) * (np.sin(y) + 1) / 4, (np.cos(2 * x) + 1) * (np.cos(2 * y) + 1) / 4]
     early = solve_ivp(rates, (0, 1), np.ravel(start), t_eval=[1], rtol=1e-7, atol=1e-9)
     early = late = early.y.reshape(2, n, n)
-    for _ in range(round(_END / _STEP)):  # with implicit diffusion
+    steps = round(_END / _STEP) if number > 3 else 0  # the first rests at a uniform state
+    for _ in range(steps):  # with implicit diffusion
         change = smooth(rates(0, late).reshape(2, n, n), 0.1 * _STEP)
         late = late + _STEP * change
         if abs(change).max() < _REST:
