@@ -1,9 +1,10 @@
 """The errors that users see, each with its exit status, and the warning."""
 
+import contextlib
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class FempopError(Exception):
@@ -40,6 +41,13 @@ def issue_warning(text: str) -> None:
         frame = frame.f_back
     module = frame.f_globals.get("__name__", "")
     warnings.warn_explicit(text, FempopWarning, frame.f_code.co_filename, frame.f_lineno, module)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """For a study inside another, which reads the inner summary and reports for both."""
+    with warnings.catch_warnings(action="ignore", category=FempopWarning):
+        yield
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -94,7 +94,7 @@ def wave(number: int, lab: Lab) -> None:
         parameters = {"alpha_u": 1, "islands": 2, **parameters}
     changes = {f"parameters.{name}": value for name, value in parameters.items()}
     changes |= {"fields.U.kernel": kernel, "fields.V.kernel": kernel}  # type: ignore[dict-item]
-    scenario = lab.scenario("waves", changes | {"domain.mesh_size": 0.8 if lab.quick else 0.4})
+    scenario = lab.scenario("waves", changes | {"domain.mesh_size": 0.8 if lab.quick else 0.2})
     result = lab.solve("run", scenario.set({"time.end": 4000, "time.every": 10}))
 
     def speeds(start: float, end: float) -> list[float]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import fempop
+from fempop.errors import silenced
 from fempop.results.result import Result
 from fempop.scenario.scenario import Scenario
 
@@ -20,6 +21,7 @@ class Lab:
         self.checks: list[dict[str, Any]] = []
         self.claims: list[dict[str, Any]] = []
         self.pictures: list[str] = []
+        self.warnings: list[str] = []
         self.cells = 0
 
     def scenario(self, name: str, changes: Mapping[str, Any] | None = None) -> Scenario:
@@ -27,7 +29,9 @@ class Lab:
         return Scenario.load(os.fspath(path)).set(changes or {})
 
     def solve(self, study: str, scenario: Scenario, **arguments: Any) -> Result:
-        result = getattr(fempop, study)(scenario, comm=self._comm, progress="none", **arguments)
+        with silenced():
+            result = getattr(fempop, study)(scenario, comm=self._comm, progress="none", **arguments)
+        self.warnings += [text for text in result.summary["warnings"] if text not in self.warnings]
         result._close()
         self.cells = max(self.cells, result.summary["domain"]["cells"])
         return result

@@ -93,6 +93,7 @@ def _section(entry: Entry) -> Iterator[str]:
     )
     if entry["error"]:
         yield f"<p>It could not be completed: {escape(entry['error'])}</p>"
+    yield from (f"<p><b>Warning.</b> {escape(text)}</p>" for text in entry["warnings"])
     yield from entry["pictures"]
     yield "<table><tr><th>Quantity<th>Computed<th>Published<th>Reference<th>Its method"
     yield "<th>Tolerance<th>"

@@ -20,6 +20,7 @@ from fempop.scenario.scenario import plain
 from fempop.studies.farm import Farm
 from fempop.studies.progress import tell
 from fempop.studies.session import Output
+from fempop.studies.warn import warn
 
 
 def reproduce(
@@ -56,6 +57,7 @@ def reproduce(
             summary = {
                 **{"format": FORMAT, "status": "ok", "command": "reproduce", "quick": quick},
                 "missed": sum(entry["verdict"] == "MISSED" for entry in entries),
+                "warnings": [f"{e['name']}: {text}" for e in entries for text in e["warnings"]],
                 "experiments": [
                     {k: v for k, v in entry.items() if k != "pictures"} for entry in entries
                 ],
@@ -70,7 +72,10 @@ def reproduce(
             write_json(folder.path / "summary.json", summary)
             return summary
 
-        return Result(folder.path, on_root(comm, finish), folder=folder, comm=comm)
+        summary = on_root(comm, finish)
+        for text in summary["warnings"]:
+            warn(comm, text)
+        return Result(folder.path, summary, folder=folder, comm=comm)
     finally:
         folder.release()
 
@@ -92,6 +97,6 @@ def _perform(paper: str, experiment: Experiment, quick: bool) -> dict[str, Any]:
             **{"paper": paper, "name": experiment.name, "title": experiment.title},
             **{"verdict": "MISSED" if error else lab.verdict, "error": error, "cells": lab.cells},
             **{"checks": lab.checks, "claims": lab.claims, "pictures": lab.pictures},
-            "seconds": time.monotonic() - started,
+            **{"warnings": lab.warnings, "seconds": time.monotonic() - started},
         }
     )

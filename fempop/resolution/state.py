@@ -90,14 +90,15 @@ def _peak(state: Snapshot, row: int) -> Doubt | None:
     graph, transport, u = state.graph, state.transport[row], state.x[row]
     top = (u == state.maxima[row]) & state.model.equations.free[row] & transport.moves
     level = graph.gather(1.0 * (np.abs(transport.rises) < (1 - _PEAK) / 2 * state.maxima[row]))
-    peak = top & (level == 0) & (graph.neighbour_mean(u) < _PEAK * u)
-    if not anywhere(graph.comm, peak.any()):
+    drops = (1 - graph.neighbour_mean(u) / state.maxima[row]) * (top & (level == 0))
+    drop = float(reduce(graph.comm, drops.max(initial=0), MPI.MAX))
+    if drop < 1 - _PEAK:
         return None
     finding = (
         "The peak of {name} at {place} stands on one node, so its height is set by the mesh. "
         "If it only grows as the mesh is refined, the model blows up."
     )
-    return state.doubt("peak", row, 1.0, 1.0 * peak, finding)
+    return state.doubt("peak", row, drop**2, drops, finding)
 
 
 def _sharp_front(state: Snapshot, row: int) -> Doubt | None:

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from fempop.discretisation.problem import Problem
 from fempop.domain.formats import features
-from fempop.errors import InputError, SolverError
+from fempop.errors import InputError, SolverError, silenced
 from fempop.resolution.doubt import UNRESOLVED, Doubt, worst
 from fempop.results.folder import Folder
 from fempop.results.recorder import Recorder
@@ -23,7 +23,7 @@ from fempop.scenario.scenario import Scenario
 from fempop.solvers.options import Options
 from fempop.studies.convergence import estimate_errors
 from fempop.studies.progress import tell
-from fempop.studies.warn import silenced, warn
+from fempop.studies.warn import warn
 
 type Subject = Problem | Scenario | str | os.PathLike
 type Output = str | os.PathLike | None

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from fempop.discretisation.problem import Problem
 from fempop.domain.domain import Domain
-from fempop.errors import FempopError, InputError, Interrupted, SolverError, suggest
+from fempop.errors import FempopError, InputError, Interrupted, SolverError, silenced, suggest
 from fempop.parallel import on_root, together
 from fempop.results import checkpoint
 from fempop.results.files import write_csv, write_json, write_text
@@ -31,7 +31,7 @@ from fempop.studies.stability import stability
 from fempop.studies.steady import steady
 from fempop.studies.stopping import Stopper
 from fempop.studies.threshold import threshold
-from fempop.studies.warn import silenced, warn
+from fempop.studies.warn import warn
 
 # Each study, with the arguments that it takes and those that it needs.
 _STUDIES: dict[str, tuple[Callable[..., Result], set[str], set[str]]] = {

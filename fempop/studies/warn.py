@@ -2,12 +2,10 @@
 
 import contextlib
 import io
-import warnings
-from collections.abc import Iterator
 
 from mpi4py import MPI
 
-from fempop.errors import FempopWarning, issue_warning
+from fempop.errors import issue_warning
 
 
 def warn(comm: MPI.Comm, text: str) -> None:
@@ -16,10 +14,3 @@ def warn(comm: MPI.Comm, text: str) -> None:
         if comm.rank > 0:
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
         issue_warning(text)
-
-
-@contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """For a study inside another, which reads the inner summary and reports for both."""
-    with warnings.catch_warnings(action="ignore", category=FempopWarning):
-        yield
