@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.discretisation.problem import Problem
-from fempop.errors import InputError
+from fempop.errors import InputError, SolverError
 from fempop.resolution.checks import RunCheck
 from fempop.results.result import Result
 from fempop.solvers.integrator import Integrator
 from fempop.solvers.options import Options
-from fempop.solvers.steady import polish, settle, steady_residual
+from fempop.solvers.steady import MAX_STEPS, polish, settle, steady_residual
 from fempop.studies.integration import report_integration
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session, Subject
@@ -67,6 +67,10 @@ def reach_steady_state(session: Session, run: Integrator) -> PETSc.SNES:
         try:
             settle(run, session.problem._settings.max_steps, observe)
             snes = polish(run, session.options)
+        except SolverError:
+            if run.steps >= (session.problem._settings.max_steps or MAX_STEPS):
+                session.warn_of_mesh(check.doubts())  # a pattern can creep over a coarse mesh
+            raise
         finally:
             session.state = (0.0, run.x)
             session.per_species["limited_mass"] = run.limited
