@@ -96,11 +96,12 @@ class Space:
         return np.array(cells)
 
     def place(self, dof: int, digits: int = 6) -> str:
-        """A local node's position, as a message gives it."""
+        """A local node's position, for a message, to so many digits of the domain's size."""
         if self.domain.patches:
             return f"patch {self.points[dof, 0]:.0f}"
-        position = zip("xyz", self.points[dof, : self.dimension], strict=False)
-        return ", ".join(f"{axis} = {value:.{digits}g}" for axis, value in position)
+        decimals = digits - 1 - math.floor(math.log10(np.max(self.upper - self.lower)))
+        position = zip("xyz", self.points[dof, : self.dimension].round(decimals), strict=False)
+        return ", ".join(f"{axis} = {value + 0:.12g}" for axis, value in position)
 
     def _corner_weights(self) -> NDArray[np.float64]:
         if self.domain.patches:

@@ -32,7 +32,8 @@ class Doubt(NamedTuple):
         if refinable:
             halvings = math.ceil(math.log2(self.size / wanted))
             cure = f"Use cells of size {wanted:g} there, or add {halvings} to domain.refine"
-        return f"{self.finding} Cells there have size {self.size:.2g}. {cure}{self.alternative}."
+        size = float(f"{self.size:.2g}")
+        return f"{self.finding} Cells there have size {size:g}. {cure}{self.alternative}."
 
 
 def worst(doubts: Iterable[Doubt]) -> list[Doubt]:
