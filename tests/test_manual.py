@@ -37,7 +37,7 @@ def check_fragment(text):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_and_links(page, tmp_path, monkeypatch, cli):
+def test_snippets_and_links(page, tmp_path, monkeypatch, cli, capsys, recwarn):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "demos/landscape", tmp_path, dirs_exist_ok=True)
     shutil.copytree(ROOT / "meshes", "meshes")
@@ -55,6 +55,9 @@ def test_snippets_and_links(page, tmp_path, monkeypatch, cli):
                     cli(*words[4:], ranks=int(words[2]))
                 else:
                     assert main(words[1:]) == 0, words
+    if page.name in ("README.md", "tutorial.md", "own-data.md"):
+        assert "Warning:" not in capsys.readouterr().err
+        assert not [str(w.message) for w in recwarn if w.category is fempop.FempopWarning]
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
@@ -91,11 +94,21 @@ def test_demo_scenarios_run(path):
         assert result[name].min() >= 0 and not np.allclose(result[name], result.values(name, 0))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("demos/*/*.toml")), ids=lambda path: path.stem)
+def test_demo_scenarios_raise_no_warning(path):
+    assert fempop.run(path).summary["warnings"] == []
+
+
 @pytest.mark.parametrize(
     "path",
-    sorted([*ROOT.glob("demos/python/*.py"), *ROOT.glob("demos/studies/*.py")]),
+    [
+        *sorted(ROOT.glob("demos/python/*.py")),
+        *(pytest.param(p, marks=pytest.mark.slow) for p in sorted(ROOT.glob("demos/studies/*.py"))),
+    ],
     ids=lambda path: path.stem,
 )
+@pytest.mark.filterwarnings("error::fempop.FempopWarning")
 def test_demo_scripts_draw_a_picture(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

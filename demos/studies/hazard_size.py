@@ -10,7 +10,5 @@ scenario = fempop.Scenario.load(
     Path(__file__).parent / "../fitness_dispersal/figure_12_large_hazard.toml"
 )
 sizes = np.linspace(0.6, 0.96, 13).round(2)
-result = fempop.sweep(
-    scenario.set({"domain.mesh_size": 0.025}), vary={"parameters.size": sizes}, study="steady"
-)
+result = fempop.sweep(scenario, vary={"parameters.size": sizes}, study="steady")
 result.plot("hazard_size.png")
