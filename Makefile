@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: setup demo test test-slow cross-check lint bench
+.PHONY: setup demo test test-slow test-oldest cross-check lint bench
 
 setup: $(INSTALLED)
 
@@ -18,6 +18,9 @@ test: setup
 
 test-slow: setup
 	$(BIN)/pytest -n 2 -q -m slow
+
+test-oldest: setup
+	.ci/check-oldest $(TESTS)
 
 cross-check: setup
 	$(BIN)/python -m tests.crosscheck $(SEEDS)

@@ -33,6 +33,9 @@ from petsc4py import PETSc
 import numpy, slepc4py.SLEPc
 kind = numpy.dtype(PETSc.ScalarType).name
 assert kind == "float64", f"its scalars are {kind}"
+from fempop.installation import unsuitable_versions
+complaint = unsuitable_versions() or ""
+assert "PETSc" not in complaint.partition(",")[0], complaint.partition(". Build")[0]
 print(".".join(map(str, PETSc.Sys.getVersion())), "with SLEPc, in", kind)
 """
 _DOLFINX = """
@@ -68,7 +71,9 @@ def _examine(complaint: str | None) -> list[Finding]:
         _try("MPI", _MPI + library, install_advice()),
         _try("DOLFINx", _MPI + _DOLFINX, install_advice()),
         _try(
-            "PETSc", _MPI + _SCALARS, "Use a real, double-precision PETSc, with slepc4py beside it."
+            "PETSc",
+            _MPI + _SCALARS,
+            "Use a real, double-precision PETSc 3.25, with slepc4py beside it.",
         ),
     ]
     if complaint:

@@ -1,6 +1,7 @@
 """Keeps ranks in step: whatever fails on one rank is raised on all."""
 
 import contextlib
+import math
 import pickle
 from collections.abc import Callable, Iterator
 
@@ -8,6 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+_PIECE = 2**26
+"""The most bytes in one message."""
 
 
 @contextlib.contextmanager
@@ -37,6 +41,23 @@ def reduce(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> ND
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result
+
+
+def gather_rows(comm: MPI.Comm, rows: NDArray) -> NDArray | None:
+    """Every rank's rows, in order, on rank 0. They go in pieces, since MPI-3 counts to 2³¹."""
+    counts, rows = comm.gather(len(rows)), np.ascontiguousarray(rows)
+    step = max(1, _PIECE // (rows.itemsize * math.prod(rows.shape[1:])))
+    if counts is None:
+        for start in range(0, len(rows), step):
+            comm.Ssend(rows[start : start + step], dest=0)
+        return None
+    whole = np.empty((sum(counts), *rows.shape[1:]), dtype=rows.dtype)
+    for rank, part in enumerate(np.split(whole, np.cumsum(counts)[:-1])):
+        if rank == 0:
+            part[:] = rows
+        for start in range(0, len(part) if rank else 0, step):
+            comm.Recv(part[start : start + step], source=rank)
+    return whole
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

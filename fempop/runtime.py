@@ -10,7 +10,7 @@ import sys
 from typing import Any
 
 from fempop.errors import InputError
-from fempop.installation import foreign_launcher, install_advice
+from fempop.installation import foreign_launcher, install_advice, unsuitable_versions
 
 try:
     from mpi4py import MPI
@@ -36,7 +36,7 @@ if (
         "fempop needs a DOLFINx built for real, double-precision numbers. Use that build."
     )
 
-if complaint := foreign_launcher(MPI.COMM_WORLD.size):
+if complaint := unsuitable_versions() or foreign_launcher(MPI.COMM_WORLD.size):
     raise InputError(complaint)
 
 if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & set(os.environ):

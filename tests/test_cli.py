@@ -130,4 +130,10 @@ def test_the_slurm_script_requeues_and_then_finishes(tmp_path):
             == status
         )
     assert (tmp_path / "requeued").read_text() == "requeue 7\n"
+    # A job that is stopped with nothing new saved, as on a full disk, must not come round again.
+    (tmp_path / "requeued").unlink()
+    (tmp_path / "mpirun").write_text("#!/bin/sh\nexit 3\n")
+    (tmp_path / "mpirun").chmod(0o755)
+    assert subprocess.run(command, cwd=tmp_path, env=variables).returncode == 3
+    assert not (tmp_path / "requeued").exists()
     assert (tmp_path / "out/final.png").exists()

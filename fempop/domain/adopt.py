@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.domain import internals
 from fempop.domain.distribute import distribute, exterior_facets, facet_nodes, owned_cells
 from fempop.domain.domain import Domain
 from fempop.domain.elements import Block, Elements, to_simplices
@@ -58,7 +59,7 @@ def _groups(
         return {}, []
     if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dimension:
         raise table.error(key, f"expected dolfinx.mesh.MeshTags of dimension {dimension}.")
-    if tags.topology is not mesh.topology._cpp_object and tags.topology is not mesh.topology:
+    if not internals.same(tags.topology, mesh.topology):
         raise table.error(key, "these tags belong to another mesh. Make them on this one.")
 
     present = sorted(set().union(*mesh.comm.allgather(np.unique(tags.values).tolist())))

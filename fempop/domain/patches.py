@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from fempop.domain import internals
 from fempop.domain.domain import Domain
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table, is_list
@@ -29,13 +30,12 @@ def build_patches(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
         links.setdefault((lone - 1, lone) if lone else (0, 1), 0.0)
     here = comm.rank == 0  # networks are small, so one rank holds it all
     cells = np.array(list(links) if here else [], dtype=np.int64).reshape(-1, 2)
-    owners = dolfinx.graph.adjacencylist(np.zeros((len(cells), 1), dtype=np.int32))
     mesh = dolfinx.mesh.create_mesh(
         comm,
         cells,
         ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,))),
         np.arange(vertices if here else 0, dtype=np.float64)[:, None],
-        partitioner=lambda *_: owners._cpp_object,
+        partitioner=lambda *_: internals.destinations(np.zeros(len(cells))),
         max_facet_to_cell_links=vertices,
     )
     weights = np.array(list(links.values()))[mesh.topology.original_cell_index]

@@ -44,22 +44,33 @@ def read_settings(scenario: Table) -> Settings:
     solver.allow(["degree", "preconditioner", "max_steps", "petsc"])
     if (degree := solver.integer("degree", 1, least=1)) > 3:
         raise solver.error("degree", f"must be 1, 2 or 3, but is {degree}.")
-    if (rtol := time.number("rtol", RTOL, least=1e-13)) > 0.1:
-        raise time.error("rtol", f"must be at most 0.1, but is {rtol:g}.")
     petsc = solver.table("petsc")
+    options = {key.lstrip("-"): key for key in petsc}
+
+    def source(table: Table, key: str, option: str) -> tuple[Table, str]:
+        """A PETSc option stands in for our own key, unless that is given too."""
+        return (
+            (petsc, options.pop(option)) if option in options and key not in table else (table, key)
+        )
+
+    table, key = source(time, "rtol", "ts_rtol")
+    if (rtol := table.number(key, RTOL, least=1e-13)) > 0.1:
+        raise table.error(key, f"must be at most 0.1, but is {rtol:g}.")
+    atol = Table.number(*source(time, "atol", "ts_atol"), None, least=0)
+    max_steps = Table.integer(*source(solver, "max_steps", "ts_max_steps"), None, least=1)
     for key in petsc:
         if not isinstance(petsc.get(key), str | int | float | None):
             raise petsc.error(key, "expected text, a number, true or false.")
     return Settings(
         rtol=rtol,
-        atol=time.number("atol", None, least=0),
+        atol=atol,
         max_step=time.number("max_step", math.inf, above=0),
         degree=degree,
         preconditioner=solver.text(
             "preconditioner", "auto", ("auto", "coupled", "split", "multigrid")
         ),
-        max_steps=solver.integer("max_steps", None, least=1),
-        petsc={key.lstrip("-"): petsc.get(key) for key in petsc},
+        max_steps=max_steps,
+        petsc={name: petsc.get(key) for name, key in options.items()},
     )
 
 

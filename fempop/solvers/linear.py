@@ -100,6 +100,7 @@ class LinearSolver:
 
     def configure(self) -> None:
         """Read the options. Those for `pc` are meant for the preconditioner behind the shell."""
+        self.ksp.monitorCancel()  # a TS or a SNES that shares it has read the same options
         self.options.configure(self.ksp)
         self._attach_preconditioner(self.ksp)
 

@@ -9,6 +9,8 @@ from fempop.solvers.linear import LinearSolver
 from fempop.solvers.scales import FieldScales, largest
 
 _REASON = PETSc.SNES.ConvergedReason
+# PETSc 3.25 renamed it.
+_NOT_FINITE = getattr(_REASON, "DIVERGED_FUNCTION_NANORINF", None) or _REASON.DIVERGED_FNORM_NAN
 _TARGET = 0.1  # the error left, as a share of the tolerance
 _DRIFT = 2  # how far the shift may move from that of the factors
 _FIRST_RTOL = 0.03
@@ -65,7 +67,7 @@ class Newton:
         start = state.array_r.copy()
         self._age, self._fresh = self._age + 1, False
         reason = self._iterate(snes, state)
-        if reason < 0 and not self._fresh and reason != _REASON.DIVERGED_FUNCTION_NANORINF:
+        if reason < 0 and not self._fresh and reason != _NOT_FINITE:
             self.forget()
             state.array[:] = start
             reason = self._iterate(snes, state)
@@ -89,7 +91,7 @@ class Newton:
             defects, sizes = largest(comm, defect), largest(comm, x[:count])
             if not np.isfinite(defects).all():
                 self.trouble = (self.time, x)
-                return _REASON.DIVERGED_FUNCTION_NANORINF
+                return _NOT_FINITE
             snes.monitor(iteration - 1, float(defects.max()))
             snes.computeJacobian(state, linear.operator, linear.operator)
             # Later updates are smaller, so they need fewer digits.

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,6 +12,12 @@ from fempop.errors import FempopError
 from fempop.scenario.table import Table
 
 _SERIALS = itertools.count()
+# PETSc reads these, but fempop decides such things itself, so they are kept from it and reported.
+_OVERRULED = re.compile(
+    r"ts_([ar]tol|max_(steps|time)|final_time|init_time|exact_final_time|run_steps)"
+)
+# Of the options of SNES, only these bear on fempop's own Newton method.
+_FOR_OUR_NEWTON = re.compile(r"snes_(max_it|monitor.*|converged_reason|view)")
 
 
 class Options:
@@ -20,7 +27,16 @@ class Options:
         self.prefix, self.user, self._table = f"fempop{next(_SERIALS)}_", user, table
         self._database = PETSc.Options(self.prefix)
         self._defaults: set[str] = set()
+        own_newton = "snes_type" not in user and user.get("ts_type") != "rosw"
+        self._overruled = [
+            key
+            for key in user
+            if _OVERRULED.fullmatch(key)
+            or (own_newton and key.startswith("snes_") and not _FOR_OUR_NEWTON.fullmatch(key))
+        ]
         for key, value in user.items():
+            if key in self._overruled and key.replace("_", "").isalnum():
+                continue
             if not (key.isascii() and key.replace("_", "").isalnum()):
                 raise table.error(key, "is not the name of a PETSc option.")
             if value is not False or not key.endswith(("_monitor", "_view", "_reason")):
@@ -35,6 +51,12 @@ class Options:
         solver.setOptionsPrefix(self.prefix + suffix)
         with self.blamed():
             solver.setFromOptions()
+
+    def change(self, solver: Any, options: Mapping[str, Any]) -> None:
+        """Set these alone. Reading the user's again would reopen their monitors' files."""
+        self.default({f"change_{key}": value for key, value in options.items()})
+        self.configure(solver, "change_")
+        solver.setOptionsPrefix(self.prefix)
 
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:
@@ -57,7 +79,8 @@ class Options:
         return [
             key
             for key in self.user
-            if self.prefix + key in held and not database.used(self.prefix + key)
+            if key in self._overruled
+            or (self.prefix + key in held and not database.used(self.prefix + key))
         ]
 
     def close(self) -> None:
