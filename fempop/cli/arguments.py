@@ -123,6 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("file", nargs="?", metavar="FILE", help="the GeoTIFF to write (DIR/final.tif)")
     sub.add_argument("--time", type=float, metavar="T", help="which frame (the last)")
     sub.add_argument("--resolution", type=float, metavar="R", help="the size of a pixel")
+    sub.add_argument("--arrival", action="store_true", help="the arrival times (DIR/arrival.tif)")
     sub.add_argument("--overwrite", action="store_true", help="replace an existing file")
 
     sub = command("models", "list the built-in models, or print one")

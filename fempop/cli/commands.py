@@ -75,10 +75,13 @@ def measure(options: Namespace) -> Outcome:
 
 def export(options: Namespace) -> Outcome:
     def work() -> str:
-        path = Path(options.file or Path(options.folder) / "final.tif")
+        name = "arrival.tif" if options.arrival else "final.tif"
+        path = Path(options.file or Path(options.folder) / name)
         if path.exists() and not options.overwrite:
             raise InputError(f"{path}: exists. Choose another name, or use --overwrite.")
-        fempop.load(options.folder).geotiff(path, options.time, options.resolution)
+        fempop.load(options.folder).geotiff(
+            path, options.time, options.resolution, arrival=options.arrival
+        )
         return str(path)
 
     return _on_root(work), 0

@@ -6,14 +6,19 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.discretisation.series import Series
 from fempop.discretisation.sites import Sites
 from fempop.discretisation.stored import stored_values
-from fempop.parallel import together
+from fempop.domain import internals, raster, raster_times
+from fempop.domain.arrays import Remarks
+from fempop.parallel import on_root, together
 from fempop.scenario.table import Table, is_list
 
 
-def sample(table: Table, key: str, sites: Sites) -> NDArray[np.float64]:
-    """The value at each site."""
+def sample(
+    table: Table, key: str, sites: Sites, remarks: Remarks, compared: bool
+) -> NDArray[np.float64]:
+    """The value at each site. It is `compared` if an expression tests it for equality."""
     value, space = table.get(key), sites.space
     if isinstance(value, dolfinx.fem.Function):
         return _function(table, key, sites)
@@ -31,9 +36,8 @@ def sample(table: Table, key: str, sites: Sites) -> NDArray[np.float64]:
             raise table.error(
                 key, 'expected a number, an expression, { raster = "…" } or { state = "…" }.'
             )
-        from fempop.domain.raster import read_raster
-
-        return sites.from_corners(read_raster(table.table(key), space.domain)[:, None])
+        means = raster.read_raster(table.table(key), space.domain, remarks, compared)
+        return sites.from_corners(means[:, None])
     with together(space.comm):
         points = space.points[sites.dofs].T
         try:
@@ -44,12 +48,26 @@ def sample(table: Table, key: str, sites: Sites) -> NDArray[np.float64]:
     return values
 
 
+def changing_map(
+    table: Table, key: str, sites: Sites, remarks: Remarks, compared: bool
+) -> Series | None:
+    """The series that this key gives, if it gives a raster with times."""
+    if not isinstance(table.get(key), Mapping) or "raster" not in (given := table.table(key)):
+        return None
+    given.allow([*raster.KEYS, *raster_times.KEYS])
+    slices = on_root(sites.space.comm, lambda: raster_times.read_slices(given))
+    if slices is None:
+        return None
+    remarks.notices += filter(None, [slices.notice])
+    return Series(given, slices, sites, remarks, compared)
+
+
 def _function(table: Table, key: str, sites: Sites) -> NDArray[np.float64]:
     source, space = table.get(key), sites.space
     if source.ufl_shape:
         raise table.error(key, "the Function must be a scalar. Pass one component of it.")
     target = dolfinx.fem.Function(space.broken)
-    if source.function_space.mesh._cpp_object is space.mesh._cpp_object:
+    if internals.same(source.function_space.mesh, space.mesh):
         target.interpolate(source)
     else:
         cells = np.arange(len(space.cell_dofs), dtype=np.int32)

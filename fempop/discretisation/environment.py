@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.data import sample
+from fempop.discretisation.data import changing_map, sample
 from fempop.discretisation.noise import variates
+from fempop.discretisation.series import Series
 from fempop.discretisation.sites import Sites
 from fempop.discretisation.space import Space
+from fempop.domain.arrays import Remarks
 from fempop.expressions.calculus import derivative
 from fempop.expressions.evaluate import NUDGES, Program, evaluate, limit, off_zero
 from fempop.expressions.operations import NOISE
-from fempop.expressions.tree import ZERO, Expr, free_parts, symbol
-from fempop.model.model import AXES, Model
+from fempop.expressions.tree import ZERO, Expr, free_parts, symbol, walk
+from fempop.model.model import AXES, COMPASS, Model
 
 type Selection = NDArray | slice
 EVERYWHERE = slice(None)
@@ -48,12 +50,40 @@ class Environment:
                 zip(("lon", "lat"), to_lonlat(str(space.domain.crs), points[:, :2]).T, strict=True)
             )
             self.arrays |= {name: lonlat[name] for name in places}
+        if "depth" in names - {*self.constants, *self.unknowns, *self.arrays}:
+            self.arrays["depth"] = _depth(space)[sites.dofs]
+        self.remarks = Remarks()
+        """What reading the data gave cause to tell the user."""
+        self.series: dict[str, Series] = {}
+        """The maps that change. `arrays` has each as it was at the time last held."""
+        tests = [n for n in walk([*model.expressions(), *extra]) if n.op in ("==", "!=")]
+        compared = {argument.name for test in tests for argument in test.args}
         for name in sorted(names):  # in one order on all ranks, since sampling communicates
             if name in model.data:
-                self.arrays[name] = sample(*model.data[name], sites)
+                arguments = (*model.data[name], sites, self.remarks, name in compared)
+                if series := changing_map(*arguments):
+                    self.series[name] = series
+                else:
+                    self.arrays[name] = sample(*arguments)
             elif " " in name and name.startswith(NOISE):
                 unit = space.unit_points()[sites.dofs]
                 self.arrays[name] = variates(name, model.seed, unit, space.domain.periodic)
+        if not names.isdisjoint(COMPASS):
+            from fempop.domain.geography import compass
+
+            self.arrays |= dict(
+                zip(COMPASS, compass(str(space.domain.crs), points[:, :2]), strict=True)
+            )
+        self.hold(0.0)
+
+    def hold(self, t: float) -> None:
+        """Read the slices that changing maps need from `t` until their next change. Collective."""
+        for name, series in self.series.items():
+            self.version += series.hold(t)
+            self.arrays[name] = series.at(t)
+
+    def depends_on_time(self, expression: Expr) -> bool:
+        return "t" in expression.names or not expression.names.isdisjoint(self.series)
 
     def is_uniform(self, expression: Expr) -> bool:
         """Whether the expression is one number, at any one time."""
@@ -61,7 +91,21 @@ class Environment:
 
     def evaluate(self, expression: Expr, t: Any, where: Selection = EVERYWHERE) -> Any:
         arrays = {name: self.arrays[name][where] for name in expression.names & self.arrays.keys()}
+        if np.ndim(t) == 0:
+            arrays |= {
+                n: self.series[n].at(t)[where] for n in expression.names & self.series.keys()
+            }
         return evaluate(expression, {**self.constants, **arrays, "t": t})
+
+
+def _depth(space: Space) -> NDArray[np.float64]:
+    """At the local nodes, which for a higher degree lie between the mesh's own."""
+    assert space.domain.depth is not None
+    inner = space.element.points
+    corners = space.domain.depth[space.mesh.geometry.dofmaps[0]]
+    values = np.zeros(space.local_size)
+    values[space.functions.dofmap.list] = corners @ np.column_stack([1 - inner.sum(1), inner]).T
+    return values
 
 
 class Given:
@@ -71,7 +115,7 @@ class Given:
         self, environment: Environment, expression: Expr, where: Selection = EVERYWHERE
     ) -> None:
         self._environment, self._expression, self._where = environment, expression, where
-        self._moves = "t" in expression.names
+        self._moves = environment.depends_on_time(expression)
         self._key: tuple | None = None
         self.value: Any = None
 

@@ -46,7 +46,7 @@ class Equations:
         """Whether each species comes in across a boundary, even if there is none inside."""
         self.keeps_sign = [species.name not in extra for species in model.species]
         """Whether each species' gains and losses all vanish with it, so it cannot turn negative."""
-        self.time_dependent = "t" in model.uses()
+        self.time_dependent = any(map(self.environment.depends_on_time, model.expressions()))
         self.signatures: dict[str, str] = {}
         """Identifies each extra term."""
         self.extra_uses: dict[str, list[str]] = {}

@@ -95,7 +95,7 @@ class Problem:
     @functools.cached_property
     def _notices(self) -> list[str]:
         model = self._model
-        notices = list(self.domain.notices)
+        notices = [*self.domain.notices, *self._equations.environment.remarks.notices]
         if unused := unused_parameters(self.scenario._data) if not self._extra else None:
             notices.append(f"Nothing uses the parameters {', '.join(unused)}.")
         names = model.uses().union(*(expression.names for expression in model.initial.values()))
@@ -106,7 +106,8 @@ class Problem:
     @property
     def _warnings(self) -> list[str]:
         averages = [term for term in self._equations.terms if isinstance(term, AverageTerm)]
-        return [term.convolution.warning for term in averages if term.convolution.warning]
+        blurred = [term.convolution.warning for term in averages if term.convolution.warning]
+        return [*self.domain.warnings, *self._equations.environment.remarks.warnings, *blurred]
 
     def _changed(self, changes: Mapping[str, object]) -> "Problem":
         """The problem with some values changed. It keeps the mesh if they do not shape it."""
@@ -119,6 +120,7 @@ class Problem:
         equations, model, space = self._equations, self._model, self._space
         table = model.initial_table
         x = np.zeros(equations.shape)
+        equations.environment.hold(0.0)
         for name in equations.names[: equations.species_count]:
             if name not in model.initial:
                 raise table.error(
@@ -143,6 +145,7 @@ class Problem:
     def _completed(self, t: float, x: NDArray) -> NDArray[np.float64]:
         """The densities in `x`, checked, with their Dirichlet values and the fields that follow."""
         equations, x = self._equations, x.copy()
+        equations.environment.hold(t)
         for row, fixed in equations.fixed.items():
             x[row, fixed.nodes] = np.maximum(np.nan_to_num(fixed.at(t)), 0)
         for row, check in enumerate(field_checks(equations), equations.species_count):
@@ -172,6 +175,7 @@ def habitat_of(domain: Domain) -> Habitat:
         boundaries=tuple(domain.boundaries),
         patches=bool(domain.patches),
         geographic=domain.crs is not None,
+        has_depth=domain.depth is not None,
     )
 
 

@@ -14,6 +14,14 @@ type Indices = NDArray[np.int64]
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
+@dataclass
+class Remarks:
+    """What there is to tell the user, gathered as a domain is read."""
+
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
 @dataclass(frozen=True, eq=False)
 class MeshArrays:
     points: Floats
@@ -27,6 +35,9 @@ class MeshArrays:
     crs: str | None = None
     source_crs: str | None = None
     notices: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    depth: Floats | None = None
+    """At each point, for a coastal mesh."""
 
     @property
     def dimension(self) -> int:
@@ -34,6 +45,9 @@ class MeshArrays:
 
     def noting(self, *notices: str) -> "MeshArrays":
         return replace(self, notices=(*self.notices, *notices))
+
+    def remarking(self, remarks: Remarks) -> "MeshArrays":
+        return replace(self.noting(*remarks.notices), warnings=(*self.warnings, *remarks.warnings))
 
 
 def measures(corners: Floats) -> Floats:
@@ -87,4 +101,11 @@ def compact(mesh: MeshArrays) -> MeshArrays:
     boundaries = {
         name: numbers[facets[used[facets].all(axis=1)]] for name, facets in mesh.boundaries.items()
     }
-    return replace(mesh, points=mesh.points[used], cells=numbers[mesh.cells], boundaries=boundaries)
+    depth = None if mesh.depth is None else mesh.depth[used]
+    return replace(
+        mesh,
+        points=mesh.points[used],
+        cells=numbers[mesh.cells],
+        boundaries=boundaries,
+        depth=depth,
+    )

@@ -1,13 +1,12 @@
 """From the `[domain]` table to a domain."""
 
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
-
 from fempop.domain import adopt, geography
-from fempop.domain.arrays import MeshArrays
+from fempop.domain.arrays import MeshArrays, Remarks
 from fempop.domain.distribute import distribute
 from fempop.domain.domain import Domain
 from fempop.domain.files import read_mesh
@@ -15,6 +14,7 @@ from fempop.domain.formats import features
 from fempop.domain.interval import mesh_interval
 from fempop.domain.marking import mark_boundaries, mark_regions
 from fempop.domain.mesher import mesh_plan
+from fempop.domain.placement import on_map, questioned
 from fempop.domain.quality import delaunay_notices
 from fempop.domain.regions import read_regions
 from fempop.domain.shapes import SHAPES
@@ -26,7 +26,7 @@ from fempop.scenario.table import Table
 
 _SOURCES = ("shape", "file", "mesh")
 _COMMON = ("refine", "regions", "boundaries")
-_PLANE = (*_COMMON, "mesh_size", "grading", "crs")
+_PLANE = (*_COMMON, "mesh_size", "grading", "crs", "reproject")
 
 
 def build_domain(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
@@ -53,7 +53,7 @@ def build_domain(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
         return build_patches(table, comm, limits)
     else:
         domain = distribute(lambda: _mesh_shape(shape, table, limits), comm)
-    domain = mark_boundaries(domain, table.table("boundaries"))
+    domain = questioned(mark_boundaries(domain, table.table("boundaries")), table)
     return replace(domain, notices=(*domain.notices, *delaunay_notices(domain.mesh)))
 
 
@@ -67,10 +67,11 @@ def _mesh_shape(shape: str, table: Table, limits: Limits) -> MeshArrays:
         raise table.error("periodic", message)
     table.allow(["shape", *_PLANE, *keys])
     plan, crs = read_plan(table), _flat_crs(table, 2)
-    regions, notices = read_regions(table.table("regions"), plan.regions, crs)
+    remarks = Remarks()
+    regions = read_regions(table.table("regions"), plan.regions, crs, plan.bounds, remarks)
     plan = replace(plan, regions={**plan.regions, **regions})
     mesh = mesh_plan(plan, read_sizing(table, limits, plan.area, 2), table)
-    return replace(mesh, crs=crs, source_crs=crs).noting(*notices)
+    return on_map(mesh, table, crs).remarking(remarks)
 
 
 def _flat_crs(table: Table, dimension: int) -> str | None:
@@ -92,8 +93,9 @@ def _from_file(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
 
         table.allow([*features.KEYS, *_PLANE])
         return distribute(lambda: mesh_outline(table, limits), comm)
-    table.allow(["file", *_COMMON, "crs", "mesh_size", *(["parameters"] * (suffix == ".geo"))])
-    domain = distribute(lambda: _on_map(read_mesh(path, table, limits), table), comm)
+    scripted = ["parameters"] * (suffix == ".geo")
+    table.allow(["file", *_COMMON, "crs", "reproject", "mesh_size", *scripted])
+    domain = distribute(lambda: _mesh_file(path, table, limits), comm)
     if suffix != ".geo" and "mesh_size" in table:  # it may come from a scenario that this extends
         notice = (
             f"{path.name} is meshed already, so mesh_size is unused. `refine = 1` halves cells."
@@ -102,17 +104,7 @@ def _from_file(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
     return mark_regions(domain, table.table("regions"))
 
 
-def _on_map(mesh: MeshArrays, table: Table) -> MeshArrays:
-    """Place a mesh by the table's `crs`, and project it if that is in degrees."""
-    source = geography.read_crs(table)
-    if source is None or mesh.dimension != 2 or not geography.is_lonlat(source):
-        crs = _flat_crs(table, mesh.dimension)
-        return replace(mesh, crs=crs, source_crs=crs)
-    if reason := geography.misfit(mesh.points):
-        raise table.error("crs", f"the node {reason}. Give the mesh's own system.")
-    crs = geography.local_projection(source, mesh.points)
-    points = geography.transform(source, crs, mesh.points)
-    if not np.isfinite(points).all():
-        raise table.error("crs", "the mesh covers too much of the globe to be projected.")
-    notice = f"Longitudes and latitudes were projected: {geography.describe(crs)}."
-    return replace(mesh, points=points, crs=crs, source_crs=source).noting(notice)
+def _mesh_file(path: Path, table: Table, limits: Limits) -> MeshArrays:
+    mesh = read_mesh(path, table, limits)
+    crs = geography.read_crs(table) if mesh.dimension == 2 else _flat_crs(table, mesh.dimension)
+    return on_map(mesh, table, crs)

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from fempop.domain import internals
 from fempop.domain.arrays import CELL_NAMES, Indices, MeshArrays, among, compact
 from fempop.domain.domain import Domain
 from fempop.parallel import together
@@ -52,6 +53,8 @@ def distribute(build: Callable[[], MeshArrays], comm: MPI.Comm) -> Domain:
         crs=shared.crs,
         source_crs=shared.source_crs,
         notices=shared.notices,
+        warnings=shared.warnings,
+        depth=None if shared.depth is None else shared.depth[mesh.geometry.input_global_indices],
     )
 
 
@@ -94,7 +97,7 @@ def _in_blocks() -> Any:
 
     def deal(comm: Any, parts: int, graph: Any, *_: Any) -> Any:
         ranks = np.arange(graph.num_nodes) * parts // max(graph.num_nodes, 1)
-        return dolfinx.cpp.graph.AdjacencyList_int32(ranks.astype(np.int32).reshape(-1, 1))
+        return internals.destinations(ranks)
 
     return dolfinx.mesh.create_cell_partitioner(deal, dolfinx.mesh.GhostMode.none, 2)
 

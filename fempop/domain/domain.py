@@ -30,3 +30,7 @@ class Domain:
     """The system of the file that the domain came from, as WKT. Maps are exported in it."""
     notices: tuple[str, ...] = ()
     """What the user should know of how the input was changed, or of the mesh's quality."""
+    warnings: tuple[str, ...] = ()
+    """What puts in doubt that this is the domain that was meant."""
+    depth: NDArray[np.float64] | None = None
+    """For a coastal mesh, the depth at each row of `mesh.geometry.x`."""

@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain.arrays import Floats, Indices, MeshArrays, among, compact, faces, identify
+from fempop.domain.arrays import (
+    Floats,
+    Indices,
+    MeshArrays,
+    Remarks,
+    among,
+    compact,
+    faces,
+    identify,
+)
 from fempop.domain.formats import BadFile
 from fempop.domain.names import usable_names
 
@@ -32,6 +41,15 @@ class Elements:
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)
     """The names of groups, by dimension and number."""
     notices: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    depth: Floats | None = None
+    """At each of the points of a plane mesh."""
+
+    @property
+    def is_solid(self) -> bool:
+        return any(
+            block.kind not in ("vertex", "line", "triangle", "quad") for block in self.blocks
+        )
 
 
 def by_tag(tags: NDArray) -> dict[int, Indices]:
@@ -103,7 +121,12 @@ def to_simplices(elements: Elements) -> MeshArrays:
             f"{twins} nodes lie on top of others, so the mesh is cut there and nothing crosses. "
             "If that is not meant, merge them (in Gmsh, with `Coherence Mesh;`)."
         )
-    return compact(MeshArrays(points, cells, regions, boundaries, notices=tuple(notices)))
+    if (depth := elements.depth) is not None:
+        if not np.isfinite(depth).all():
+            raise BadFile("some of its depths are not finite. Save it again.")
+        notices.append(f"The mesh's depth, from {depth.min():g} to {depth.max():g}, is `depth`.")
+    mesh = MeshArrays(points, cells, regions, boundaries, depth=depth)
+    return compact(mesh.remarking(Remarks(notices, list(elements.warnings))))
 
 
 def _collect(
@@ -150,7 +173,8 @@ def _flatten(points: Floats, cells: Indices, dimension: int) -> Floats:
             "triangles, put its surface in a physical group, mesh it in 2D and save it again."
             if dimension == 1
             else f"its triangles are not in a plane of constant z (z spans {extent[2]:g}). "
-            "Curved surfaces are not supported: set z to 0, or mesh the volume."
+            "Curved surfaces are not supported: set z to 0, or mesh the volume. If z is a depth, "
+            'give domain.crs, which may be "none".'
         )
     return points[:, :dimension]
 

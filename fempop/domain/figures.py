@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain.arrays import Floats
+from fempop.domain.arrays import Floats, Remarks
 from fempop.scenario.table import Table, is_list
 
 
@@ -123,8 +123,11 @@ def from_shapely(geometry: Any) -> Polygons:
     )
 
 
-def read_ring(table: Table, key: str, value: Any, lonlat: bool = False) -> Floats:
-    """The corners of a simple polygon, which are `key`'s value or a part of it."""
+def read_ring(table: Table, key: str, value: Any, lonlat: Remarks | None = None) -> Floats:
+    """The corners of a simple polygon, which are `key`'s value or a part of it.
+
+    They are in degrees if there is a place for remarks on `lonlat`.
+    """
     import shapely
 
     if not is_list(value) or not all(map(is_list, value)):
@@ -134,7 +137,11 @@ def read_ring(table: Table, key: str, value: Any, lonlat: bool = False) -> Float
     if len(ring) < 3:
         raise table.error(key, "a polygon needs at least three different points. Add some.")
     if lonlat:
-        ring[:, 0] = np.unwrap(ring[:, 0], period=360)
+        from fempop.domain.longitudes import unwrap_ring
+
+        closed, doubt = unwrap_ring(np.vstack([ring, ring[:1]]))
+        ring = closed[:-1]
+        lonlat.warnings += [f"{table.where(key)} {doubt}"] * bool(doubt)
     if not shapely.is_valid(polygon := shapely.Polygon(ring)):
         raise table.error(
             key,

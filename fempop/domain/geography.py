@@ -25,12 +25,14 @@ def system(crs: str) -> Any:
     return pyproj.CRS(crs).to_2d()
 
 
-def read_crs(table: Table, own: str | None = None) -> str | None:
+def read_crs(table: Table, own: str | None = None, key: str = "crs") -> str | None:
     """The table's `crs` if it has one, or else the file's `own`. None is for plain coordinates."""
-    if "crs" not in table:
+    if key not in table:
         located = own and (system(own).is_geographic or system(own).is_projected)
-        return system(own).to_wkt() if located else None
-    value = table.get("crs")
+        # A GeoPackage must name a system, and has stand-ins for when there is none.
+        defined = located and not system(own).name.lower().startswith("undefined")
+        return system(own).to_wkt() if defined else None
+    value = table.get(key)
     if isinstance(value, str) and value.lower() == PLAIN:
         return None
     try:
@@ -39,7 +41,7 @@ def read_crs(table: Table, own: str | None = None) -> str | None:
         found = None
     if found is None or not (found.is_geographic or found.is_projected):
         raise table.error(
-            "crs",
+            key,
             f"{str(value)[:60]!r} is not the reference system of a map. Give a code such as "
             f'"EPSG:4326" (longitude and latitude), WKT, or "{PLAIN}" for plain x and y.',
         )
@@ -76,6 +78,18 @@ def from_lonlat(crs: str, points: ArrayLike) -> Floats:
     return transform(LONLAT, crs, points)
 
 
+def compass(crs: str, points: Floats) -> list[Floats]:
+    """The x and y on the map of a unit step east over the ground, and then of one north."""
+    lonlat, metres = to_lonlat(crs, points), 10.0
+    length = metres / system(crs).axis_info[0].unit_conversion_factor
+    here, components = from_lonlat(crs, lonlat), []
+    for azimuth in (90.0, 0.0):
+        bearings, distances = np.full(len(points), azimuth), np.full(len(points), metres)
+        there = system("EPSG:4326").get_geod().fwd(*lonlat.T, bearings, distances)[:2]
+        components += list((from_lonlat(crs, np.column_stack(there)) - here).T / length)
+    return components
+
+
 def near(longitudes: Floats | float, centre: Floats | float) -> Floats:
     """The same longitudes, moved by whole turns to within half a turn of `centre`."""
     return longitudes - 360 * np.round(np.subtract(longitudes, centre) / 360)
@@ -89,14 +103,18 @@ def middle_longitude(longitudes: Floats) -> float:
     return float(near(middle, 0))
 
 
-def local_projection(crs: str, points: Floats, weights: Floats | None = None) -> str:
-    """An equal-area projection in kilometres, centred on these points."""
+def local_projection(
+    crs: str, points: Floats, weights: Floats | None = None, unit: str = "km"
+) -> str:
+    """An equal-area projection with this unit of length, centred on these points."""
     lonlat = to_lonlat(crs, points)
     lonlat[:, 0] = near(lonlat[:, 0], middle_longitude(lonlat[:, 0]))
     lon, lat = np.average(lonlat, axis=0, weights=weights)
     lon, lat = round(float(near(lon, 0)), 2) + 0.0, round(float(lat), 2) + 0.0
     place = f"{abs(lon):g}°{'EW'[lon < 0]} {abs(lat):g}°{'NS'[lat < 0]}"
-    projection = system(f"+proj=laea +lon_0={lon} +lat_0={lat} +datum=WGS84 +units=km")
+    metres = 1000 if unit == "km" else system(crs).axis_info[0].unit_conversion_factor
+    length = f"+units={unit}" if unit in ("km", "m") else f"+to_meter={metres!r}"
+    projection = system(f"+proj=laea +lon_0={lon} +lat_0={lat} +datum=WGS84 {length}")
     return projection.to_wkt().replace("unknown", f"Equal-area projection about {place}", 1)
 
 

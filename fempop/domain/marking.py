@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain.arrays import Floats
+from fempop.domain.arrays import Floats, Remarks
 from fempop.domain.distribute import exterior_facets, facet_nodes, owned_cells
 from fempop.domain.domain import Domain
 from fempop.domain.figures import contains
@@ -39,15 +39,16 @@ def mark_regions(domain: Domain, regions: Table) -> Domain:
         cure = "Tag its cells in the mesh, or write a parameter as an expression of x, y and z."
         raise regions.error(None, f"figures cannot mark a volume. {cure}")
     centres = mesh.geometry.x[owned_cells(mesh)].mean(axis=1)[:, :dimension]
+    box, remarks = bounding_box(domain), Remarks()
     if dimension == 1:
-        spans, notices = read_spans(regions, domain.regions), list[str]()
+        spans = read_spans(regions, domain.regions)
         inside = {name: ((a < centres) & (centres < b))[:, 0] for name, (a, b) in spans.items()}
     else:
-        figures, notices = on_root(
-            mesh.comm, lambda: read_regions(regions, domain.regions, domain.crs)
+        figures, remarks = on_root(
+            mesh.comm,
+            lambda: (read_regions(regions, domain.regions, domain.crs, box, remarks), remarks),
         )
         inside = {name: contains(figure, centres) for name, figure in figures.items()}
-    box = bounding_box(domain)
     for name, chosen in inside.items():
         if not anywhere(mesh.comm, chosen.any()):
             raise regions.error(
@@ -56,10 +57,15 @@ def mark_regions(domain: Domain, regions: Table) -> Domain:
                 " Move or enlarge it.",
             )
     added = {name: np.flatnonzero(chosen).astype(np.int32) for name, chosen in inside.items()}
-    notices.append(
+    remarks.notices.append(
         f"The mesh was not made to follow {', '.join(added)}: a cell is inside if its centre is."
     )
-    return replace(domain, regions={**domain.regions, **added}, notices=(*domain.notices, *notices))
+    return replace(
+        domain,
+        regions={**domain.regions, **added},
+        notices=(*domain.notices, *remarks.notices),
+        warnings=(*domain.warnings, *remarks.warnings),
+    )
 
 
 def mark_boundaries(domain: Domain, boundaries: Table) -> Domain:

@@ -1,17 +1,18 @@
 """A coast or a boundary from a GIS, meshed."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 import shapely
 
-from fempop.domain.arrays import Floats, MeshArrays
+from fempop.domain.arrays import Floats, MeshArrays, Remarks
 from fempop.domain.figures import Figure, Plan, Union, from_shapely, to_shapely
 from fempop.domain.formats import reading
 from fempop.domain.formats.features import read_outline
-from fempop.domain.geography import describe, is_lonlat
 from fempop.domain.mesher import mesh_plan
-from fempop.domain.projection import centred_projection, distortion_notices, project
+from fempop.domain.placement import projection_notice, target_crs
+from fempop.domain.projection import centred_projection, project
 from fempop.domain.regions import read_regions
 from fempop.domain.shapes import Named
 from fempop.domain.simplify import simplify
@@ -21,19 +22,17 @@ from fempop.scenario.table import Table
 
 
 def mesh_outline(table: Table, limits: Limits) -> MeshArrays:
-    outline = read_outline(table)
-    crs, notices = outline.crs, list(outline.notices)
+    remarks = Remarks()
+    outline = read_outline(table, remarks)
     with reading(table, "file"):
-        if crs and is_lonlat(crs):
-            crs = centred_projection(outline.polygons, crs)
-            notices.append(f"Longitudes and latitudes were projected: {describe(crs)}.")
-        whole, faults = project(outline.polygons, outline.crs, crs)
-    if faults:
-        notices.append(f"The outline was not a valid polygon, and was repaired: {faults[0]}.")
+        centred = functools.partial(centred_projection, outline.polygons, str(outline.crs))
+        if (crs := target_crs(table, outline.crs, centred)) != outline.crs:
+            remarks.notices.append(projection_notice(str(outline.crs), str(crs)))
+        whole = project(outline.polygons, outline.crs, crs, "The outline", remarks)
 
     sizing = read_sizing(table, limits, whole.area, 2)
     given = table.table("regions")
-    figures, more = read_regions(given, (), crs)
+    figures = read_regions(given, (), crs, np.reshape(whole.bounds, (2, 2)), remarks)
     # Regions from files may share the coast, so they are simplified along with it.
     mapped = {
         name: to_shapely(figure) for name, figure in figures.items() if "file" in given.table(name)
@@ -47,8 +46,6 @@ def mesh_outline(table: Table, limits: Limits) -> MeshArrays:
     parts = shapely.get_parts(shapely.union_all(faces))
     shells = shapely.get_exterior_ring(parts)
     holes = [ring for part in parts for ring in part.interiors]
-    if crs:
-        notices += distortion_notices(shapely.MultiPolygon(list(parts)), crs)
     if len(parts) > 1:
         changes.append(f"The domain has {len(parts):,} separate parts. Nothing moves between them.")
 
@@ -57,4 +54,4 @@ def mesh_outline(table: Table, limits: Limits) -> MeshArrays:
         return {"outer": outer, "holes": ~outer} if holes else {"outer": outer}
 
     mesh = mesh_plan(Plan(bodies, sides, regions, rugged=True), sizing, table)
-    return replace(mesh, crs=crs, source_crs=outline.crs).noting(*notices, *more, *changes)
+    return replace(mesh, crs=crs, source_crs=outline.crs).remarking(remarks).noting(*changes)

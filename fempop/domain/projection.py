@@ -5,78 +5,132 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fempop.domain.arrays import Floats
+from fempop.domain.arrays import Floats, Remarks
 from fempop.domain.formats import BadFile
 from fempop.domain.geography import (
+    from_lonlat,
     is_lonlat,
     local_projection,
     middle_longitude,
     near,
-    system,
-    to_lonlat,
     transform,
 )
+from fempop.domain.longitudes import shift, side_by_side
+
+_MARGIN = 0.05
+"""A layer is kept this share of the domain's extent beyond it, so that no cut touches the coast."""
+_SAMPLES = 33
+"""The domain's neighbourhood is traced in another system by this many points each way."""
+_PIECES = 100
+"""An edge is cut so that this many pieces span the polygons; bent, it is then right to 1e-4."""
+_LONGEST_PIECE = 1.0
+"""Degrees."""
+_MUCH = 0.01
+"""A repair that changes the area by more than this share was more than a slip of the hand."""
 
 
-def project(polygons: Any, source: str | None, target: str | None) -> tuple[Any, list[str]]:
-    """The union of the polygons in the target system, and the faults that were repaired."""
-    if is_lonlat(source):
-        # Parts cut at 180° are joined here, where the cut is straight and they meet exactly.
-        polygons = _side_by_side(polygons)
-    faults = [reason for reason in shapely.is_valid_reason(polygons) if reason != "Valid Geometry"]
-    whole = _union(polygons)
+def project(
+    polygons: Any,
+    source: str | None,
+    target: str | None,
+    name: str,
+    remarks: Remarks,
+    box: Floats | None = None,
+) -> Any:
+    """The union of the polygons in the target system. Longitudes must be unwrapped.
+
+    Given the domain's `box`, only the part near it is kept: a projection means nothing far away.
+    """
+    window = (
+        None if box is None or not source or not target else _neighbourhood(box, source, target)
+    )
+    if window is not None:
+        turns = (-720, -360, 0, 360, 720) if is_lonlat(source) else (0,)
+        near_by = [
+            shift(polygons[shapely.intersects(shapely.envelope(polygons), shift([window], -t))], t)
+            for t in turns
+        ]
+        polygons = np.concatenate(near_by)
+    elif is_lonlat(source):
+        polygons = side_by_side(polygons)
+    whole = _repaired(polygons, name, remarks)
+    if window is not None and (whole := _union(shapely.get_parts(whole & window))).is_empty:
+        raise BadFile("it covers no part of the domain. Check its place, and `crs`.")
     if whole.is_empty:
         raise BadFile("its outline encloses no area. List the points in order around it.")
-    if source and target and source != target:
-        # Edges are straight in the file's own system, as a GIS draws them.
-        extent = np.ptp(shapely.get_coordinates(whole), axis=0).max()
-        moved = shapely.transform(
-            shapely.segmentize(whole, extent / 100), lambda xy: transform(source, target, xy)
-        )
-        if not np.isfinite(shapely.get_coordinates(moved)).all():
-            raise BadFile("it cannot be projected onto the domain's map. Check `crs`.")
-        whole = _union(shapely.get_parts(moved))
-    return whole, faults
-
-
-def centred_projection(polygons: Any, crs: str) -> str:
-    """A projection about the centre of area, which far islets do not move."""
-    hulls = shapely.convex_hull(_side_by_side(polygons))
-    centres = shapely.get_coordinates(shapely.centroid(hulls))
-    return local_projection(crs, centres, shapely.area(hulls) + 1e-30)
-
-
-def _side_by_side(polygons: Any) -> Any:
-    middle = middle_longitude(shapely.get_coordinates(polygons)[:, 0])
-    return np.array([_unwrap(polygon, middle) for polygon in polygons])
+    if not source or not target or source == target:
+        return whole
+    # Edges are straight in the file's own system, as a GIS draws them.
+    piece = np.ptp(shapely.get_coordinates(whole), axis=0).max() / _PIECES
+    cut = shapely.segmentize(whole, min(piece, _LONGEST_PIECE) if is_lonlat(source) else piece)
+    moved = shapely.transform(cut, lambda xy: transform(source, target, xy))
+    if not np.isfinite(shapely.get_coordinates(moved)).all():
+        raise BadFile("it cannot be projected onto the domain's map. Check `crs`.")
+    # The two sides of a cut round a pole, or at 180°, land within round-off of each other.
+    grid = 2.0 ** np.floor(np.log2(1e-10 * np.ptp(shapely.get_coordinates(moved), axis=0).max()))
+    return _union(
+        shapely.get_parts(shapely.transform(moved, lambda xy: np.round(xy / grid) * grid))
+    )
 
 
 def _union(polygons: Any) -> Any:
-    return shapely.union_all(shapely.make_valid(polygons, method="structure", keep_collapsed=False))
+    return shapely.union_all(_valid(polygons[shapely.get_dimensions(polygons) == 2]))
 
 
-def _unwrap(polygon: Any, middle: float) -> Any:
-    def ring(points: Floats) -> Floats:
-        turns = np.round(np.diff(points[:, 0]) / 360)
-        if turns.sum():
-            raise BadFile("it runs around a pole. Export it in a polar projection.")
-        x = points[:, 0] - 360 * np.concatenate([[0], np.cumsum(turns)])
-        own = (x.min() + x.max()) / 2
-        return np.column_stack([x + 360 * np.round((near(own, middle) - own) / 360), points[:, 1]])
-
-    shell, *holes = (ring(shapely.get_coordinates(r)) for r in shapely.get_rings(polygon))
-    return shapely.Polygon(shell, holes)
+def _valid(polygons: Any) -> Any:
+    return shapely.make_valid(polygons, method="structure", keep_collapsed=False)
 
 
-def distortion_notices(whole: Any, crs: str) -> list[str]:
-    """Say so if lengths on the map differ much from those on the ground."""
-    points = shapely.get_coordinates(shapely.convex_hull(whole))
-    step = 1e-4 * np.ptp(points, axis=0).max()
-    metres = step * system(crs).axis_info[0].unit_conversion_factor
-    here, worst = to_lonlat(crs, points), 0.0
-    for angle in np.radians([0, 45, 90, 135]):
-        there = to_lonlat(crs, points + step * np.array([np.cos(angle), np.sin(angle)]))
-        ground = system("EPSG:4326").get_geod().inv(*here.T, *there.T)[2]
-        worst = max(worst, np.abs(metres / ground - 1).max())
-    notice = f"Lengths on this map differ from those on the ground by up to {worst:.0%}."
-    return [notice] if worst > 0.01 else []
+def _repaired(polygons: Any, name: str, remarks: Remarks) -> Any:
+    whole, invalid = _union(polygons), polygons[~shapely.is_valid(polygons)]
+    if len(invalid) and not whole.is_empty:
+        text = f"{name} was not a valid polygon, and was repaired: "
+        text += f"{shapely.is_valid_reason(invalid[0])}."
+        change = np.abs(shapely.area(_valid(invalid)) - shapely.area(invalid)).sum() / whole.area
+        if change > _MUCH:
+            cure = "Check in a GIS that its points are in order, and look at `fempop mesh`."
+            remarks.warnings.append(f"{text} That changed {change:.0%} of its area. {cure}")
+        else:
+            remarks.notices.append(text)
+    return whole
+
+
+def _neighbourhood(box: Floats, source: str, target: str) -> Any:
+    """A figure in the source system that holds the box, and little that is far from it."""
+    low, high = box + _MARGIN * np.ptp(box, axis=0).max() * np.array([[-1], [1]])
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, _SAMPLES).T), axis=-1)
+    points = transform(target, source, grid)
+    if not len(points := points[np.isfinite(points).all(axis=1)]):
+        raise BadFile("its reference system does not reach the domain. Check `crs`.")
+    x, y = points.T
+    south, north = y.min() - np.ptp(y) / _SAMPLES, y.max() + np.ptp(y) / _SAMPLES
+    if is_lonlat(source):
+        x = near(x, middle_longitude(x))
+        poles = from_lonlat(target, [[0, -90], [0, 90]])
+        has_south, has_north = ((low < poles) & (poles < high)).all(axis=1)
+        south, north = -90 if has_south else max(south, -90), 90 if has_north else min(north, 90)
+        if has_south or has_north or np.ptp(x) > 300:
+            return shapely.box(-180, south, 180, north)
+    x, sides = np.sort(x), []
+    gaps = np.diff(x, append=x[-1])
+    # A world map's own edge may run through the domain, which is then at both its ends.
+    for part in np.split(x, [gaps.argmax() + 1]) if gaps.max() > np.ptp(x) / 2 else [x]:
+        margin = 2 * (np.ptp(x) - gaps.max()) / _SAMPLES
+        sides.append(shapely.box(part[0] - margin, south, part[-1] + margin, north))
+    return shapely.union_all(sides)
+
+
+def centred_projection(polygons: Any, crs: str, unit: str = "km") -> str:
+    """An equal-area projection about the centre of area, which far islets do not move."""
+    if not is_lonlat(crs):
+        centre = shapely.get_coordinates(shapely.centroid(shapely.multipolygons(polygons)))
+        return local_projection(crs, centre, unit=unit)
+    polygons = side_by_side(polygons)
+    west, south, east, north = shapely.total_bounds(polygons)
+    if east - west > 300:
+        if south < 0 < north:
+            raise BadFile("it goes round the globe, which no flat map can show. Use a part of it.")
+        return local_projection(crs, np.array([[0, np.copysign(90, south + north)]]), unit=unit)
+    hulls = shapely.convex_hull(polygons)
+    centres = shapely.get_coordinates(shapely.centroid(hulls))
+    return local_projection(crs, centres, shapely.area(hulls) + 1e-30, unit)

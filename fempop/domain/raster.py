@@ -2,40 +2,58 @@
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain.arrays import Floats, Indices, measures
+from fempop.domain import pixel_values
+from fempop.domain.arrays import Floats, Indices, Remarks, measures
 from fempop.domain.distribute import owned_cells
 from fempop.domain.domain import Domain
-from fempop.domain.formats import BadFile, reading
+from fempop.domain.formats import BadFile, grids, reading
 from fempop.domain.formats.grids import Grid, open_grid
 from fempop.domain.geography import PLAIN, describe, is_lonlat, near, read_crs, transform
 from fempop.domain.marking import bounding_box, describe_box
+from fempop.domain.pixel_values import PixelValues
 from fempop.domain.pixels import overlaps
 from fempop.parallel import anywhere, reduce, together
 from fempop.scenario.table import Table
 
+KEYS = ("raster", "fill", "crs", "counts", *grids.KEYS, *pixel_values.KEYS)
 _WINDOW = 4_000_000
 """The most pixels held at once."""
 _SLIVER = 1e-3
 """A cell may lack this share of its data, as it does when a raster's edges are rounded."""
+_ROUNDED = 0.05
+"""A grid goes round the globe if it misses by less than this share of a pixel."""
+_MANY = 0.01
+"""Losing more than this share of the individuals at the domain's edge gets a warning."""
 
 
-def read_raster(table: Table, domain: Domain) -> NDArray[np.float64]:
-    """The value in each of this rank's own cells. Collective."""
-    table.allow(["raster", "fill", "crs", "band"])
+def read_raster(
+    table: Table, domain: Domain, remarks: Remarks | None = None, compared: bool = False
+) -> NDArray[np.float64]:
+    """The value in each of this rank's own cells. Collective.
+
+    It is `compared` if an expression tests it for equality, as one would a class.
+    """
+    table.allow(KEYS)
+    remarks = Remarks() if remarks is None else remarks
     mesh = domain.mesh
     if domain.patches or mesh.topology.dim != 2:
         raise table.error("raster", "a raster needs a plane domain. Use an expression instead.")
     nearest = table.get("fill", None) == "nearest"
     fill = None if nearest else table.number("fill", None)
+    counts = table.flag("counts", False)
     corners = mesh.geometry.x[:, :2][owned_cells(mesh)]
     box = bounding_box(domain)
 
     with together(mesh.comm), reading(table, "raster") as path, open_grid(path, table) as grid:
         crs = _source_crs(table, grid, domain)
-        means, outside, empty = _average(grid, _in_pixels(corners, grid, domain.crs, crs), crs)
+        values, pixels = PixelValues(table, grid), _in_pixels(corners, grid, domain.crs, crs)
+        means, outside, empty, touched = _average(grid, values, pixels, crs, counts)
+    values.question(mesh.comm, path.name, compared, remarks)
     areas = measures(corners)
     total, *lacking = reduce(mesh.comm, np.array([np.ones_like(areas), outside, empty]) @ areas)
     uncovered, blank = np.divide(lacking, total)
@@ -65,8 +83,32 @@ def read_raster(table: Table, domain: Domain) -> NDArray[np.float64]:
         )
     missing = np.minimum(outside + empty, 1)
     if fill is not None:
-        return np.where(np.isnan(means), fill, means * (1 - missing) + fill * missing)
-    return _from_nearest(means, corners, domain) if uncovered or blank else means
+        means = np.where(np.isnan(means), fill, means * (1 - missing) + fill * missing)
+    elif counts and nearest:
+        raise table.error("fill", "would count the nearest individuals again. Give a number.")
+    elif uncovered or blank:
+        means = _from_nearest(means, corners, domain)
+    if not counts:
+        return means
+    _question_counts(table, mesh.comm, touched, remarks)
+    return means * measures(pixels) / areas
+
+
+def _question_counts(table: Table, comm: MPI.Comm, touched: Floats, remarks: Remarks) -> None:
+    """`touched` has a row for each piece of a pixel: its number, its count and its share."""
+    numbers, counts, shares = np.concatenate(comm.allgather(_merged(touched))).T
+    whole = counts[np.unique(numbers, return_index=True)[1]].sum()
+    if (lost := whole - counts @ shares) > _SLIVER * whole:
+        (remarks.warnings if lost > _MANY * whole else remarks.notices).append(
+            f"{table.where('counts')}: of the {whole:.6g} individuals in the pixels that the "
+            f"domain touches, {lost:.3g} are left out with the parts of pixels beyond its edge. "
+            "If they all belong, widen the domain or use finer pixels."
+        )
+
+
+def _merged(touched: Floats) -> Floats:
+    _, first, which = np.unique(touched[:, 0], return_index=True, return_inverse=True)
+    return np.column_stack([touched[first, :2], np.bincount(which, touched[:, 2], len(first))])
 
 
 def _percent(share: float) -> str:
@@ -110,10 +152,17 @@ def _in_pixels(corners: Floats, grid: Grid, own: str | None, crs: str | None) ->
     return pixels
 
 
-def _average(grid: Grid, corners: Floats, crs: str | None) -> tuple[Floats, Floats, Floats]:
-    """Each cell's mean of the data, and its shares that are off the grid and without data."""
-    size, count = np.array(grid.shape[::-1]), len(corners)
-    globe = is_lonlat(crs) and abs(abs(grid.affine[0, 0]) * size[0] - 360) < 1e-3
+def _average(
+    grid: Grid, decode: PixelValues, corners: Floats, crs: str | None, counts: bool
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each cell's mean of the data, and its shares that are off the grid and without data.
+
+    With `counts`, the last item lists the occupied pixels, as `_question_counts` takes them.
+    """
+    size, count, touched = np.array(grid.shape[::-1]), len(corners), [np.zeros((0, 3))]
+    turn = 360 / (abs(grid.affine[0, 0]) or 1e-300)
+    globe = is_lonlat(crs) and abs(turn - round(turn)) < _ROUNDED and size[0] >= round(turn)
+    size[0] = round(turn) if globe else size[0]  # any more columns repeat the first
     margin = np.array([size[0] if globe else 0, 0])  # the columns of a world map wrap around
     low = np.floor(corners.min(axis=1)).clip(-margin, size + margin).astype(np.int64)
     high = np.ceil(corners.max(axis=1)).clip(-margin, size + margin).astype(np.int64)
@@ -128,13 +177,15 @@ def _average(grid: Grid, corners: Floats, crs: str | None) -> tuple[Floats, Floa
         (left, top), (right, bottom) = first[batch].min(axis=0), last[batch].max(axis=0)
         window = grid.read(slice(top, bottom), slice(left, right))
         for member, pixel, shared in overlaps(corners[batch], low[batch], high[batch]):
-            cell, values = batch[member], window[pixel[:, 1] - top, pixel[:, 0] % size[0] - left]
-            shares = shared / areas[cell]
-            # The largest single-precision numbers stand for no data, declared or not.
-            blank = ~(np.abs(values) < 3e38)
+            real = shared > 1e-9 * np.minimum(areas[batch[member]], 1)  # more than rounding
+            cell, (column, row), shared = batch[member[real]], pixel[real].T, shared[real]
+            values = decode(window[row - top, column % size[0] - left])
+            shares, blank = shared / areas[cell], np.isnan(values)
             np.add.at(empty, cell[blank], shares[blank])
-            keep = ~blank & (shared > 1e-9 * np.minimum(areas[cell], 1))  # more than rounding
-            cell, values, shares = cell[keep], values[keep], shares[keep]
+            if counts:
+                numbers = row * size[0] + column % size[0]
+                touched.append(_merged(np.column_stack([numbers, values, shared])[values > 0]))
+            cell, values, shares = cell[~blank], values[~blank], shares[~blank]
             np.add.at(known, cell, shares)
             np.add.at(sums, cell, shares * values)
             np.minimum.at(least, cell, values)
@@ -142,7 +193,7 @@ def _average(grid: Grid, corners: Floats, crs: str | None) -> tuple[Floats, Floa
     # Rounding must not take a mean out of the data's range: a class 3 stays 3.
     means = np.divide(sums, known, out=np.full(count, np.nan), where=known > 0).clip(least, most)
     outside = 1 - known - empty
-    return means, outside * (outside > _SLIVER), empty * (empty > _SLIVER)
+    return means, outside * (outside > _SLIVER), empty * (empty > _SLIVER), np.concatenate(touched)
 
 
 def _batches(cells: Indices, low: Indices, high: Indices) -> Iterator[Indices]:

@@ -34,10 +34,14 @@ def refine(mesh: MeshArrays) -> MeshArrays:
         return nodes[:, _CHILDREN[size]].reshape(-1, size)
 
     children = np.arange(2**mesh.dimension)
-    middles = (mesh.points[keys // count] + mesh.points[keys % count]) / 2
+
+    def with_middles(values: Floats) -> Floats:
+        return np.concatenate([values, (values[keys // count] + values[keys % count]) / 2])
+
     return replace(
         mesh,
-        points=np.concatenate([mesh.points, middles]),
+        points=with_middles(mesh.points),
+        depth=None if mesh.depth is None else with_middles(mesh.depth),
         cells=split(cells),
         regions={
             name: (parents[:, None] * len(children) + children).ravel()

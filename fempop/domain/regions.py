@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fempop.domain.arrays import Floats
+from fempop.domain.arrays import Floats, Remarks
 from fempop.domain.figures import Disk, Figure, Polygons, from_shapely, read_ring, rectangle
 from fempop.domain.formats import BadFile, reading
-from fempop.domain.geography import LONLAT, PLAIN, from_lonlat, misfit
+from fempop.domain.geography import LONLAT, PLAIN, from_lonlat, misfit, near
 from fempop.domain.names import check_name
 from fempop.scenario.table import Table
 
@@ -32,11 +32,10 @@ def read_spans(regions: Table, taken: Iterable[str] = ()) -> dict[str, list[floa
 
 
 def read_regions(
-    regions: Table, taken: Iterable[str], crs: str | None
-) -> tuple[dict[str, Figure], list[str]]:
-    """The regions of a plane domain, in its own coordinates, and any notices."""
+    regions: Table, taken: Iterable[str], crs: str | None, box: Floats, remarks: Remarks
+) -> dict[str, Figure]:
+    """The regions of a plane domain that lies within `box`, in its own coordinates."""
     figures: dict[str, Figure] = {}
-    notices: list[str] = []
     for name in regions:
         check_name(regions, name, "region", [*taken, *figures])
         region = regions.table(name)
@@ -44,15 +43,16 @@ def read_regions(
         if sum(kind in region for kind in _KINDS) != 1:
             raise region.error(None, f"give exactly one of {', '.join(_KINDS)}.")
         if "file" in region:
-            figures[name] = _from_file(region, crs, notices)
+            figures[name] = _from_file(region, crs, box, remarks)
         elif region.flag("lonlat", False):
-            figures[name] = _from_lonlat(region, crs)
+            figures[name] = _from_lonlat(region, crs, box, remarks)
         else:
             figures[name] = _figure(region)
-    return figures, notices
+    return figures
 
 
-def _figure(region: Table, lonlat: bool = False) -> Disk | Polygons:
+def _figure(region: Table, lonlat: Remarks | None = None) -> Disk | Polygons:
+    """Positions are in degrees if there is a place for remarks on `lonlat`."""
     if "rectangle" in region:
         x0, y0, x1, y1 = region.numbers("rectangle", 4)
         if lonlat and x1 < 0 < x0:  # across 180°
@@ -68,33 +68,34 @@ def _figure(region: Table, lonlat: bool = False) -> Disk | Polygons:
     return Polygons([[read_ring(region, "polygon", region.get("polygon"), lonlat)]])
 
 
-def _from_lonlat(region: Table, crs: str | None) -> Figure:
+def _from_lonlat(region: Table, crs: str | None, box: Floats, remarks: Remarks) -> Figure:
     import shapely
 
     from fempop.domain.projection import project
 
     if crs is None:
         raise region.error("lonlat", f"{_NO_MAP}, or give positions in x and y.")
-    figure = _figure(region, lonlat=True)
+    figure = _figure(region, remarks)
     points: Floats = np.array([figure[:2]]) if isinstance(figure, Disk) else figure.parts[0][0]
-    if reason := misfit(points):
+    if reason := misfit(np.column_stack([near(points[:, 0], 0), points[:, 1]])):
         raise region.error(None, f"{reason}. Correct it, or remove `lonlat`.")
-    if not np.isfinite(placed := from_lonlat(crs, points)).all():
-        raise region.error(None, "it is off the domain's map. Give the longitude first.")
     if isinstance(figure, Disk):
+        if not np.isfinite(placed := from_lonlat(crs, points)).all():
+            raise region.error(None, "it is off the domain's map. Give the longitude first.")
         return Disk(placed[0, 0], placed[0, 1], figure.radius)
     try:
-        curved = project(np.array([shapely.Polygon(points)]), LONLAT, crs)[0]
+        polygons = np.array([shapely.Polygon(points)])
+        curved = project(polygons, LONLAT, crs, region.where(), remarks, box)
     except BadFile as error:
         raise region.error(None, str(error)) from None
     return from_shapely(curved.simplify(1e-4 * curved.area**0.5))
 
 
-def _from_file(region: Table, crs: str | None, notices: list[str]) -> Polygons:
+def _from_file(region: Table, crs: str | None, box: Floats, remarks: Remarks) -> Polygons:
     from fempop.domain.formats.features import read_outline
     from fempop.domain.projection import project
 
-    outline = read_outline(region)
+    outline = read_outline(region, remarks)
     with reading(region, "file") as path:
         if outline.crs and not crs:
             raise BadFile(f'it is on a map, but {_NO_MAP}, or crs = "{PLAIN}" here for plain x, y.')
@@ -103,8 +104,4 @@ def _from_file(region: Table, crs: str | None, notices: list[str]) -> Polygons:
                 f'it names no reference system. Give crs = "EPSG:…", or crs = "{PLAIN}" if it is '
                 "in the domain's own x and y."
             )
-        whole, faults = project(outline.polygons, outline.crs, crs)
-    notices += outline.notices
-    if faults:
-        notices.append(f"{path.name} was not a valid polygon, and was repaired: {faults[0]}.")
-    return from_shapely(whole)
+        return from_shapely(project(outline.polygons, outline.crs, crs, path.name, remarks, box))

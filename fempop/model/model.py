@@ -17,6 +17,8 @@ from fempop.model.kernel import Kernel
 from fempop.scenario.table import Table
 
 AXES = ("x", "y", "z")
+COMPASS = ("east x", "east y", "north x", "north y")
+"""The symbols for the components, on a map, of unit steps east and north over the ground."""
 
 
 @dataclass(frozen=True)

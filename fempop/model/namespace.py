@@ -18,6 +18,7 @@ class Habitat(NamedTuple):
     boundaries: tuple[str, ...] = ()
     patches: bool = False
     geographic: bool = False
+    has_depth: bool = False
 
 
 class Namespace:
@@ -31,6 +32,8 @@ class Namespace:
                 self.claim(scenario.table(key), name)
         if habitat.geographic:
             self.names += [name for name in ("lon", "lat") if name not in self.names]
+        if habitat.has_depth and "depth" not in self.names:
+            self.names.append("depth")
 
     def claim(self, table: Table, key: str, name: str | None = None) -> None:
         name = key if name is None else name

@@ -1,11 +1,12 @@
 """Reads a scenario's tables into a `Model`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from fempop.errors import suggest
 from fempop.expressions.tree import ONE, ZERO, Expr, symbol
 from fempop.model.kernel import KERNEL_KEYS, read_kernel
-from fempop.model.model import AXES, Average, Condition, Model, Smoothing, Species
+from fempop.model.model import AXES, COMPASS, Average, Condition, Model, Smoothing, Species
 from fempop.model.namespace import Habitat, Namespace, data_symbol, is_data, refuse_names
 from fempop.scenario.constants import in_order
 from fempop.scenario.limits import Limits
@@ -174,6 +175,8 @@ class _Reader:
         value, count = table.get("velocity"), self.habitat.dimension
         if isinstance(value, str) and value in self.vectors:
             return tuple(map(symbol, self.vectors[value]))
+        if isinstance(value, Mapping):
+            return self._compass_velocity(table.table("velocity"))
         parts = list(value) if is_list(value) else [value]
         trees = [table.parse("velocity", part, self.space.names) for part in parts]
         if len(trees) < count or any(tree is not ZERO for tree in trees[count:]):
@@ -181,6 +184,14 @@ class _Reader:
             raise table.error("velocity", f"needs one component for each axis, as in [{example}].")
         trees = [self.space.written_out(table, "velocity", tree) for tree in trees[:count]]
         return tuple(self._scalar(table, "velocity", tree) for tree in trees)
+
+    def _compass_velocity(self, table: Table) -> tuple[Expr, ...]:
+        """A current or a wind, turned onto the axes of the map."""
+        table.allow(["east", "north"])
+        if not self.habitat.geographic:
+            raise table.error(None, 'the domain is not on a map. Give a list, as in ["1", "0"].')
+        east, north = self._read(table, "east", 0), self._read(table, "north", 0)
+        return tuple(east * symbol(COMPASS[n]) + north * symbol(COMPASS[2 + n]) for n in range(2))
 
     def _check_boundary_names(self) -> None:
         table = self.scenario.table("boundary")

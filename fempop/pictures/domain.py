@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
+from fempop.pictures.maps import furnish
 from fempop.pictures.painter import _VIEW, _outer_facets
 from fempop.pictures.style import panels
 from fempop.results.result import Result
@@ -134,10 +135,11 @@ def _plane(mesh: _Mesh, about: Mapping[str, Any]) -> Figure:
         for layers in np.unique(under[members]):
             trace(mesh.facets[members & (under == layers)], colour, 2.2 * min(layers, 3) - 0.7)
         under -= members
-    unit = about.get("crs_name", "").rpartition(", in ")[2]
-    axes.set_aspect(1, adjustable="datalim")
-    axes.set(xlabel="x" + (unit and f" ({unit})"), ylabel="y" + (unit and f" ({unit})"))
+    axes.set(xlabel="x", ylabel="y")
+    axes.set_aspect(1, adjustable="box" if "crs" in about else "datalim")
     axes.autoscale_view()
+    if "crs" in about:
+        furnish(axes, about["crs"])
     return figure
 
 

@@ -45,6 +45,7 @@ def catalogue(result: Result) -> dict[str, str]:
         "final.png": ("states.final", len(result.times) > 0 and "species" in summary),
         "snapshots.png": ("states.snapshots", moving and on_mesh),
         "spacetime.png": ("states.spacetime", moving and not on_mesh),
+        "arrival.png": ("arrival.arrival", "arrival" in summary),
         "totals.png": ("states.totals", command in ("run", "steady") and "species" in summary),
         "animation.mp4": ("states.animation", moving and on_mesh),
     }

@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from numpy.typing import NDArray
 
+from fempop.pictures.maps import draw_regions, furnish
 from fempop.results.result import Result
 
 _PIXELS = 900
@@ -22,7 +23,7 @@ class Painter:
     def __init__(self, result: Result) -> None:
         points, cells = result.points, result.cells
         self.solid = points.shape[1] == 3
-        self.unit = " (km)" if "crs" in result.summary["domain"] and _in_kilometres(result) else ""
+        self._result, self._crs = result, result.summary["domain"].get("crs")
         middle = (points.min(axis=0) + points.max(axis=0)) / 2
         if self.solid:
             kept = cells[~(points[cells].mean(axis=1) > middle).all(axis=1)]
@@ -52,6 +53,11 @@ class Painter:
         else:
             style = {"cmap": scale.cmap, "norm": scale.norm, "rasterized": True}
             axes.tripcolor(*self.points.T, self.cells, values, shading="gouraud", **style)  # type: ignore[call-overload]
+        self.frame(axes, labelled)
+
+    def frame(self, axes: Axes, labelled: bool = True) -> None:
+        """The domain's edge and the axes; on a map, also its regions and a scale bar."""
+        (left, bottom), (right, top) = self.lower, self.upper
         axes.add_collection(
             LineCollection(
                 list(self._outline), color="#333333", linewidth=0.6, snap=False, capstyle="round"
@@ -62,8 +68,12 @@ class Painter:
             xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin), aspect=1
         )
         axes.spines[:].set_visible(False)
-        if labelled and not self.solid:
-            axes.set(xlabel=f"x{self.unit}", ylabel=f"y{self.unit}")
+        if self._crs:
+            draw_regions(axes, self._result, named=labelled)
+        if labelled and self._crs:
+            furnish(axes, self._crs)
+        elif labelled and not self.solid:
+            axes.set(xlabel="x", ylabel="y")
             axes.locator_params(nbins=5)
         else:
             axes.set(xticks=[], yticks=[])
@@ -117,7 +127,3 @@ def _outer_facets(cells: NDArray) -> NDArray:
     facets = facets[np.lexsort(facets.T)]
     twin = np.append((facets[1:] == facets[:-1]).all(axis=1), False)
     return facets[~(twin | np.roll(twin, 1))]
-
-
-def _in_kilometres(result: Result) -> bool:
-    return "kilomet" in result.summary["domain"]["crs"].lower()

@@ -186,6 +186,6 @@ def _side_by_side(result: Result) -> tuple[Figure, np.ndarray]:
 
 def _paint_all(result: Result, axes: np.ndarray, time: float) -> None:
     for ax, (name, scale) in zip(axes, scales(result).items(), strict=True):
-        for old in [*ax.images, *ax.collections]:
+        for old in [*ax.images, *ax.collections, *ax.artists, *ax.texts]:
             old.remove()
         painter_for(result).paint(ax, result.values(name, time), scale)

@@ -16,7 +16,17 @@ from fempop.scenario.scenario import plain
 
 FORMAT = 1
 NAME = "checkpoint.vtu"
-_DEFINING = ("seed", "parameters", "terms", "fields", "species", "boundary", "initial", "probes")
+_DEFINING = (
+    "seed",
+    "parameters",
+    "terms",
+    "fields",
+    "species",
+    "boundary",
+    "initial",
+    "probes",
+    "arrival",
+)
 
 
 class Checkpoint(NamedTuple):
@@ -47,6 +57,7 @@ def identity(recorder: Recorder) -> dict[str, Any]:
     if space.domain.link_weights is not None:
         sums["domain.links"] = space.domain.link_weights @ pattern[space.cell_dofs].prod(axis=1)
     sites = equations.environment.sites
+    equations.environment.hold(0.0)
     for name in sorted(model.uses() & model.data.keys()):
         values = equations.environment.arrays[name] * pattern[sites.dofs]
         sums[f"{name.removeprefix('data ')} (its data)"] = sites.weights @ values
@@ -59,6 +70,7 @@ def save(recorder: Recorder, t: float, x: NDArray, notes: Mapping[str, Any]) -> 
     notes = {"format": FORMAT, "frames": recorder.times, "history": history, **notes}
     equations = recorder.problem._equations
     values = dict(zip(equations.names, equations.space.numbering.spread(x), strict=True))
+    values |= {f"arrival:{name}": times for name, times in recorder.arrival_times().items()}
     recorder.writer.write(recorder.path / NAME, t, values, notes)
 
 
@@ -87,6 +99,9 @@ def restore(recorder: Recorder, expected: Mapping[str, Any]) -> Checkpoint:
         if not history.exists() or history.stat().st_size < notes["history"]:
             raise InputError(f"{history}: is missing or cut short. Copy result folders whole.")
         state = np.array([frame[name][places] for name in equations.names])
+        for name, times in recorder.arrival.times.items():
+            times[:] = frame[f"arrival:{name}"][places]
+    recorder.arrival.observe(frame.time, state)
     return Checkpoint(frame.time, state, notes)
 
 

@@ -9,17 +9,22 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dolfinx
+import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.discretisation.problem import Problem
 from fempop.parallel import on_root, together
+from fempop.results import arrival
+from fempop.results.arrival import Arrival
 from fempop.results.files import write_csv, write_json, write_text, writing
 from fempop.results.folder import Folder
 from fempop.results.frames import frame_name, write_index
+from fempop.results.outlines import write_outlines
 from fempop.results.result import FORMAT
 from fempop.results.statistics import Statistics
 from fempop.results.writer import FrameWriter
+from fempop.scenario.table import Table
 from fempop.version import VERSION
 
 
@@ -28,6 +33,9 @@ class Recorder:
         self.problem, self.path, self.comm = problem, folder.path, problem.comm
         self.statistics = Statistics(problem._space, problem.scenario._table.table("probes"))
         self.writer = FrameWriter(problem._space)
+        # Only a run has a time at which a species arrives.
+        levels = problem.scenario._table.table("arrival") if command == "run" else Table({})
+        self.arrival = Arrival(problem._equations, levels)
         self.times: list[float] = []
         self.notices = list(problem._notices)
         self.warnings: list[str] = []
@@ -41,6 +49,7 @@ class Recorder:
         """Start the files; or go back to the `times` and the history that a checkpoint knew."""
         self.times = list(times or [])
         self._keeps_history = history_size > 0
+        write_outlines(self.problem._space, self.path)
         with together(self.comm), writing(self.path):
             if self.comm.rank == 0:
                 used = ", ".join(f"{name} {version}" for name, version in versions().items())
@@ -54,9 +63,16 @@ class Recorder:
 
     def step(self, number: int, t: float, x: NDArray) -> None:
         table = self.statistics.table(x[: len(self._species)])
+        columns = self.statistics.columns
+        if self.arrival.levels:
+            self.arrival.observe(t, x)
+            table, columns = (
+                np.column_stack([table, self.arrival.occupied(x)]),
+                [*columns, "occupied"],
+            )
         if self.comm.rank == 0:
             if not self._keeps_history:
-                self._lines.append(",".join(["step", "time", "species", *self.statistics.columns]))
+                self._lines.append(",".join(["step", "time", "species", *columns]))
                 self._keeps_history = True
             for name, row in zip(self._species, table.tolist(), strict=True):
                 self._lines.append(",".join([str(number), repr(float(t)), name, *map(repr, row)]))
@@ -68,6 +84,11 @@ class Recorder:
         # The index is written whole, so with very many frames it is not written for each.
         if len(self.times) < 200 or self.comm.bcast(time.monotonic() > self._flushed + 2):
             self.flush()
+
+    def arrival_times(self) -> dict[str, NDArray]:
+        """In the local layout."""
+        spread = self.problem._space.numbering.spread
+        return {name: spread(times[None])[0] for name, times in self.arrival.times.items()}
 
     def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         on_root(self.comm, lambda: write_csv(self.path / name, rows))
@@ -106,6 +127,12 @@ class Recorder:
             for key, values in (per_species or {}).items():
                 for name, value in zip(self._species, values, strict=True):
                     summary["species"][name][key] = float(value)
+            if self.arrival.levels:
+                self.writer.write(self.path / arrival.NAME, state[0], self.arrival_times())
+                summary["arrival"] = self.arrival.levels
+                for name, size in zip(self._species, self.arrival.occupied(state[1]), strict=True):
+                    if name in self.arrival.levels:
+                        summary["species"][name]["occupied"] = float(size)
         summary |= {"notices": self.notices, "warnings": self.warnings}
         summary |= {"ranks": self.comm.size, "versions": versions()}
         with together(self.comm):

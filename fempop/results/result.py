@@ -104,6 +104,13 @@ class Result:
         values = frame[key] + 1j * frame[f"{key}:imag"] if f"{key}:imag" in frame else frame[key]
         return values[self._nodes]
 
+    def arrival(self, name: str) -> NDArray[np.float64]:
+        """When a species first reached its `[arrival]` density at the `points`; NaN if never."""
+        if name not in self.summary.get("arrival", ()):
+            cure = f"Run it again with arrival.{name} = DENSITY."
+            raise InputError(f"{self.directory}: has no arrival times of {name}. {cure}")
+        return read_frame(self.directory / "arrival.vtu")[name][self._nodes]
+
     def grid(self, time: float | None = None) -> pyvista.UnstructuredGrid:
         """The mesh, with every species and field as point data."""
         import pyvista
@@ -147,15 +154,26 @@ class Result:
         return draw(self, path)
 
     def geotiff(
-        self, path: str | os.PathLike, time: float | None = None, resolution: float | None = None
+        self,
+        path: str | os.PathLike,
+        time: float | None = None,
+        resolution: float | None = None,
+        *,
+        arrival: bool = False,
     ) -> None:
-        """Write the species as the bands of a GeoTIFF, in the CRS of the domain's outline."""
+        """Write the species as the bands of a GeoTIFF, in the CRS of the domain's outline.
+
+        With `arrival`, the bands hold the times of arrival in place of the densities.
+        """
         from fempop.results.geotiff import write_geotiff
 
         domain = self.summary["domain"]
         if "crs" not in domain:
             raise InputError(f"{self.directory}: the domain has no CRS, which a GeoTIFF needs.")
-        values = {name: self.values(name, time) for name in self.species}
+        if arrival and time is not None:
+            raise InputError("time: arrival times are of the whole run. Leave it out.")
+        names = self.summary.get("arrival", self.species) if arrival else self.species
+        values = {n: self.arrival(n) if arrival else self.values(n, time) for n in names}
         source = domain.get("source_crs")
         write_geotiff(
             Path(path), self.points, self.cells, values, domain["crs"], source, resolution

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.numbering import star_forest
 from fempop.discretisation.space import Space
-from fempop.parallel import together
+from fempop.parallel import gather_rows, together
 from fempop.results.frames import write_frame
 
 
@@ -31,10 +31,12 @@ class FrameWriter:
         ]
         bins = np.floor(space.unit_points()[:size, : space.dimension] * 2.0**30 + 0.3183)
         cells = everywhere[space.cell_dofs][:, space.linear_cells()].reshape(-1, corners)
-        parts = comm.gather((space.points[:size], bins.astype(np.int64), inputs[:size], cells))
+        mine = (space.points[:size], bins.astype(np.int64), inputs[:size], cells.astype(np.int64))
+        parts = [part for array in mine if (part := gather_rows(comm, array)) is not None]
+        self._starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
         places, self.fingerprint = None, ""
-        if parts is not None:
-            points, bins, inputs, cells = map(np.concatenate, zip(*parts, strict=True))
+        if parts:
+            points, bins, inputs, cells = parts
             order = np.lexsort([inputs, *bins.T[::-1]])
             place = np.empty(len(order), dtype=np.int32)
             place[order] = np.arange(len(order))
@@ -43,10 +45,10 @@ class FrameWriter:
             self.fingerprint = hashlib.sha256(
                 box + bins[order].tobytes() + self.cells.tobytes()
             ).hexdigest()
-            places = np.split(place, np.cumsum([len(part[0]) for part in parts])[:-1])
+            places = place
         self.fingerprint = comm.bcast(self.fingerprint)
-        self._starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
-        self.places = comm.scatter(places)
+        self.places = np.empty(size, dtype=np.int32)
+        comm.Scatterv(None if places is None else [places, np.diff(self._starts)], self.places)
         """The place in a frame of each node that this rank owns, periodic copies included."""
         self._graph = star_forest(comm, self._starts, self.places)
 

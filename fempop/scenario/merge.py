@@ -52,6 +52,8 @@ def anchor(value: Any, folder: Path, path: Key = ()) -> Any:
     names_a_file = path == ("initial",) or (
         bool(path) and path[-1] in PATH_KEYS and (path[0] == "domain" or len(path) > 2)
     )
+    if names_a_file and path[-1] == "raster" and isinstance(value, list | tuple):
+        return [anchor(item, folder, path) for item in value]
     if names_a_file and isinstance(value, str | os.PathLike):
         text = os.path.expanduser(value)
         if "\\" in text and not os.path.exists(folder / text):  # written on Windows

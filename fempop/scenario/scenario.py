@@ -23,7 +23,7 @@ from fempop.scenario.table import Key, Table, is_list
 FORMAT = 1
 _KEYS = (
     *("model", "description", "format", "seed", "domain", "parameters", "terms", "fields"),
-    *("species", "boundary", "initial", "time", "probes", "solver", "limits"),
+    *("species", "boundary", "initial", "time", "probes", "arrival", "solver", "limits"),
 )
 
 type _Layers = tuple[dict[str, Any], dict[Key, str]]

@@ -29,11 +29,12 @@ class Forcing:
         switches = [
             _switches(environment, node, times) for node in clocks if node.op in (*STEPS, "mod")
         ]
+        switches += [series.changes(start, end) for series in environment.series.values()]
         jumps = np.unique(np.concatenate([[], *switches]))
         self.jumps = list(jumps[np.diff(jumps, prepend=-np.inf) > 1e-12 * (end - start)])
 
         # How much anything that depends on time changes in each sample, as a share of its range.
-        change = np.full(_SAMPLES, (25 if not clocks else 1) / _SAMPLES)
+        change = np.full(_SAMPLES, (1 if clocks or environment.series else 25) / _SAMPLES)
         varying = {*environment.arrays, *model.unknowns}
         for part in (part for part in free_parts(roots, varying) if "t" in part.names):
             change = np.maximum(change, _changes(environment.evaluate(part, times)[:, None]))

@@ -20,6 +20,8 @@ _VISIBLE = 1e-3
 """An extra term's greatest rate is taken from the nodes above this share of the maximum."""
 _FUTURE_SAMPLES = 100
 """Enough to see a season. A pulse of growth that is briefer adds too little to need a tail."""
+_FUTURE_MAPS = 12
+"""The same where each sample means reading maps."""
 
 
 class Growth:
@@ -27,7 +29,7 @@ class Growth:
         self._equations, environment = equations, equations.environment
         model = equations.model
         self._slopes = {
-            row: (Pointwise(environment, slope), "t" in slope.names)
+            row: (Pointwise(environment, slope), environment.depends_on_time(slope))
             for row, species in enumerate(model.species)
             if (slope := derivative(species.reaction, species.name)) is not ZERO
         }
@@ -48,8 +50,9 @@ class Growth:
         rows = [row for row, (_, varies) in self._slopes.items() if varies]
         if not rows or not t < end < np.inf:
             return
+        count = _FUTURE_MAPS if equations.environment.series else _FUTURE_SAMPLES
         # Golden-ratio spacing, which no period of the forcing can alias.
-        shares = np.sort(np.arange(_FUTURE_SAMPLES) * (5**0.5 - 1) / 2 % 1)
+        shares = np.sort(np.arange(count) * (5**0.5 - 1) / 2 % 1)
         self._times = t + (end - t) * np.append(shares, 1)
         rates = np.full((equations.species_count, len(self._times)), -np.inf)
         for row in rows:
@@ -57,6 +60,7 @@ class Growth:
             rare[row] = 0
             local = equations.space.numbering.spread(rare)
             for n, time in enumerate(self._times):
+                equations.environment.hold(time)
                 rates[row, n] = _finite(self._slopes[row][0].values(time, local)).max(initial=0)
         rates = reduce(equations.comm, rates, MPI.MAX)
         self._future = np.maximum.accumulate(rates[:, ::-1], axis=1)[:, ::-1]

@@ -53,6 +53,7 @@ class Integrator:
         seeding = Seeding(equations)
         growth = Growth(equations, seeding)
         growth.look_ahead(t, end, x)
+        equations.environment.hold(t)
         self.control = ErrorControl(equations, settings, self.sizes, growth)
         self.unkept_growth = np.zeros(self._count)
         """The e-foldings by which each species' tail has grown since the solvers gave it up."""
@@ -63,7 +64,7 @@ class Integrator:
         self._conserved = self.totals = self.greatest_totals = self._integrate(x)
         self._forcing = Forcing(equations, t, end)
         self._stop = t
-        changing = {*equations.names, "t"}
+        changing = {*equations.names, "t", *equations.environment.series}
         signed = [c for c in species_checks(equations) if not c.may_be_negative]
         self._inspector = Inspector(
             equations.environment, [c for c in signed if c.expression.names & changing]
@@ -100,13 +101,10 @@ class Integrator:
             raise InputError(
                 "solver.petsc.ts_type: the equations need an implicit method, such as bdf."
             )
-        self._configure(ts)
-        ts.setSolution(self._state)
-        return ts
-
-    def _configure(self, ts: PETSc.TS) -> None:
         self._options.configure(ts)
         self.linear.configure()
+        ts.setSolution(self._state)
+        return ts
 
     def _function(self, _: Any, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
         equations = self.equations
@@ -130,6 +128,7 @@ class Integrator:
     def _restart(self, t: float) -> None:
         """Forget the past, as at the start and after a switch. `t` is on its far side."""
         equations = self.equations
+        equations.environment.hold(t)
         for row, fixed in equations.fixed.items():
             self.x[row, fixed.nodes] = fixed.at(t)
         self.sizes = largest(self.comm, self.x[: self._count])
@@ -189,8 +188,7 @@ class Integrator:
             before, faint = self._order.order, bool(np.all(self._rates * step <= 1e-3 * self.sizes))
             self._order.observe(step, self.t - self._restarted, faint)
             if self._order.order != before:
-                self._options.default({"ts_bdf_order": self._order.order})
-                self._configure(self.ts)
+                self._options.change(self.ts, {"ts_bdf_order": self._order.order})
 
     def _attempt(self, size: float) -> None:
         if size < 1e-14 * self.t:

@@ -26,6 +26,7 @@ from fempop.results.result import FORMAT, Result
 from fempop.scenario.scenario import as_scenario
 from fempop.studies.progress import tell
 from fempop.studies.session import Output, Subject
+from fempop.studies.warn import warn
 
 
 def mesh(
@@ -51,6 +52,8 @@ def mesh(
     comm = folder.comm = domain.mesh.comm
     for notice in domain.notices:
         tell(comm, progress, f"Note: {notice}")
+    for text in domain.warnings:
+        warn(comm, text)
     whole, (negative, _) = collect(domain), negative_edges(domain.mesh)
 
     def save() -> dict[str, Any]:
@@ -74,7 +77,7 @@ def mesh(
             _export(folder.path, whole)
         write_text(folder.path / "resolved.toml", scenario.to_toml())
         summary |= {"seconds": time.monotonic() - started, "notices": list(domain.notices)}
-        summary |= {"warnings": [], "ranks": comm.size, "versions": versions()}
+        summary |= {"warnings": list(domain.warnings), "ranks": comm.size, "versions": versions()}
         write_json(folder.path / "summary.json", summary)
         return summary
 

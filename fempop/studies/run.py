@@ -86,6 +86,9 @@ class _Run:
             session.begin()
             self.recorder.step(0, t, x)
             self.recorder.frame(t, x)
+        for series in problem._equations.environment.series.values():
+            if text := series.warning(end):
+                session.warn(text)
         self._save()
 
     def _find_checkpoint(self) -> checkpoint.Checkpoint | None:
@@ -130,6 +133,8 @@ class _Run:
             self.recorder.frame(run.t, run.x)
             self._save()
         report_integration(session, run, transient=True)
+        for text in session.problem._warnings:  # the slices of a map that were read on the way
+            session.warn(text)
         session.warn_of_mesh(self.check.doubts())
 
     def _step(self, target: float) -> None:

@@ -39,6 +39,7 @@ class Built:
             for name, facets in self.domain.boundaries.items()
         }
         self.notices = " ".join(self.domain.notices)
+        self.warnings = " ".join(self.domain.warnings)
 
 
 @pytest.fixture(scope="session")

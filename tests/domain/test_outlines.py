@@ -90,7 +90,7 @@ def test_the_projection_is_in_kilometres_with_north_up(build, geojson):
 )
 def test_rings_that_touch_themselves(build, geojson, ring, area):
     built = build(file=geojson([ring]), crs="none", mesh_size=0.5)
-    assert built.measure == approx(area, rel=1e-4) and "repaired" in built.notices
+    assert built.measure == approx(area, rel=1e-4) and "repaired" in built.notices + built.warnings
 
 
 @pytest.mark.parametrize("name", ["é a.shp", "a.gpkg"])
@@ -118,7 +118,7 @@ def test_projected_files_keep_their_units(build, refusal, tmp_path):
     assert built.measure == approx(2e6) and "UTM zone 33N, in m" in describe(built.domain.crs)
     save(path, [box(0, 8e6, 1e4, 8.01e6)], ["b"], "EPSG:3857", layer="b", append=True)
     assert "layers a, b" in refusal(file=path)
-    assert "differ from those on the ground" in build(file=path, layer="b", mesh_size=5e3).notices
+    assert "differ from those on the ground" in build(file=path, layer="b", mesh_size=5e3).warnings
 
 
 def test_a_shapefile_in_capitals_without_its_prj(build, refusal, tmp_path):
@@ -187,7 +187,7 @@ def test_columns_of_latitude_and_longitude(build, refusal, tmp_path):
         ("a.csv", "1,0,0\n2,1,0\n3,0,1\n", "which columns"),
         ("a.csv", "x,y\n0,0\n1,0\n", "three different"),
         ("a.csv", "x,y\n0,0\n1,0\n2,0\n", "no area"),
-        ("a.csv", "x,y,ring\n0,0,1\n1,0,1\n0,1,2\n", "several rings"),
+        ("a.csv", "x,y,ring\n0,0,1\n1,0,1\n0,1,2\n", "a ring needs at least three"),
         ("a.csv", "lon,lat\n0,100\n1,100\n0,101\n", "not a longitude and a latitude"),
         ("a.geojson", '{"type": "Polygon", "coordinates": [[[0, 0], [1', "not valid JSON"),
         ("a.geojson", '{"type": "Point", "coordinates": [0, 0]}', "no polygons"),

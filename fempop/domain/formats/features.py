@@ -1,4 +1,4 @@
-"""Polygons and their attributes, from GeoJSON, Shapefiles, GeoPackages and lists of points."""
+"""Polygons and their attributes, from GIS files, lists of points and the pixels of rasters."""
 
 import json
 import unicodedata
@@ -8,33 +8,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fempop.domain.formats import BadFile, reading
+from fempop.domain.arrays import Remarks
+from fempop.domain.formats import BadFile, grids, reading
+from fempop.domain.formats.gis import SIGNATURES, Layer, read_gis
 from fempop.domain.formats.points import read_points
 from fempop.domain.geography import LONLAT, PLAIN, is_lonlat, misfit, read_crs
 from fempop.errors import suggest
 from fempop.scenario.table import Table, is_list
 from fempop.scenario.text import read_text
 
-SUFFIXES = (".geojson", ".json", ".shp", ".gpkg", ".csv", ".tsv", ".txt")
-KEYS = ("file", "select", "layer", "crs")
+_LISTS = (".csv", ".tsv", ".txt")
+SUFFIXES = (".geojson", ".json", *SIGNATURES, *_LISTS, *grids.SUFFIXES)
+KEYS = ("file", "select", "layer", "crs", "nodata", *grids.KEYS)
 
-_SIGNATURES = {".shp": b"\x00\x00\x27\x0a", ".gpkg": b"SQLite format 3"}
+_LAYERED = (".gpkg", ".zip", ".kml", ".kmz")
 
 
 class Outline(NamedTuple):
     polygons: Any
-    """An array of shapely polygons, as they were written: they may be invalid, and overlap."""
-    crs: str | None
-    notices: tuple[str, ...]
-
-
-class _Layer(NamedTuple):
-    geometries: list
-    attributes: list[dict[str, Any]]
+    """An array of shapely polygons, as they were written: they may be invalid, and overlap.
+    Longitudes are unwrapped."""
     crs: str | None
 
 
-def read_outline(table: Table) -> Outline:
+def read_outline(table: Table, remarks: Remarks) -> Outline:
     """The polygons that the keys `file`, `select`, `layer` and `crs` describe."""
     with reading(table, "file") as path:
         import shapely
@@ -42,26 +39,35 @@ def read_outline(table: Table) -> Outline:
         suffix = path.suffix.lower()
         if suffix not in SUFFIXES:
             raise BadFile(f"expected an outline, in one of: {', '.join(SUFFIXES)}.")
-        if "layer" in table and suffix != ".gpkg":
-            raise table.error("layer", "only a GeoPackage has layers. Remove this key.")
-        if suffix in _SIGNATURES:
-            layer = _read_gis(path, table)
+        if "layer" in table and suffix not in _LAYERED:
+            raise table.error("layer", f"a {suffix} file has no layers. Remove this key.")
+        for key in ("nodata", *grids.KEYS):
+            if key in table and suffix not in grids.SUFFIXES:
+                raise table.error(key, "is for a raster, and this file is none. Remove this key.")
+        if suffix in grids.SUFFIXES:
+            from fempop.domain.formats.footprint import read_footprint
+
+            shapes, own = read_footprint(path, table, remarks)
+            layer = Layer(shapes, [{}] * len(shapes), own)
+        elif suffix in SIGNATURES:
+            layer = read_gis(path, table)
         elif suffix.endswith("json"):
             layer = _read_geojson(path)
         else:
-            points, lonlat = read_points(path)
-            layer = _Layer([shapely.Polygon(points)], [{}], LONLAT if lonlat else None)
+            from fempop.domain.formats.rings import polygons_of
+
+            features, lonlat = read_points(path)
+            layer = Layer(polygons_of(features), [{}] * len(features), LONLAT if lonlat else None)
 
         parts = shapely.get_parts(shapely.get_parts(_select(layer, table.table("select"))))
         parts = [shapely.force_2d(part) for part in parts if not part.is_empty]
         polygons = [part for part in parts if part.geom_type == "Polygon"]
-        notices = []
         if not polygons:  # a coast may be drawn as closed lines, with islands inside them
             rings = [part for part in parts if part.geom_type == "LineString" and part.is_closed]
             polygons = list(shapely.get_parts(shapely.build_area(shapely.MultiLineString(rings))))
             polygons = [part for part in polygons if not part.is_empty]
         elif others := len(parts) - len(polygons):
-            notices.append(f"{path.name}: {others} points or lines were left out.")
+            remarks.notices.append(f"{path.name}: {others} points or lines were left out.")
         if not polygons:
             raise BadFile("it holds no polygons or closed lines. Export the outline as a polygon.")
 
@@ -71,15 +77,21 @@ def read_outline(table: Table) -> Outline:
         cure = f'Say what they are with crs = "EPSG:…", or crs = "{PLAIN}" for plain x and y.'
         if is_lonlat(crs) and (reason := misfit(points)):
             raise BadFile(f"its coordinates should be degrees, but {reason}. {cure}")
-        if crs is None and "crs" not in table and suffix in _SIGNATURES and not misfit(points):
+        if crs is None and "crs" not in table and suffix in SIGNATURES and not misfit(points):
             raise BadFile(
                 "it names no reference system, and its coordinates could be degrees "
                 f'(crs = "EPSG:4326"). {cure}'
             )
-        return Outline(np.array(polygons), crs, tuple(notices))
+        if not is_lonlat(crs):
+            return Outline(np.array(polygons), crs)
+        from fempop.domain.longitudes import unwrap
+
+        unwrapped, doubts = unwrap(polygons)
+        remarks.warnings += [f"{path.name} {doubt}" for doubt in doubts]
+        return Outline(unwrapped, crs)
 
 
-def _read_geojson(path: Path) -> _Layer:
+def _read_geojson(path: Path) -> Layer:
     import shapely.geometry
 
     try:
@@ -105,36 +117,10 @@ def _read_geojson(path: Path) -> _Layer:
                 cure = "Each position must be a pair of finite numbers."
                 raise BadFile(f"feature {number} has a bad geometry ({error}). {cure}") from None
     attributes = [item.get("properties") or {} for item in features]
-    return _Layer(geometries, attributes, named.get("name") or named.get("code") or LONLAT)
+    return Layer(geometries, attributes, named.get("name") or named.get("code") or LONLAT)
 
 
-def _read_gis(path: Path, table: Table) -> _Layer:
-    import pyogrio.raw
-    import shapely
-
-    # GDAL goes by contents, and some formats that it knows refer to other files and to servers.
-    with path.open("rb") as file:
-        if not file.read(16).startswith(_SIGNATURES[path.suffix.lower()]):
-            raise BadFile(f"its contents are not those of a {path.suffix} file. Check its name.")
-    if path.suffix.lower() == ".shp":
-        if not any(path.with_suffix(index).exists() for index in (".shx", ".SHX")):
-            raise BadFile("its .shx is missing. Keep the .shp, .shx, .dbf and .prj together.")
-        with path.open("rb") as file:
-            if 2 * int.from_bytes(file.read(28)[24:]) > path.stat().st_size:
-                raise BadFile("the file is cut short. Copy it again.")
-    with warnings.catch_warnings(action="ignore"):
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind]
-        if len(layers) > 1 and "layer" not in table:
-            raise BadFile(f'it has the layers {", ".join(layers)}. Choose one with layer = "…".')
-        about, _, shapes, columns = pyogrio.raw.read(path, layer=table.text("layer", 0, layers))
-    rows = [
-        {name: column[row] for name, column in zip(about["fields"], columns, strict=True)}
-        for row in range(len(shapes))
-    ]
-    return _Layer(list(shapely.from_wkb(shapes, on_invalid="fix")), rows, about["crs"])
-
-
-def _select(layer: _Layer, select: Table) -> list:
+def _select(layer: Layer, select: Table) -> list:
     """The features that have, for each attribute in `select`, one of the values given."""
     chosen = np.ones(len(layer.geometries), dtype=bool)
     known = list(dict.fromkeys(name for row in layer.attributes for name in row))

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from fempop.domain.arrays import Floats, Indices
 from fempop.domain.elements import Block, Elements, by_tag
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.lines import rows_of
 from fempop.domain.formats.numbers import read_numbers
 from fempop.scenario.text import read_text, refuse_undecoded
 
@@ -91,65 +92,55 @@ class _File:
             raise BadFile("this is not a Gmsh mesh: it has no $MeshFormat. Check its name.")
         self.version, self.size_type = header[0], "u4" if header[2] == "4" else "u8"
 
-    def section(self, name: str) -> Any:
+    def sections(self, name: str) -> list[Any]:
+        """A section may come any number of times."""
         opening, closing, newline = (
             word.encode() if isinstance(self.content, bytes) else word
             for word in (f"${name}", f"$End{name}", "\n")
         )
-        start = self.content.find(opening)
-        if start < 0:
-            return None
-        end = self.content.find(closing, start)
-        if end < 0:
-            raise BadFile(_DAMAGED)
-        return self.content[self.content.find(newline, start) + 1 : end]
+        found, end = [], 0
+        while (start := self.content.find(opening, end)) >= 0:
+            if (end := self.content.find(closing, start)) < 0:
+                raise BadFile(_DAMAGED)
+            found.append(self.content[self.content.find(newline, start) + 1 : end])
+        return found
 
     def text(self, name: str) -> str:
-        section = self.section(name) or ""
-        return section.decode(errors="replace") if isinstance(section, bytes) else section
+        sections = self.sections(name)
+        return "".join(s.decode(errors="replace") if isinstance(s, bytes) else s for s in sections)
 
-    def stream(self, name: str) -> _Stream:
-        if (section := self.section(name)) is None:
-            raise BadFile(f"it has no ${name}. Generate the mesh, and then save it whole.")
-        return _Stream(section, self.order, self.size_type)
+    def streams(self, name: str) -> list[_Stream]:
+        return [_Stream(section, self.order, self.size_type) for section in self.sections(name)]
 
 
 def read_msh(path: Path) -> Elements:
     file = _File(path)
     if file.version.split(".")[0] == "2":
-        (tags, points), blocks = (
-            _nodes_2(file.stream("Nodes")),
-            _elements_2(file.stream("Elements")),
-        )
+        parts = [*map(_nodes_2, file.streams("Nodes"))]
+        parts += map(_parametric_nodes_2, file.streams("ParametricNodes"))
+        blocks = [block for stream in file.streams("Elements") for block in _elements_2(stream)]
     elif file.version == "4.1":
-        if file.section("PartitionedEntities") is not None:
+        if file.sections("PartitionedEntities"):
             raise BadFile("the mesh is partitioned. Save it whole; fempop partitions it itself.")
-        tags, points = _nodes_4(file.stream("Nodes"))
-        groups = _entities(file.stream("Entities")) if file.section("Entities") else {}
-        blocks = _elements_4(file.stream("Elements"), groups)
+        parts = [*map(_nodes_4, file.streams("Nodes"))]
+        groups = {k: v for stream in file.streams("Entities") for k, v in _entities(stream).items()}
+        blocks = [b for stream in file.streams("Elements") for b in _elements_4(stream, groups)]
     else:
         raise BadFile(f"MSH {file.version[:8]} is not supported. Save it as version 4.1 or 2.2.")
-
+    for name, found in (("Nodes", parts), ("Elements", file.sections("Elements"))):
+        if not found:
+            raise BadFile(f"it has no ${name}. Generate the mesh, and then save it whole.")
+    tags, points = (np.concatenate(each) for each in zip(*parts, strict=True))
     order = np.argsort(tags)
-    tags = tags[order]
-    if not len(tags) or (np.diff(tags) == 0).any():
-        raise BadFile("it has no nodes, or two with one number. Generate the mesh again.")
-
-    def rows(nodes: Indices) -> Indices:
-        found = np.searchsorted(tags, nodes).clip(max=len(tags) - 1)
-        if (missing := nodes[tags[found] != nodes]).size:
-            raise BadFile(f"an element uses node {missing[0]}, which it lacks. Save it again.")
-        return found
-
     refuse_undecoded(path, listed := file.text("PhysicalNames"))
     names = {
         (int(dimension), int(tag)): name
         for dimension, tag, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.+)"', listed, re.MULTILINE)
     }
     notices: tuple[str, ...] = ()
-    if file.section("Periodic") is not None:
+    if file.sections("Periodic"):
         notices = ("The file's periodic links are not used: those sides are ordinary boundaries.",)
-    numbered = [block._replace(nodes=rows(block.nodes)) for block in blocks]
+    numbered = [block._replace(nodes=rows_of(tags[order], block.nodes)) for block in blocks]
     return Elements(points[order], numbered, names, notices)
 
 
@@ -169,6 +160,18 @@ def _nodes_2(stream: _Stream) -> tuple[Indices, Floats]:
         tags, points = np.nan_to_num(table[:, 0]).clip(-1, 2**53), table[:, 1:]
     stream.finish()
     return tags.astype(np.int64), points
+
+
+def _parametric_nodes_2(stream: _Stream) -> tuple[Indices, Floats]:
+    """Each node is followed by its entity's dimension and number, and a place on that entity."""
+    tags, points = [], []
+    for _ in range(stream.count()):
+        tags.append(stream.one("i4"))
+        points.append(stream.take("f8", 3))
+        dimension = stream.take("i4", 2)[0]
+        stream.take("f8", dimension if dimension in (1, 2) else 0)
+    stream.finish()
+    return np.array(tags, dtype=np.int64), np.reshape(points, (-1, 3))
 
 
 def _elements_2(stream: _Stream) -> Iterator[Block]:

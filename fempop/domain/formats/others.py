@@ -1,6 +1,7 @@
 """Every other mesh format, through meshio."""
 
 import contextlib
+import difflib
 import io
 import pickle
 import re
@@ -15,7 +16,6 @@ import numpy as np
 
 from fempop.domain.elements import Block, Elements, by_tag, choose_tags
 from fempop.domain.formats import BadFile
-from fempop.errors import suggest
 from fempop.scenario.text import read_text
 
 _ALWAYS_TEXT = (".mesh", ".off", ".obj", ".su2", ".avs")
@@ -27,7 +27,39 @@ import pickle, sys, meshio
 with open(sys.argv[3], "wb") as file:
     pickle.dump(meshio.read(sys.argv[1], sys.argv[2]), file)
 """
-_OURS = (".geo", ".geojson", ".shp", ".gpkg", ".csv")
+_OURS = (".geo", ".geojson", ".shp", ".gpkg", ".csv", ".kml", ".tif", ".2dm", ".gr3", ".pvd")
+_FROM_VECTORS = "Convert it with GDAL: ogr2ogr outline.gpkg FILE"
+_FROM_RASTERS = "Convert it with GDAL: gdal_translate FILE map.tif"
+_FROM_CAD = "Open it in Gmsh, mesh it, and save it as a .msh file."
+# Formats that users bring and no reader here knows: their extensions, names and cures.
+_FOREIGN = (
+    ((".tab", ".mif"), "a MapInfo file", _FROM_VECTORS),
+    ((".gml", ".gpx", ".fgb", ".topojson", ".sqlite", ".e00"), "a GIS vector file", _FROM_VECTORS),
+    ((".parquet", ".geoparquet"), "a GeoParquet file", _FROM_VECTORS),
+    ((".dxf", ".dwg"), "an AutoCAD drawing", _FROM_VECTORS),
+    ((".dbf", ".shx", ".prj", ".cpg"), "a part of a Shapefile", "Name the .shp beside it."),
+    ((".adf", ".bil", ".flt", ".hdf", ".grib", ".grb", ".jp2", ".vrt"), "a raster", _FROM_RASTERS),
+    ((".xlsx", ".xls", ".ods"), "a spreadsheet", "Save its points as a CSV file."),
+    ((".step", ".stp", ".iges", ".igs", ".brep"), "a CAD model", _FROM_CAD),
+    ((".7z", ".rar", ".tar", ".tgz"), "an archive", "Unpack it, and name the file inside."),
+    ((".rds", ".rdata"), "an R object", 'Save it with sf::st_write(x, "outline.gpkg").'),
+    ((".slf",), "a TELEMAC mesh", "Export it as a .2dm file, from QGIS or BlueKenue."),
+    ((".bp",), "an ADIOS2 file", "Write the mesh with DOLFINx's XDMFFile or VTKFile."),
+    ((".poly", ".edge"), "one of Triangle's files", "Name the .ele file of the finished mesh."),
+)
+
+
+def suits_meshio(path: Path) -> bool:
+    """Whether a VTK file is plain enough for meshio, which starts much faster than VTK does."""
+    with path.open("rb") as file:
+        start = file.read(1000)
+    if path.suffix.lower() == ".vtk":
+        return not re.search(rb"DATASET\s+(?!UNSTRUCTURED_GRID)[A-Z_]{8,}\s", start)
+    version = re.search(rb'<VTKFile[^>]* version="([^"]*)"', start)
+    if path.suffix.lower() != ".vtu" or (version and version[1] not in (b"0.1", b"1.0")):
+        return False
+    content = path.read_bytes()
+    return b"vtkGhostType" not in content and content.count(b"<Piece") < 2
 
 
 def read_other(path: Path) -> Elements:
@@ -68,7 +100,11 @@ def _read(path: Path) -> Any:
     suffix, known = path.suffix.lower(), meshio.extension_to_filetypes
     formats = known.get("".join(path.suffixes[-2:]).lower()) or known.get(suffix)
     if not formats:
-        cure = suggest(suffix, [*_OURS, *known])
+        for suffixes, name, cure in _FOREIGN:
+            if suffix in suffixes:
+                raise BadFile(f"this is {name}, which fempop does not read. {cure}")
+        near = difflib.get_close_matches(suffix, [*_OURS, ".msh", ".vtu", ".xdmf"], 1, 0.8)
+        cure = f"Did you mean '{near[0]}'?" if near else "Convert it to a .msh or a .gpkg file."
         raise BadFile(f"no reader knows the extension '{suffix}'. {cure}")
     with tempfile.TemporaryDirectory() as folder:
         if suffix in _ALWAYS_TEXT:

@@ -1,6 +1,7 @@
 """The corners of an outline in a table of text, as a spreadsheet saves it."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 
@@ -22,29 +23,28 @@ _HEADINGS = (
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _UNIT = re.compile(r"[\[(]?(|-|°.?|k?m|ft|met(er|re)s?|deg(rees?)?|units?)[\])]?", re.IGNORECASE)
 _SUMMARIES = ("total", "sum", "mean", "average")
-_RINGS = ("ring", "part", "piece", "hole", "group", "polygon")
+# Headings of columns that number the features, and the rings of a feature. R's are L1 to L3.
+_FEATURES = ("id", "fid", "objectid", "orig_fid", "name", "polygon", "feature", "shape", "l2", "l3")
+_RINGS = ("ring", "part", "piece", "hole", "group", "l1", "vertex_part", "vertex_part_ring")
 
 type Row = tuple[int, list[str]]
 
 
-def read_points(path: Path) -> tuple[Floats, bool]:
-    """The points of one ring, and whether their headings say that they are degrees."""
+def read_points(path: Path) -> tuple[list[list[Floats]], bool]:
+    """The rings of each feature, and whether their headings say that they are degrees."""
     lines = read_text(path).replace("−", "-").split("\n")
     separator, rows = _rows(lines)
     start = next((n for n, (_, cells) in enumerate(rows) if _count_numbers(cells) >= 2), len(rows))
     headed = next((n for n in reversed(range(start)) if _columns(rows[n][1])), None)
     if headed is None:
         columns, body = _unheaded(rows, start)
-        lonlat, width = False, columns[-1] + 1
+        lonlat, width, headings = False, columns[-1] + 1, []
     else:
         headings = rows[headed][1]
         body = [row for row in rows[headed + 1 :] if row[1] != headings]
         (columns, lonlat), width = _columns(headings) or ([], False), len(headings)
         if body and all(_UNIT.fullmatch(cell) for cell in body[0][1]):
             body = body[1:]
-        for column, heading in enumerate(headings):
-            if heading.lower() in _RINGS and len({tuple(r[column:][:1]) for _, r in body}) > 1:
-                raise BadFile(f"it has several rings (column '{heading}'). Use GeoJSON for those.")
 
     cells = []
     for line, row in body:
@@ -61,7 +61,41 @@ def read_points(path: Path) -> tuple[Floats, bool]:
     points = np.array([[float(cell.replace(",", ".")) for cell in pair] for pair in cells])
     if len(cells) < 3 or len(np.unique(points, axis=0)) < 3:
         raise BadFile("an outline needs at least three different points. Check that it is whole.")
-    return points, lonlat
+    return _grouped(points, body, headings, lines), lonlat
+
+
+def _grouped(
+    points: Floats, body: list[Row], headings: list[str], lines: list[str]
+) -> list[list[Floats]]:
+    """Features and rings end where an id changes, or failing that at a blank line."""
+    from fempop.domain.formats.rings import are_apart, part_at_blanks
+
+    def changes(names: tuple[str, ...], optional: bool) -> set[int]:
+        found: set[int] = set()
+        for column, heading in enumerate(headings):
+            if re.sub(r"[ _.]?id$", "", heading.lower()) in names or heading.lower() in names:
+                ids = ["".join(row[column : column + 1]) for _, row in body]
+                starts = [n for n in range(1, len(ids)) if ids[n] and ids[n] != ids[n - 1]]
+                # An id that changes every point or two names the points, and not the rings.
+                if not optional or np.diff([0, *starts, len(ids)]).min() >= 3:
+                    found.update(starts)
+        return found
+
+    features, rings = changes(_FEATURES, optional=True), changes(_RINGS, optional=False)
+    if rings:
+        ends = [0, *sorted(features), len(points)]
+        return [
+            np.split(points[a:b], [n - a for n in sorted(rings) if a < n < b])
+            for a, b in itertools.pairwise(ends)
+        ]
+    # The column may only name the stretches of one coast.
+    runs = np.split(points, sorted(features))
+    if features and min(map(len, runs)) >= 3 and are_apart(runs) is not False:
+        return [runs]  # with nothing else to mark holes, a ring inside another is one
+    numbers = [line for line, _ in body]
+    blank = [not re.search(r"\w", line) for line in lines]
+    starts = [n for n in range(1, len(body)) if any(blank[numbers[n - 1] : numbers[n] - 1])]
+    return [part_at_blanks(points, starts, numbers)]
 
 
 def _unheaded(rows: list[Row], start: int) -> tuple[list[int], list[Row]]:
