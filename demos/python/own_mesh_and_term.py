@@ -11,7 +11,7 @@ import ufl
 
 import fempop
 
-mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [140, 70])
+mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [180, 90])
 east = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[0], 2))
 scenario = fempop.Scenario(
     model="fisher_kpp",

@@ -80,7 +80,7 @@ class Monitor:
 
     def _sample(self) -> None:
         t, x = self._recent[-1]
-        if t <= self._sampled:
+        if t <= self._sampled or len(self._recent) < 2:  # a resumed run may take no step
             return
         earlier, old = self._recent[-2]
         step, span, self._sampled = t - earlier, t - self._sampled, t
