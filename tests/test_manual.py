@@ -7,8 +7,12 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
+from nbclient import NotebookClient
+from scipy.optimize import brentq
+from scipy.special import jn_zeros
 
 import fempop
 from fempop.cli.arguments import build_parser
@@ -36,6 +40,36 @@ def check_fragment(text):
         fempop.Problem(fempop.Scenario(model="invasion.toml", **tables))._initial_state()
 
 
+def check_closed_forms(text):
+    """Each number that the page puts in bold is both the exact one and the one just computed."""
+    river, epidemic, dryland, reef, lingering = (
+        fempop.load(f"results/{name}").summary
+        for name in (
+            "river-threshold",
+            "epidemic",
+            "dryland-dispersion",
+            "reef-stability",
+            "lingering-steady",
+        )
+    )
+    onset = brentq(lambda D: 0.4 * D - 5 - 2 * np.sqrt(1.2 * D), 10, 100)
+    pairs = [
+        (river["threshold"], 2 / np.sqrt(3) * np.arccos(-1 / 2)),
+        (
+            epidemic["species"]["S"]["probes"]["village"],
+            brentq(lambda s: np.log(s) - 2 * (s - 1), 0.01, 0.9),
+        ),
+        (dryland["onset"]["value"], onset),
+        (dryland["onset"]["wavenumber"], (1.2 / onset) ** 0.25),
+        (reef["eigenvalues"][0][0], np.sqrt(6) - 2),
+        (lingering["species"]["u"]["max"], 3 / np.log(4)),
+        (lingering["species"]["u"]["min"], 3 / (4 * np.log(4))),
+    ]
+    stated = re.findall(r"\*\*(\d+\.(\d+))\*\*", text)
+    for (number, decimals), pair in zip(stated, pairs, strict=True):
+        assert [f"{value:.{len(decimals)}f}" for value in pair] == [number, number]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_and_links(page, tmp_path, monkeypatch, cli, capsys, recwarn):
     monkeypatch.chdir(tmp_path)
@@ -55,7 +89,9 @@ def test_snippets_and_links(page, tmp_path, monkeypatch, cli, capsys, recwarn):
                     cli(*words[4:], ranks=int(words[2]))
                 else:
                     assert main(words[1:]) == 0, words
-    if page.name in ("README.md", "tutorial.md", "own-data.md"):
+    if page.name == "from-equations.md":
+        check_closed_forms(text)
+    if page.name in ("README.md", "tutorial.md", "from-equations.md", "own-data.md"):
         assert "Warning:" not in capsys.readouterr().err
         assert not [str(w.message) for w in recwarn if w.category is fempop.FempopWarning]
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
@@ -115,3 +151,24 @@ def test_demo_scripts_draw_a_picture(path, tmp_path, monkeypatch):
     runpy.run_path(str(path), run_name="__main__")
     (picture,) = tmp_path.glob("*.png")
     assert picture.stat().st_size > 10_000
+
+
+def test_notebook_draws_and_finds_the_growth_rate_on_a_disk(tmp_path, monkeypatch):
+    # With no kernel of the user's in sight, "python3" is the Python that runs these tests.
+    monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path / "jupyter"))
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    notebook = nbformat.read(ROOT / "demos/tour.ipynb", as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs or cell.execution_count for cell in cells)
+
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+
+    outputs = [output for cell in cells for output in cell.outputs]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert "Warning" not in printed
+    assert any(
+        "data:image/png" in output.get("data", {}).get("text/html", "") for output in outputs
+    )
+    computed, exact = map(float, re.search(r"computed (\S+), exact (\S+)", printed).groups())
+    assert exact == pytest.approx(1 - (jn_zeros(0, 1)[0] / 4) ** 2, abs=1e-4)
+    assert computed == pytest.approx(exact, abs=1e-3)
