@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: setup demo test test-slow test-oldest cross-check lint bench
+.PHONY: setup demo test test-slow test-oldest cross-check lint docs bench
 
 setup: $(INSTALLED)
 
@@ -29,6 +29,11 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: setup
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+	@echo "Open site/index.html"
 
 # The peers get an environment of their own: DOLFINx imports py-pde's Numba if it finds it, slowly.
 bench: setup
