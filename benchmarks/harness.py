@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fempop
+from fempop.scenario.scenario import specification_of
 
 FOLDER = Path("results/benchmarks").absolute()
 PEERS = Path(__file__).parent / "peers"
@@ -81,7 +82,10 @@ def from_file(scenario: fempop.Scenario, size: float, name: str) -> tuple[fempop
     """The scenario on a mesh file of this size, and the same mesh as arrays for the peers."""
     _, mesh = solve("mesh", scenario.set({"domain.mesh_size": size}), name)
     np.savez(mesh.directory / "arrays.npz", points=mesh.points, cells=mesh.cells)
-    tables = {**scenario._data, "domain": {"file": str(mesh.directory / "exported.msh")}}
+    tables = {
+        **specification_of(scenario).data,
+        "domain": {"file": str(mesh.directory / "exported.msh")},
+    }
     return fempop.Scenario(**tables), mesh.directory / "arrays.npz"
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 import fempop
 from benchmarks.harness import W1, Row, row, solve, timed
-from fempop.discretisation.average import AverageTerm
+from fempop.discretisation.kernels.average import AverageTerm
 from fempop.papers.lab import SCENARIOS
+from fempop.problem import discrete_of
 
 
 def startup() -> Iterator[Row]:
@@ -36,12 +37,14 @@ def kernel() -> Iterator[Row]:
         }
     )
     problem = fempop.Problem(scenario)
-    space, cells = problem._space, len(problem._space.volumes)
+    space, cells = discrete_of(problem).space, len(discrete_of(problem).space.volumes)
     values = np.ones(space.local_size)
     for radius in (40, 4, 0.54):
-        equations = problem._changed(
-            {"parameters.delta_u": radius, "parameters.delta_v": 0}
-        )._equations
+        equations = (
+            discrete_of(problem)
+            .changed({"parameters.delta_u": radius, "parameters.delta_v": 0})
+            .equations
+        )
         (term,) = (term for term in equations.terms if isinstance(term, AverageTerm))
         ratio = _each(lambda term=term: term.convolution(values, keep_sign=True)) / _each(
             lambda: space.stiffness @ values

@@ -9,6 +9,7 @@ import numpy as np
 
 import fempop
 from benchmarks.harness import FOLDER, W1, Row, from_file, row, solve, timed
+from fempop.problem import discrete_of
 
 
 def ranks() -> Iterator[Row]:
@@ -91,11 +92,11 @@ def one_solve(size: float) -> None:
     from fempop.studies.session import options_for
 
     problem = fempop.Problem(W1.set({"domain.mesh_size": size}))
-    x, equations = problem._initial_state(), problem._equations
+    x, equations = discrete_of(problem).initial_state(), discrete_of(problem).equations
     linear = LinearSolver(equations, options_for(problem), "multigrid")
     linear.update(0.0, x, 20.0)
-    place = problem._space.points[problem._space.numbering.owned]
-    load = equations.mass(x * np.sin(9 * place[:, 0] + 5 * place[:, 1]))
+    place = discrete_of(problem).space.points[discrete_of(problem).space.numbering.owned]
+    load = equations.apply_mass(x * np.sin(9 * place[:, 0] + 5 * place[:, 1]))
     assert linear.solve(load, 1e-6, natural_units(equations, x)) is not None
     if MPI.COMM_WORLD.rank == 0:
         print(linear.iterations)

@@ -2,7 +2,7 @@
 
 import contextlib
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fempop.errors import FempopError, FempopWarning, InputError, Interrupted, SolverError
 from fempop.version import VERSION as __version__  # noqa: F401
@@ -11,34 +11,69 @@ from fempop.version import VERSION as __version__  # noqa: F401
 with contextlib.suppress(ImportError, RuntimeError):
     import mpi4py.MPI  # noqa: F401
 
-# Public names load on first use, which keeps `fempop --help` quick.
-_PUBLIC = {
-    "Domain": "fempop.domain.domain",
-    "Problem": "fempop.discretisation.problem",
-    "Result": "fempop.results.result",
-    "Scenario": "fempop.scenario.scenario",
-    "continuation": "fempop.studies.continuation",
-    "dispersion": "fempop.studies.dispersion",
-    "doctor": "fempop.checkup",
-    "load": "fempop.results.result",
-    "measure": "fempop.results.measure",
-    "mesh": "fempop.studies.mesh",
-    "models": "fempop.scenario.library",
-    "reproduce": "fempop.papers.reproduce",
-    "run": "fempop.studies.run",
-    "stability": "fempop.studies.stability",
-    "steady": "fempop.studies.steady",
-    "sweep": "fempop.studies.sweep",
-    "threshold": "fempop.studies.threshold",
-}
+# Editors and type checkers see these imports. At run time each name loads on first use, which keeps
+# `fempop --help` quick.
+if TYPE_CHECKING:
+    from fempop.checkup import doctor
+    from fempop.domain.domain import Domain
+    from fempop.papers.reproduce import reproduce
+    from fempop.problem import Problem
+    from fempop.result import Result, load
+    from fempop.results.measure import measure
+    from fempop.scenario.library import models
+    from fempop.scenario.scenario import Scenario
+    from fempop.studies.continuation import continuation
+    from fempop.studies.dispersion import dispersion
+    from fempop.studies.mesh import mesh
+    from fempop.studies.run import run
+    from fempop.studies.stability import stability
+    from fempop.studies.steady import steady
+    from fempop.studies.sweep import sweep
+    from fempop.studies.threshold import threshold
+else:
+    _MODULES = {
+        "Domain": "domain.domain",
+        "Problem": "problem",
+        "Result": "result",
+        "Scenario": "scenario.scenario",
+        "doctor": "checkup",
+        "load": "result",
+        "measure": "results.measure",
+        "models": "scenario.library",
+        "reproduce": "papers.reproduce",
+    }
 
-__all__ = ["FempopError", "FempopWarning", "InputError", "Interrupted", "SolverError", *_PUBLIC]
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'fempop' has no attribute {name!r}")
+        module = _MODULES.get(name, f"studies.{name}")
+        return getattr(importlib.import_module(f"fempop.{module}"), name)
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _PUBLIC:
-        raise AttributeError(f"module 'fempop' has no attribute {name!r}")
-    return getattr(importlib.import_module(_PUBLIC[name]), name)
+__all__ = [
+    "Domain",
+    "FempopError",
+    "FempopWarning",
+    "InputError",
+    "Interrupted",
+    "Problem",
+    "Result",
+    "Scenario",
+    "SolverError",
+    "continuation",
+    "dispersion",
+    "doctor",
+    "load",
+    "measure",
+    "mesh",
+    "models",
+    "reproduce",
+    "run",
+    "stability",
+    "steady",
+    "sweep",
+    "threshold",
+]
 
 
 def __dir__() -> list[str]:

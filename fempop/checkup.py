@@ -58,7 +58,19 @@ class Finding(NamedTuple):
 
 
 def doctor() -> list[Finding]:
-    """Check MPI, DOLFINx, PETSc, the compiler, Gmsh, rendering and the GIS libraries."""
+    """Check MPI, DOLFINx, PETSc, the compiler, Gmsh, rendering and the GIS libraries.
+
+    Returns
+    -------
+    list of Finding
+        Each has a `part`, a `verdict` ("ok", "note" or "FAIL"), a `detail` and a `cure`.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> [finding.part for finding in fempop.doctor() if finding.verdict == "FAIL"]
+    []
+    """
     world = getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
     if world is None or world.size == 1:
         return _examine(foreign_launcher(1))

@@ -8,29 +8,87 @@ from collections.abc import Iterable, Iterator
 
 
 class FempopError(Exception):
-    """A fault whose message is all that the user needs. It is raised on every rank."""
+    """A fault whose message is all that the user needs. It is raised on every rank.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> issubclass(fempop.InputError, fempop.FempopError)
+    True
+    """
 
     exit_status = 1
 
 
 class InputError(FempopError, ValueError):
-    """Bad input: the message names the file, the key and the cure."""
+    """Bad input. The message names the file, the key and the cure.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> try:
+    ...     fempop.Scenario(domian={})
+    ... except fempop.InputError as error:
+    ...     print(error)
+    domian: unknown key 'domian'. Did you mean 'domain'?
+    """
 
     exit_status = 2
 
 
 class SolverError(FempopError, RuntimeError):
-    """The solver failed: the message gives the time and the cause."""
+    """The solver failed. The message gives the time and the cause.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "patches", "count": 1},
+    ...     species={"u": {"reaction": "u^2"}},
+    ...     initial={"u": 1},
+    ...     time={"end": 2},
+    ... )
+    >>> try:
+    ...     fempop.run(scenario)
+    ... except fempop.SolverError as error:
+    ...     print("blows up" in str(error))
+    True
+    """
 
 
 class Interrupted(FempopError):
-    """Work was stopped early, and can be resumed."""
+    """Work was stopped early, and can be resumed.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "patches", "count": 1},
+    ...     species={"u": {"reaction": "-u"}},
+    ...     initial={"u": 1},
+    ...     time={"end": 2},
+    ... )
+    >>> try:
+    ...     fempop.run(scenario, wall_time=1e-6)
+    ... except fempop.Interrupted as error:
+    ...     print("--resume" in str(error))
+    True
+    """
 
     exit_status = 3
 
 
 class FempopWarning(UserWarning):
-    """The answer may be wrong: the message names the doubt and its cure."""
+    """The answer may be wrong. The message names the doubt and its cure.
+
+    Examples
+    --------
+    To make any doubt an error:
+
+    >>> import fempop, warnings
+    >>> with warnings.catch_warnings(action="error", category=fempop.FempopWarning):
+    ...     result = fempop.mesh(fempop.Scenario(domain={"shape": "interval"}))
+    """
 
 
 def issue_warning(text: str) -> None:

@@ -10,6 +10,7 @@ from shortcuts import LINE, one
 
 import fempop
 from fempop import installation
+from fempop.result import release
 
 
 def test_an_old_petsc_is_refused_with_the_cure(monkeypatch):
@@ -62,7 +63,7 @@ def test_monitors_outlast_changes_of_order(tmp_path, capfd):
     log = tmp_path / "steps.txt"
     result = fempop.run(decay(ts_monitor=f":{log}", ksp_monitor=True).set({"time.end": 40}))
     counts = result.summary["solver"]
-    result._close()
+    release(result)
     assert len(log.read_text().splitlines()) == counts["steps"]
     assert capfd.readouterr().out.count("  0 KSP") == counts["newton_iterations"]
 

@@ -17,6 +17,7 @@ from scipy.special import jn_zeros
 import fempop
 from fempop.cli.arguments import build_parser
 from fempop.cli.main import main
+from fempop.problem import discrete_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,7 +38,9 @@ def check_fragment(text):
     if {"shape", "file"} & tables.get("domain", {}).keys():
         assert fempop.mesh(fempop.Scenario(**tables)).summary["domain"]["cells"] > 0
     else:
-        fempop.Problem(fempop.Scenario(model="invasion.toml", **tables))._initial_state()
+        discrete_of(
+            fempop.Problem(fempop.Scenario(model="invasion.toml", **tables))
+        ).initial_state()
 
 
 def check_closed_forms(text):

@@ -2,9 +2,6 @@
 
 from fempop.solvers.eigen.spectrum import Eigenvalue, Rightmost
 
-# An error this many times round-off comes from the conditioning, and not from being at a threshold.
-_BEYOND_ROUND_OFF = 1e3
-
 _CURE = "Measure the growth rate with `fempop run`, or shorten the domain along the flow."
 
 
@@ -30,7 +27,7 @@ def doubts(found: Rightmost, name: str | None = None, sign_matters: bool = True)
 
 def is_unsigned(found: Eigenvalue) -> bool:
     """Whether its conditioning leaves the sign of its real part in doubt."""
-    return found.error > max(abs(found.value.real), _BEYOND_ROUND_OFF * found.noise)
+    return found.error > max(abs(found.value.real), found.blur)
 
 
 def _text(value: complex) -> str:

@@ -13,15 +13,23 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from fempop.analysis.corrector import Corrector, Point
+from fempop.arrays import Owned
 from fempop.errors import InputError
-from fempop.parallel import reduce
 
-_FIRST, _LONGEST, _SHORTEST = 0.01, 0.04, 1e-6
+_FIRST, _LONGEST, _SHORTEST, _GROWTH = 0.01, 0.04, 1e-6, 1.5
+"""Steps along the curve, as shares of the parameters' ranges, and the factor by which they grow."""
 _MOST_POINTS = 400
+"""Enough to cross the box sixteen times."""
+_MODE_DIFFERENCE, _PARAMETER_DIFFERENCE = 1e-4, 1e-6
+"""The first is for a central difference, and the second for one-sided ones."""
+_MOST_ITERATIONS, _CONVERGED = 15, 1e-9
+"""Broyden's method takes about twice as many iterations as Newton's."""
+_CUSP_TOLERANCE = 1e-5
+"""As a share of a step. At a cusp the parameters' errors are of second order in this."""
 
 
 class FoldPoint(NamedTuple):
-    x: NDArray[np.float64]
+    x: Owned
     p: float
     q: float
     is_cusp: bool
@@ -54,39 +62,30 @@ class FoldCurve:
 
     def _reduced(self, at: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """(h, ∂h/∂a), the state, and its derivative with respect to a."""
-        corrector, equations = self._corrector, self._corrector.equations
-        corrector.assign({self._second: at[2] * self._spans[1]})
-        force, normal = equations.mass(self._mode), Point(self._mode, 0.0)
-        x, h, pins = self._x + at[0] * self._mode, 0.0, corrector.pins(self._x)
-        zeros = [0.0] * len(pins)
-        for _ in range(10):
-            point = Point(x, at[1])
-            defect = corrector.residual(point) + h * force
-            if not np.isfinite(reduce(equations.comm, defect.sum())):
-                break
-            system = corrector.bordered(point, pins, force, normal)
-            if (update := system.solve(defect, [*zeros, 0.0], 1e-8)) is None:
-                break
-            x, h = x - update[0], h - update[1][-1]
-            if corrector.product(Point(update[0], 0), Point(update[0], 0)) < 1e-20:
-                if (slope := system.solve(0 * x, [*zeros, 1.0], 1e-10)) is None:
-                    break
-                return np.array([h, slope[1][-1]]), x, slope[0]
-        raise _Lost
+        self._corrector.analyser.problem.set_parameters({self._second: at[2] * self._spans[1]})
+        held = self._corrector.hold(Point(self._x + at[0] * self._mode, at[1]), self._mode)
+        if held is None:
+            raise _Lost
+        return np.array([held.force, held.force_slope]), held.x, held.x_slope
 
     def _gradient(self, at: NDArray) -> NDArray[np.float64]:
-        values, steps = self._reduced(at)[0], np.diag([1e-4, 1e-6, 1e-6])
+        values, steps = (
+            self._reduced(at)[0],
+            np.diag([_MODE_DIFFERENCE, *[_PARAMETER_DIFFERENCE] * 2]),
+        )
         columns = [(self._reduced(at + step)[0] - values) / step.sum() for step in steps]
-        columns[0] = (columns[0] + (values - self._reduced(at - steps[0])[0]) / 1e-4) / 2
+        columns[0] = (
+            columns[0] + (values - self._reduced(at - steps[0])[0]) / _MODE_DIFFERENCE
+        ) / 2
         return np.column_stack(columns)
 
     def _correct(self, guess: NDArray, gradient: NDArray, normal: NDArray) -> NDArray:
         matrix, at = np.vstack([gradient, normal]), guess
         values = self._reduced(at)[0]
-        for _ in range(15):
+        for _ in range(_MOST_ITERATIONS):
             update = -np.linalg.solve(matrix, [*values, 0])
             at = at + update
-            if np.abs(update).max() < 1e-9:
+            if np.abs(update).max() < _CONVERGED:
                 return at
             if np.abs(at - guess).max() > _LONGEST:
                 break
@@ -122,7 +121,7 @@ class FoldCurve:
             if at_edge:
                 self.stopped = "it reaches the end of the range"
                 return
-            heading, step = at - self._at, min(_LONGEST, 1.5 * step)
+            heading, step = at - self._at, min(_LONGEST, _GROWTH * step)
             self._corrector.rescale(x)
             self._x, self._mode = x, self._corrector.unit(Point(mode, 0.0)).x
             self._at = np.array([0.0, *at[1:]])
@@ -152,5 +151,7 @@ class FoldCurve:
         def on_curve(share: float) -> NDArray:
             return self._correct(self._at + share * chord, gradient, chord)
 
-        share = brentq(lambda share: self._gradient(on_curve(share))[1, 0], 0, 1, xtol=1e-5)
+        share = brentq(
+            lambda share: self._gradient(on_curve(share))[1, 0], 0, 1, xtol=_CUSP_TOLERANCE
+        )
         return self._point(on_curve(share), is_cusp=True)

@@ -10,11 +10,28 @@ from numpy.typing import NDArray
 from fempop.errors import InputError
 from fempop.expressions.calculus import derivative
 from fempop.expressions.evaluate import Program
-from fempop.expressions.tree import ZERO, Expr, substitute, symbol
+from fempop.expressions.tree import Expr, substitute, symbol
 from fempop.model.model import Model
 
-_STARTS = 300
 _MOST_SPECIES = 10
+"""Each subset of the species is searched, so the work doubles with each."""
+_STARTS, _WIDE, _NARROW, _SPREADS = 300, 9, 2, (0.5, 2, 6)
+"""Half of the starts lie within 9 decades of a density of 1, and half within 2. In each start, the
+species differ from one another by up to one of these counts of decades."""
+_MOST_ITERATIONS, _STEP_LIMITS = 80, (0.2, 20)
+"""An iteration multiplies a density by a factor within these limits, so 80 cross 50 decades."""
+_ROUND_OFF, _RANK_CUTOFF = 1e-14, 1e-13
+"""For the size of an update, and for the singular values that are dropped from one."""
+_SMALL_DEFECT, _SMALL_STEP, _FINITE = 1e-10, 1e-6, 1e30
+"""An equilibrium has so small a defect and a last step, and lies within 30 decades of 1."""
+_DEFECT_WEIGHT = 1e-3
+"""A row that has no slope is scaled by this share of its defect, so that it is no root."""
+_SAME, _SINGULAR, _REAL = 1e-5, 1e-9, 1e-7
+"""Relative sizes below which two equilibria are one, a rate is zero, and a frequency is zero. A
+double root is found only to the root of round-off."""
+_LAW_SAMPLES, _LAW_SPREAD, _CONSERVED = 40, 4, 1e-11
+"""A total is conserved if its rate is round-off in so many states, up to e⁴ from the means."""
+_SEED = 5
 
 
 class Kinetics:
@@ -28,8 +45,7 @@ class Kinetics:
         self._constants, self._means, self._table = constants, means, model.table
         uniform: dict[str, Expr] = {}
         for field in model.fields:
-            is_gradient = getattr(field, "axis", None) is not None
-            uniform[field.name] = ZERO if is_gradient else substitute(field.source, uniform)
+            uniform[field.name] = substitute(field.when_uniform, uniform)
         rates = [substitute(species.reaction, uniform) for species in model.species]
         inputs = list(map(symbol, [*self.names, *constants]))
         self._rates = Program(rates, inputs)
@@ -50,13 +66,15 @@ class Kinetics:
 
     def _conservation_laws(self) -> NDArray[np.float64]:
         size = self._means.max() or 1 if self._means is not None else 1
-        spread = np.random.default_rng(3).uniform(-4, 4, (40 + len(self.names), len(self.names)))
+        spread = np.random.default_rng(_SEED).uniform(
+            -_LAW_SPREAD, _LAW_SPREAD, (_LAW_SAMPLES + len(self.names), len(self.names))
+        )
         samples = np.nan_to_num(self.rates(size * np.exp(spread)), posinf=0, neginf=0)
-        samples /= np.abs(samples).max(axis=1, keepdims=True) + 1e-300
+        samples /= np.abs(samples).max(axis=1, keepdims=True) + np.finfo(float).tiny
         sizes = np.abs(samples).max(axis=0)
         sizes[sizes == 0] = 1
         _, singular, directions = scipy.linalg.svd(samples / sizes)
-        laws = directions[singular < 1e-11] / sizes
+        laws = directions[singular < _CONSERVED] / sizes
         if len(laws) and self._means is None:
             message = (
                 "the kinetics conserve a total, so the uniform state depends on the "
@@ -73,16 +91,17 @@ class Kinetics:
                 f"equilibria are found for at most {_MOST_SPECIES} species. Use `stability`."
             )
         found: list[NDArray] = []
-        random = np.random.default_rng(5)
+        random = np.random.default_rng(_SEED)
         for face in itertools.product([True, False], repeat=count):
             levels = np.append(
-                random.uniform(-9, 9, _STARTS // 2), random.uniform(-2, 2, _STARTS // 2)
+                random.uniform(-_WIDE, _WIDE, _STARTS // 2),
+                random.uniform(-_NARROW, _NARROW, _STARTS // 2),
             )
-            widths = random.choice([0.5, 2, 6], (_STARTS, 1))
+            widths = random.choice(_SPREADS, (_STARTS, 1))
             starts = 10 ** (levels[:, None] + widths * random.uniform(-1, 1, (_STARTS, count)))
             distinct: list[NDArray] = []
             for u in self.refine(starts * face):
-                if not any(np.allclose(u, other, rtol=1e-5, atol=0) for other in distinct):
+                if not any(np.allclose(u, other, rtol=_SAME, atol=0) for other in distinct):
                     distinct.append(u)
             isolated = [u for u in distinct if not self.is_degenerate(u)]
             family = sorted((u for u in distinct if self.is_degenerate(u)), key=tuple)
@@ -94,7 +113,7 @@ class Kinetics:
         if not present.any():
             return False
         singular = np.linalg.svd(self._system(u[None], present)[1][0], compute_uv=False)
-        return bool(singular.min() < 1e-9)
+        return bool(singular.min() < _SINGULAR)
 
     def _system(self, u: NDArray, present: NDArray) -> tuple[NDArray, NDArray]:
         """Growth per head, and conserved totals, against log densities; each row has size 1."""
@@ -105,7 +124,7 @@ class Kinetics:
         if len(self._laws):
             defects = np.concatenate([defects, (u - self._means) @ self._laws.T], axis=1)
             slopes = np.concatenate([slopes, self._laws[:, present] * kept[:, None, :]], axis=1)
-        sizes = np.abs(slopes).max(axis=2) + np.abs(defects) * 1e-3 + 1e-300
+        sizes = np.abs(slopes).max(axis=2) + np.abs(defects) * _DEFECT_WEIGHT + np.finfo(float).tiny
         return defects / sizes, slopes / sizes[:, :, None]
 
     def refine(self, starts: NDArray) -> NDArray[np.float64]:
@@ -113,31 +132,33 @@ class Kinetics:
         u, present = starts.copy(), starts[0] > 0
         with np.errstate(all="ignore"):
             if present.any():
-                for _ in range(80):
+                for _ in range(_MOST_ITERATIONS):
                     defects, slopes = (
                         np.nan_to_num(a, posinf=0, neginf=0) for a in self._system(u, present)
                     )
-                    steps = -(np.linalg.pinv(slopes, rcond=1e-13) @ defects[:, :, None])[:, :, 0]
-                    if np.abs(steps).max() < 1e-14:
+                    steps = -(np.linalg.pinv(slopes, rcond=_RANK_CUTOFF) @ defects[:, :, None])[
+                        :, :, 0
+                    ]
+                    if np.abs(steps).max() < _ROUND_OFF:
                         break
                     # Newton's step in the densities themselves, kept from crossing zero.
-                    u[:, present] *= np.clip(1 + steps, 0.2, 20)
-                good = (np.abs(self._system(u, present)[0]).max(axis=1) < 1e-10) & (
-                    np.abs(steps).max(axis=1) < 1e-6
+                    u[:, present] *= np.clip(1 + steps, *_STEP_LIMITS)
+                good = (np.abs(self._system(u, present)[0]).max(axis=1) < _SMALL_DEFECT) & (
+                    np.abs(steps).max(axis=1) < _SMALL_STEP
                 )
-                u = u[good & (u[:, present].min(axis=1) > 1e-30) & (u.max(axis=1) < 1e30)]
+                u = u[good & (u[:, present].min(axis=1) > 1 / _FINITE) & (u.max(axis=1) < _FINITE)]
             elif self._means is not None and np.any(self._laws @ self._means):
                 return u[:0]
             return u[(self.rates(u)[:, ~present] == 0).all(axis=1)]
 
 
-def classify(eigenvalues: NDArray, pace: float) -> str:
+def classify(eigenvalues: NDArray, typical_rate: float) -> str:
     """The type of an equilibrium of the kinetics."""
-    if np.any(np.abs(eigenvalues.real) < 1e-9 * pace):
+    if np.any(np.abs(eigenvalues.real) < _SINGULAR * typical_rate):
         return "non-hyperbolic"
     if eigenvalues.real.min() < 0 < eigenvalues.real.max():
         return "saddle"
-    spirals = abs(eigenvalues[eigenvalues.real.argmax()].imag) > 1e-7 * pace
+    spirals = abs(eigenvalues[eigenvalues.real.argmax()].imag) > _REAL * typical_rate
     return (
         f"{'stable' if eigenvalues.real.max() < 0 else 'unstable'} {'focus' if spirals else 'node'}"
     )

@@ -1,6 +1,7 @@
 """The directions in which a steady state can move at no cost: conserved totals and translations."""
 
 import functools
+import math
 
 import dolfinx
 import numpy as np
@@ -8,31 +9,42 @@ import scipy.linalg
 import ufl
 from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.discretisation.compiler import compile_form
 from fempop.discretisation.equations import Equations
 from fempop.model.model import AXES
 from fempop.parallel import reduce
 from fempop.solvers.scales import largest
 
+_WAVENUMBERS, _DISTURBANCE, _SEED = (1, 4), 0.1, 11
+"""Test states add waves of about the domain's size, and of this share of each species' size."""
+_CONSERVED = 1e-10
+"""A total is conserved if its rate, beside the sum of its parts, is round-off in all of them."""
+_INDEPENDENT = 0.1
+"""A translation is a new one if this share of it is left when the others are taken out."""
+_FLAT = 1e-6
+"""A state that varies by less than this share of its size along an axis has no pattern to slide."""
+
 
 class Symmetries:
     def __init__(self, equations: Equations) -> None:
         self._equations, space = equations, equations.space
         varying = equations.model.uses() & equations.environment.arrays.keys()
-        periodic = () if space.domain.patches else space.domain.periodic
+        periodic = space.domain.periodic if space.has_geometry else ()
         self._axes = [a for a in periodic if varying <= set(AXES) - {AXES[a]}]
 
-    def conserved(self, x: NDArray, units: NDArray) -> list[NDArray[np.float64]]:
+    def conserved(self, x: Owned, units: NDArray) -> list[NDArray[np.float64]]:
         """Weights whose product with the state no dynamics can change."""
         equations, count = self._equations, self._equations.species_count
-        random = np.random.default_rng(11)
+        random = np.random.default_rng(_SEED)
         place = equations.space.unit_points()[equations.space.numbering.owned]
         totals, sizes = [], np.zeros(count)
         for _ in range(count + 2):  # smooth, unrelated states, on which only a true law holds
             waves = np.sin(
-                random.uniform(1, 4, (len(x), 3)) @ place.T + random.uniform(0, 6, (len(x), 1))
+                random.uniform(*_WAVENUMBERS, (len(x), len(AXES))) @ place.T
+                + random.uniform(0, math.tau, (len(x), 1))
             )
-            rates = equations.residual(0.0, np.abs(x) + 0.1 * units * (1.5 + waves))[:count]
+            rates = equations.residual(0.0, np.abs(x) + _DISTURBANCE * units * (2 + waves))[:count]
             totals.append(rates.sum(axis=1))
             sizes += np.abs(rates).sum(axis=1)
         sums, sizes = reduce(equations.comm, totals), reduce(equations.comm, sizes)
@@ -41,13 +53,13 @@ class Symmetries:
         sizes[sizes == 0] = 1
         _, singular, directions = scipy.linalg.svd(sums / sizes)
         laws = []
-        for direction in directions[singular < 1e-10] / sizes:
+        for direction in directions[singular < _CONSERVED] / sizes:
             weights = np.zeros(x.shape)
             weights[:count] = direction[:, None] / np.abs(direction * units[:count, 0]).max()
-            laws.append(weights * equations.space.weights / equations.space.measure)
+            laws.append(weights * equations.space.lumped_mass / equations.space.measure)
         return laws
 
-    def translations(self, x: NDArray, units: NDArray) -> list[NDArray[np.float64]]:
+    def translations(self, x: Owned, units: NDArray) -> list[NDArray[np.float64]]:
         """For each way a pattern can slide, weights that measure how much a change slides it.
 
         A change of unit root mean square, in these units, gives 1 if it is a pure translation.
@@ -63,19 +75,19 @@ class Symmetries:
                 function.x.array[:] = values
                 dolfinx.fem.assemble_vector(moments[row], forms[axis])
             moments = space.numbering.collect(moments) / space.measure
-            whole = self._product(moments, moments) ** 0.5
+            whole = math.sqrt(self._product(moments, moments))
             for other in found:  # oblique stripes slide the same way along both axes
                 moments = moments - other * units * self._product(moments, other * units)
-            size = self._product(moments, moments) ** 0.5
-            steepest = largest(space.comm, moments / space.masses * space.measure).max()
+            size = math.sqrt(self._product(moments, moments))
+            steepest = largest(space.comm, moments / space.node_volumes * space.measure).max()
             length = space.upper[axis] - space.lower[axis]
-            if size > 0.1 * whole and steepest * length > 1e-6:
+            if size > _INDEPENDENT * whole and steepest * length > _FLAT:
                 found.append(moments / size / units)
         return found
 
     def _product(self, a: NDArray, b: NDArray) -> float:
         space = self._equations.space
-        return float(reduce(space.comm, (a * b / space.masses).sum())) * space.measure
+        return float(reduce(space.comm, (a * b / space.node_volumes).sum())) * space.measure
 
     @functools.cached_property
     def _slopes(self) -> tuple[dolfinx.fem.Function, dict[int, dolfinx.fem.Form]]:

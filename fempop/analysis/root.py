@@ -9,6 +9,10 @@ from scipy.optimize import brentq
 _VANISHED = 1e-6
 # Otherwise its slope is measured over this share of the parameter's value, on each side.
 _AROUND = 0.05
+# A value near zero is measured against this share of the bracket.
+_NEAR_ZERO = 0.01
+# At a jump, Brent's method can take several times the 30 trials of bisection.
+_MOST_TRIALS = 200
 
 
 class Crossing(NamedTuple):
@@ -37,14 +41,14 @@ def cross(
             seen[value] = growth(value)
         return seen[value]
 
-    value = float(brentq(at, *ends, xtol=tolerance, maxiter=200, disp=False))
+    value = float(brentq(at, *ends, xtol=tolerance, maxiter=_MOST_TRIALS, disp=False))
     other = min((v for v in seen if seen[v] * at(value) <= 0), key=lambda v: abs(v - value))
     below, above = (seen[v] for v in sorted([value, other]))
     left = min(abs(below), abs(above))
     if left <= _VANISHED * min(abs(at(end)) for end in ends):
         return Crossing(value, below, above, True)
     low, high = sorted(ends)
-    size = max(abs(value), 1e-2 * (high - low))
+    size = max(abs(value), _NEAR_ZERO * (high - low))
     start, end = max(value - _AROUND * size, low), min(value + _AROUND * size, high)
     slope = abs(at(end) - at(start)) / (end - start)
     return Crossing(value, below, above, left <= slope * slack * size)

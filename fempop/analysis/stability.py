@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from fempop.analysis.doubts import doubts
 from fempop.analysis.neutral import Symmetries
-from fempop.discretisation.equations import Equations
+from fempop.arrays import Owned
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError
 from fempop.parallel import reduce
 from fempop.solvers.eigen.shifted import Settings
@@ -40,31 +41,31 @@ class Stability(NamedTuple):
         return max(each.noise for each in self.eigenvalues)
 
     @property
-    def telling(self) -> list[int]:
+    def non_neutral(self) -> list[int]:
         """The places of the eigenvalues that decide stability."""
         return [n for n, label in enumerate(self.neutral) if label is None]
 
     @property
     def deciding(self) -> Rightmost:
         """The leading eigenvalue that is not neutral, or else the last neutral one."""
-        first = self.eigenvalues[self.telling[0] if self.telling else -1]
+        first = self.eigenvalues[self.non_neutral[0] if self.non_neutral else -1]
         hidden = self.unresolved is not None and (
-            not self.telling or self.unresolved.real > first.value.real
+            not self.non_neutral or self.unresolved.real > first.value.real
         )
         return Rightmost([first], self.unresolved if hidden else None)
 
     @property
     def leading(self) -> complex:
-        return self.deciding.leading.value if self.telling else 0j
+        return self.deciding.leading.value if self.non_neutral else 0j
 
     @property
     def growth(self) -> float:
         """The leading growth rate; exactly 0 if it cannot be told from that."""
-        return self.deciding.leading.growth if self.telling else 0.0
+        return self.deciding.leading.growth if self.non_neutral else 0.0
 
     @property
     def unstable_count(self) -> int:
-        return sum(self.eigenvalues[n].growth > 0 for n in self.telling)
+        return sum(self.eigenvalues[n].growth > 0 for n in self.non_neutral)
 
     @property
     def verdict(self) -> str:
@@ -72,12 +73,14 @@ class Stability(NamedTuple):
 
     def doubts(self, count: int) -> list[str]:
         """What is in doubt about the first `count` eigenvalues, and about the verdict."""
-        shown = [self.eigenvalues[n] for n in self.telling if n < count or n == self.telling[0]]
+        shown = [
+            self.eigenvalues[n] for n in self.non_neutral if n < count or n == self.non_neutral[0]
+        ]
         return doubts(Rightmost(shown, self.unresolved))
 
     def doubt_about_signs(self) -> str | None:
         """What is in doubt about the leading eigenvalue, or about how many are unstable."""
-        relevant = [self.eigenvalues[n] for n in self.telling[: self.unstable_count + 1]]
+        relevant = [self.eigenvalues[n] for n in self.non_neutral[: self.unstable_count + 1]]
         edge = min((each.value.real for each in relevant), default=-np.inf)
         hidden = self.unresolved if self.unresolved and self.unresolved.real > edge else None
         return next(iter(doubts(Rightmost(relevant, hidden), sign_matters=False)), None)
@@ -86,15 +89,16 @@ class Stability(NamedTuple):
 class Analyser:
     """Holds the solvers that serve for any number of states of one problem."""
 
-    def __init__(self, equations: Equations, options: Options, method: str = "auto") -> None:
-        self.equations, self._settings = equations, Settings(options, method)
-        self.symmetries = Symmetries(equations)
+    def __init__(self, problem: DiscreteProblem, options: Options) -> None:
+        self.problem, self.equations = problem, problem.equations
+        self._settings = Settings(options, problem.settings.preconditioner)
+        self.symmetries = Symmetries(self.equations)
 
     @functools.cached_property
     def linear(self) -> LinearSolver:
         return LinearSolver(self.equations, *self._settings)
 
-    def stability(self, x: NDArray, count: int) -> Stability:
+    def stability(self, x: Owned, count: int) -> Stability:
         """At least `count` eigenvalues, beside the neutral ones, if there are so many."""
         units = natural_units(self.equations, x)
         spectrum = Spectrum(self.equations, x, units, self._settings)
@@ -107,19 +111,19 @@ class Analyser:
             if wanting and self._sliding(found[n].mode(), slides, units) > _MOSTLY:
                 neutral[n] = "translation"
         for n in [n for n in slowest if neutral[n] is None][: len(laws)]:
-            if abs(found[n].value) < 1e3 * found[n].noise:
+            if abs(found[n].value) < found[n].blur:
                 neutral[n] = "conserved total"
         return Stability(spectrum, found, neutral, unresolved)
 
     def _sliding(self, mode: NDArray, slides: list[NDArray], units: NDArray) -> float:
         """The share of a mode's square that translates the state."""
         space = self.equations.space
-        square = (np.abs(mode / units * self.equations.free) ** 2).sum(axis=0) @ space.masses
+        square = (np.abs(mode / units * self.equations.free) ** 2).sum(axis=0) @ space.node_volumes
         overlaps = np.array([(mode * weights).sum() for weights in slides])
         along = (reduce(space.comm, [overlaps.real, overlaps.imag]) ** 2).sum()
         return float(along * space.measure / reduce(space.comm, square))
 
-    def invasions(self, x: NDArray, spectrum: Spectrum | None = None) -> dict[str, Rightmost]:
+    def invasions(self, x: Owned, spectrum: Spectrum | None = None) -> dict[str, Rightmost]:
         """The leading eigenvalue, when rare, of each species that is absent and has no source.
 
         Absent species that feed each other, such as the stages of one population, share one.

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.discretisation.space import Space
-from fempop.results.locate import locate
+from fempop.storage.locate import locate
 
 
-def transfer(old: Space, x: NDArray, new: Space) -> NDArray[np.float64]:
+def transfer(old: Space, x: Owned, new: Space) -> NDArray[np.float64]:
     """Bounding boxes are matched, and places that the old domain lacks take the nearest value."""
     if old.domain is new.domain:
         return x

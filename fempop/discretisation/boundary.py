@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.environment import Environment, Given
+from fempop.discretisation.environment import Environment
+from fempop.discretisation.jacobian import Jacobian
+from fempop.discretisation.pointwise import Coefficient
 from fempop.discretisation.space import Space, add_at
 from fempop.expressions.tree import Expr
 from fempop.model.model import Condition, Species
@@ -39,12 +41,14 @@ class FixedValues:
             where = facet_sites(environment, facets)
             dofs = environment.sites.dofs[where]
             counts = self._sum(dofs, 1.0)
-            self._parts.append((Given(environment, value, where), dofs, counts))
+            self._parts.append((Coefficient(environment, value, where), dofs, counts))
             fixed |= counts > 0
         self.nodes = np.flatnonzero(fixed)
         """Places in an owned array."""
         self.local = self._space.numbering.spread(fixed[None].astype(float))[0] > 0
         self._values = np.zeros(len(fixed))
+        self.weight = self._space.measure / self._space.numbering.starts[-1]
+        """Gives these rows the size of their neighbours in the mass matrix."""
 
     def _sum(self, dofs: NDArray, values: NDArray | float) -> NDArray:
         local = add_at(dofs, np.broadcast_to(values, dofs.shape), self._space.local_size)
@@ -52,7 +56,12 @@ class FixedValues:
 
     def at(self, t: float) -> NDArray[np.float64]:
         """The value at each of the `nodes`."""
-        if [given for given, _, _ in self._parts if given.refresh(t)]:
-            for given, dofs, counts in self._parts:
-                np.divide(self._sum(dofs, given.value), counts, out=self._values, where=counts > 0)
+        if [value for value, _, _ in self._parts if value.refresh(t)]:
+            for value, dofs, counts in self._parts:
+                np.divide(self._sum(dofs, value.value), counts, out=self._values, where=counts > 0)
         return self._values[self.nodes]
+
+    def linearise(self, row: int, jacobian: Jacobian) -> None:
+        """Put the rows of these values in place of those of the terms."""
+        jacobian.clear_rows(row, self.local)
+        jacobian.add_diagonal(row, row, self._space.numbering.on_owners(self.weight) * self.local)

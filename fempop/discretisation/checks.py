@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.discretisation.boundary import facet_sites, placed_conditions
-from fempop.discretisation.environment import EVERYWHERE, Environment, Pointwise, Selection
+from fempop.discretisation.environment import EVERYWHERE, Environment, Selection
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.pointwise import Pointwise
 from fempop.expressions.tree import Expr, symbol, walk
 from fempop.parallel import together
 from fempop.scenario.table import Table
@@ -24,8 +25,7 @@ class Check(NamedTuple):
 
 def field_checks(equations: Equations) -> Iterator[Check]:
     for field in equations.model.fields:
-        key = next(key for key in field.table if key.startswith(("smooth", "average")))
-        yield Check(field.table, key, field.source)
+        yield Check(field.table, field.key, field.source)
 
 
 def species_checks(equations: Equations) -> Iterator[Check]:
@@ -36,18 +36,18 @@ def species_checks(equations: Equations) -> Iterator[Check]:
             )
         for condition, facets in placed_conditions(species, equations.space):
             where = facet_sites(equations.environment, facets)
-            signed = condition.kind != "dirichlet"
-            yield Check(condition.table, condition.kind, condition.value, where, signed)
+            is_flux = condition.kind != "dirichlet"
+            yield Check(condition.table, condition.kind, condition.value, where, is_flux)
 
 
-class Inspector:
+class Validator:
     def __init__(self, environment: Environment, checks: list[Check]) -> None:
         self._environment = environment
         self._checks = [
             (check, Pointwise(environment, check.expression, check.where)) for check in checks
         ]
 
-    def inspect(self, t: float, x: NDArray) -> None:
+    def validate(self, t: float, x: Owned) -> None:
         """Raise an `InputError`, on every rank, for the first value that is not allowed."""
         if not self._checks:
             return

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from fempop.discretisation.series import Series
 from fempop.discretisation.sites import Sites
 from fempop.discretisation.stored import stored_values
-from fempop.domain import internals, raster, raster_times
+from fempop.domain import internals
 from fempop.domain.arrays import Remarks
+from fempop.domain.maps import raster, raster_times
 from fempop.parallel import on_root, together
 from fempop.scenario.table import Table, is_list
 
@@ -23,12 +24,7 @@ def sample(
     if isinstance(value, dolfinx.fem.Function):
         return _function(table, key, sites)
     if is_list(value):
-        if not space.domain.patches:
-            raise table.error(
-                key, "a list gives one value per patch. On a mesh, use an expression."
-            )
-        values = np.array(table.numbers(key, space.domain.patches))
-        return values[space.points[sites.dofs, 0].astype(int) % len(values)]
+        return space.listed_values(table, key)[sites.dofs]
     if isinstance(value, Mapping):
         if "state" in value:
             return stored_values(table.table(key), space)[sites.dofs]

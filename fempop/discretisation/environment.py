@@ -1,6 +1,8 @@
-"""The values of every symbol but the unknowns, and expressions evaluated at sites."""
+"""The values of every symbol but the unknowns."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import contextlib
+import types
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,9 @@ from fempop.discretisation.series import Series
 from fempop.discretisation.sites import Sites
 from fempop.discretisation.space import Space
 from fempop.domain.arrays import Remarks
-from fempop.expressions.calculus import derivative
-from fempop.expressions.evaluate import NUDGES, Program, evaluate, limit, off_zero
+from fempop.expressions.evaluate import evaluate
 from fempop.expressions.operations import NOISE
-from fempop.expressions.tree import ZERO, Expr, free_parts, symbol, walk
+from fempop.expressions.tree import Expr, walk
 from fempop.model.model import AXES, COMPASS, Model
 
 type Selection = NDArray | slice
@@ -25,26 +26,26 @@ EVERYWHERE = slice(None)
 class Environment:
     """Constants, and at each site the position, regions, data and noise."""
 
-    def __init__(self, model: Model, space: Space) -> None:
+    def __init__(self, model: Model, constants: Mapping[str, float], space: Space) -> None:
         extra = [*model.initial.values(), *model.local_fields.values()]
         names = model.uses().union(*(expression.names for expression in extra))
         self.space, self.unknowns = space, model.unknowns
         self.species = [species.name for species in model.species]
-        self.constants = dict(model.constants)
+        self._constants = {name: constants[name] for name in model.constants}
+        self.constants = types.MappingProxyType(self._constants)
+        """Whatever is kept, and depends on these, is kept with the `values_of` those it used."""
         self.varying = {n: tree for n, tree in model.varying.items() if tree.names <= names}
         self.parameters = model.table.table("parameters")
-        self.version = 0
-        """Counts the changes to `constants`, so that cached values can tell that they are stale."""
+        self.slices_read = 0
+        """Counts the moves of changing maps from one interval of time to another."""
         self.sites = sites = Sites(space, [name for name in space.domain.regions if name in names])
-        points = space.points[sites.dofs]
-        if space.domain.patches == 1:
-            points = 0 * points
+        points = space.positions()[sites.dofs]
         self.arrays: dict[str, NDArray] = {
             **dict(zip(AXES, points.T.copy(), strict=True)),
             **sites.indicators,
         }
         if places := (names & {"lon", "lat"}) - {*self.constants, *self.unknowns, *self.arrays}:
-            from fempop.domain.geography import to_lonlat
+            from fempop.domain.maps.geography import to_lonlat
 
             lonlat = dict(
                 zip(("lon", "lat"), to_lonlat(str(space.domain.crs), points[:, :2]).T, strict=True)
@@ -69,17 +70,34 @@ class Environment:
                 unit = space.unit_points()[sites.dofs]
                 self.arrays[name] = variates(name, model.seed, unit, space.domain.periodic)
         if not names.isdisjoint(COMPASS):
-            from fempop.domain.geography import compass
+            from fempop.domain.maps.geography import compass
 
             self.arrays |= dict(
                 zip(COMPASS, compass(str(space.domain.crs), points[:, :2]), strict=True)
             )
         self.hold(0.0)
 
+    def set_constants(self, values: Mapping[str, float]) -> None:
+        """For `DiscreteProblem.set_parameters`, which knows the ones that may change."""
+        self._constants.update(values)
+
+    @contextlib.contextmanager
+    def perturbed(self, name: str, step: float) -> Iterator[None]:
+        """Within this block a constant is greater by `step`, for a finite difference."""
+        value = self._constants[name]
+        self._constants[name] = value + step
+        try:
+            yield
+        finally:
+            self._constants[name] = value
+
+    def values_of(self, names: Iterable[str]) -> tuple[float, ...]:
+        return tuple(self._constants[name] for name in names)
+
     def hold(self, t: float) -> None:
         """Read the slices that changing maps need from `t` until their next change. Collective."""
         for name, series in self.series.items():
-            self.version += series.hold(t)
+            self.slices_read += series.hold(t)
             self.arrays[name] = series.at(t)
 
     def depends_on_time(self, expression: Expr) -> bool:
@@ -106,73 +124,3 @@ def _depth(space: Space) -> NDArray[np.float64]:
     values = np.zeros(space.local_size)
     values[space.functions.dofmap.list] = corners @ np.column_stack([1 - inner.sum(1), inner]).T
     return values
-
-
-class Given:
-    """An expression that holds no unknown, computed again only when its value can have changed."""
-
-    def __init__(
-        self, environment: Environment, expression: Expr, where: Selection = EVERYWHERE
-    ) -> None:
-        self._environment, self._expression, self._where = environment, expression, where
-        self._moves = environment.depends_on_time(expression)
-        self._key: tuple | None = None
-        self.value: Any = None
-
-    def refresh(self, t: float) -> bool:
-        """Bring `value` up to date, and say whether that was needed."""
-        key = (self._environment.version, t if self._moves else 0)
-        if key == self._key:
-            return False
-        self._key, self.value = key, self._environment.evaluate(self._expression, t, self._where)
-        return True
-
-    def at(self, t: float) -> Any:
-        self.refresh(t)
-        return self.value
-
-
-class Pointwise:
-    """An expression of the unknowns, and its partial derivatives, at some or all sites."""
-
-    def __init__(
-        self, environment: Environment, expression: Expr, where: Selection = EVERYWHERE
-    ) -> None:
-        sites, unknowns = environment.sites, environment.unknowns
-        self.dofs = where if sites.are_nodes else sites.dofs[where]
-        self._size = len(sites.dofs[where])
-        slopes = {n: derivative(expression, name) for n, name in enumerate(unknowns)}
-        self._slopes = {n: slope for n, slope in slopes.items() if slope is not ZERO}
-        self.is_steep = False
-        """Whether the last `slopes` were infinite somewhere on this rank."""
-        self._value = self._prepare(environment, [expression], where)
-        self._slope = self._prepare(environment, list(self._slopes.values()), where)
-
-    @staticmethod
-    def _prepare(environment: Environment, outputs: Sequence[Expr], where: Selection) -> tuple:
-        unknowns = environment.unknowns
-        used = [n for n, name in enumerate(unknowns) if any(name in e.names for e in outputs)]
-        parts = free_parts(outputs, unknowns)
-        program = Program(outputs, [*(symbol(unknowns[n]) for n in used), *parts])
-        return program, used, [Given(environment, part, where) for part in parts]
-
-    def _run(self, prepared: tuple, t: float, local: NDArray) -> Iterable[NDArray]:
-        program, used, given = prepared
-        values = program([*(local[n][self.dofs] for n in used), *(part.at(t) for part in given)])
-        return [value if np.ndim(value) else np.full(self._size, value) for value in values]
-
-    def values(self, t: float, local: NDArray) -> NDArray[np.float64]:
-        (values,) = self._run(self._value, t, local)
-        return values
-
-    def slopes(self, t: float, local: NDArray) -> Mapping[int, NDArray[np.float64]]:
-        """The derivative with respect to each unknown that matters, by its index."""
-        slopes = list(self._run(self._slope, t, local))
-        self.is_steep = False
-        if not all(np.isfinite(slope.sum()) for slope in slopes):
-            near, nearer = (self._run(self._slope, t, off_zero(local, n)) for n in NUDGES)
-            limits = [limit(*values) for values in zip(slopes, near, nearer, strict=True)]
-            self.is_steep = not all(np.isfinite(slope).all() for slope in limits)
-            # Newton's method needs some slope even where, as for √u at 0, there is none.
-            slopes = [np.nan_to_num(slope, posinf=0, neginf=0) for slope in limits]
-        return dict(zip(self._slopes, slopes, strict=True))

@@ -1,67 +1,131 @@
-"""Solves one field's own equation, for a state whose densities are given."""
+"""The equation of one field, which is a constraint: the field follows the species at once."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from petsc4py import PETSc
 
-from fempop.discretisation.average import AverageTerm
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.space import Space
-from fempop.errors import SolverError
-from fempop.parallel import reduce
+from fempop.arrays import Floats, Local, Owned
+from fempop.discretisation import forms
+from fempop.discretisation.assembler import Assembler
+from fempop.discretisation.boundary import FixedValues
+from fempop.discretisation.elliptic import solve_scalar
+from fempop.discretisation.jacobian import Jacobian
+from fempop.discretisation.kernels.average import AverageTerm
+from fempop.expressions.tree import ZERO, symbol
+from fempop.model.fields import Average, Field, SmoothGradient, Smoothing
 
-
-def solve_field(equations: Equations, row: int, t: float, x: NDArray, exact: bool = False) -> None:
-    """Overwrite `x[row]`. The fields before it must be solved already."""
-    space, numbering = equations.space, equations.space.numbering
-    for term in equations.terms:
-        if isinstance(term, AverageTerm) and term.row == row:
-            x[row] = term.values(t, numbering.spread(x))[numbering.owned]
-            return
-    x[row] = 0
-    load, values = (
-        -equations.residual(t, x, row)[row],
-        equations.jacobian(t, x, only_row=row).full[row, row],
-    )
-    x[row] = solve_scalar(space, values, load, 1e-11, f"the field {equations.names[row]}", exact)
+_RTOL = 1e-11
+"""A field that is solved alone is as exact as the tightest time step could ask."""
 
 
-def solve_scalar(
-    space: Space, values: NDArray, load: NDArray, rtol: float, name: str, exact: bool = False
-) -> NDArray[np.float64]:
-    """Solve one elliptic equation, whose matrix has these `values` in the space's pattern.
+class FieldEquation(abc.ABC):
+    fixed: FixedValues | None = None
+    is_elliptic = False
+    """Whether it takes a linear solve. Otherwise it has a formula, whose Jacobian is not sparse."""
 
-    An `exact` solve, by a factorisation, is right even where the solution is very small.
-    """
-    numbering, size = space.numbering, float(reduce(space.comm, np.abs(load).sum()))
-    if size == 0:
-        return np.zeros(numbering.size)
-    scale = numbering.starts[-1] / space.measure
-    index = numbering.rows(0, 1)
-    matrix = PETSc.Mat().create(space.comm)
-    matrix.setSizes(((numbering.size, None),) * 2)
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(index[space.rows], index[space.columns])
-    matrix.setValuesCOO(scale * values)
-    solver = PETSc.KSP().create(space.comm)
-    solver.setOperators(matrix)
-    solver.setType("gmres")
-    solver.setTolerances(rtol=rtol, atol=0, max_it=300)
-    if exact and PETSc.Sys.hasExternalPackage("mumps"):
-        solver.getPC().setType("lu")
-        solver.getPC().setFactorSolverType("mumps")
-    elif space.comm.size == 1 and (space.dimension == 1 or numbering.size < 5_000):
-        solver.getPC().setType("lu")
-    else:
-        large = numbering.starts[-1] > 5_000 and not exact
-        solver.getPC().setType("gamg" if large else "redundant")
-    solution, right = matrix.createVecs()
-    right.array[:] = load / size
-    solver.solve(right, solution)
-    result = solution.array_r * (scale * size)
-    reason = solver.getConvergedReason()
-    for item in (solver, matrix, solution, right):
-        item.destroy()
-    if reason < 0:
-        raise SolverError(f"the equation for {name} could not be solved. Check the mesh's quality.")
-    return result
+    def __init__(self, row: int, assembler: Assembler) -> None:
+        self.row, self._environment, self._space = row, assembler.environment, assembler.space
+
+    @abc.abstractmethod
+    def solve(self, t: float, x: Owned, exact: bool = False) -> None:
+        """Overwrite its row of `x`. The fields before it must be solved already.
+
+        An `exact` solve is right even where the field is very small.
+        """
+
+    def output(self, t: float, local: Local) -> Floats:
+        """Its values for a frame."""
+        return local[self.row]
+
+    @property
+    @abc.abstractmethod
+    def variance(self) -> float:
+        """Of the weights with which it averages its source, along one axis."""
+
+    @property
+    def warnings(self) -> list[str]:
+        return []
+
+    def keep_tail(self, keep: bool) -> None:  # noqa: B027
+        """Whether its term must be right even where the field is very small."""
+
+
+class SmoothedField(FieldEquation):
+    is_elliptic = True
+
+    def __init__(self, row: int, field: Smoothing, assembler: Assembler) -> None:
+        super().__init__(row, assembler)
+        self._field = field
+        assembler.add_laplacian(row, functools.partial(forms.smoothing, field), field.epsilon)
+        self._add_source(assembler)
+        self._terms = [term for term in assembler.terms if term.row == row]
+
+    def _add_source(self, assembler: Assembler) -> None:
+        assembler.add_production(self.row, self._field.source - symbol(self._field.name))
+
+    def solve(self, t: float, x: Owned, exact: bool = False) -> None:
+        space, row = self._space, self.row
+        x[row] = 0
+        local, jacobian = space.numbering.spread(x), Jacobian(space)
+        with np.errstate(all="ignore"):
+            parts = np.sum([term.residual(t, local) for term in self._terms], axis=0)
+            for term in self._terms:
+                term.linearise(t, local, jacobian)
+        load = -space.numbering.collect(parts[None])[0]
+        if self.fixed is not None:
+            self.fixed.linearise(row, jacobian)
+            load[self.fixed.nodes] = 0
+        name = f"the field {self._field.name}"
+        x[row] = solve_scalar(space, jacobian.full[row, row], load, _RTOL, name, exact)
+
+    @property
+    def variance(self) -> float:
+        return 2 * self._field.length(self._environment.constants) ** 2
+
+
+class SmoothedGradient(SmoothedField):
+    _field: SmoothGradient
+
+    def _add_source(self, assembler: Assembler) -> None:
+        assembler.add_production(self.row, -symbol(self._field.name))
+        assembler.add(self.row, functools.partial(forms.gradient_source, self._field))
+        self.fixed = FixedValues(self._environment, [(ZERO, self._space.boundaries["all"])])
+
+
+class AveragedField(FieldEquation):
+    def __init__(self, row: int, field: Average, assembler: Assembler) -> None:
+        super().__init__(row, assembler)
+        self._term = AverageTerm(row, field, assembler.environment)
+        assembler.terms.append(self._term)
+
+    def solve(self, t: float, x: Owned, exact: bool = False) -> None:
+        numbering = self._space.numbering
+        x[self.row] = self._term.values(t, numbering.spread(x))[numbering.owned]
+
+    def output(self, t: float, local: Local) -> Floats:
+        return self._term.values(t, local)  # the state has it only to the solver's tolerance
+
+    @property
+    def variance(self) -> float:
+        return 2 * self._term.convolution.epsilon
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(filter(None, [self._term.convolution.warning]))
+
+    def keep_tail(self, keep: bool) -> None:
+        self._term.keeps_tail = keep
+
+
+_KINDS: dict[type[Field], Callable[[int, Any, Assembler], FieldEquation]] = {
+    Smoothing: SmoothedField,
+    SmoothGradient: SmoothedGradient,
+    Average: AveragedField,
+}
+
+
+def field_equation(row: int, field: Field, assembler: Assembler) -> FieldEquation:
+    return _KINDS[type(field)](row, field, assembler)

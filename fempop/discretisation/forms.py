@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from fempop.discretisation.fitted_flux import fitted_transport
 from fempop.discretisation.translate import Translator
 from fempop.expressions.tree import ZERO, Expr
-from fempop.model.model import Smoothing, Species
+from fempop.model.fields import SmoothGradient, Smoothing
+from fempop.model.model import Species
 
 
 def transport(species: Species, to_ufl: Translator) -> ufl.Form:
@@ -38,7 +39,7 @@ def smoothing(field: Smoothing, to_ufl: Translator) -> ufl.Form:
     return ufl.inner(flux, ufl.grad(space.test)) * ufl.dx
 
 
-def gradient_source(field: Smoothing, to_ufl: Translator) -> ufl.Form:
+def gradient_source(field: SmoothGradient, to_ufl: Translator) -> ufl.Form:
     """−∂g/∂axis, by parts, so that g may jump. The field is zero on the boundary."""
     space = to_ufl.space
     return to_ufl(field.source) * space.test.dx(field.axis) * ufl.dx(degree=2 * space.degree - 1)
@@ -60,3 +61,26 @@ def _galerkin_transport(species: Species, to_ufl: Translator) -> ufl.Form:
     if species.velocity:
         flux += u * ufl.as_vector([to_ufl(component) for component in species.velocity])
     return -ufl.inner(flux, ufl.grad(to_ufl.space.test)) * ufl.dx(degree=2 * to_ufl.space.degree)
+
+
+def sum_forms(parts: list[ufl.Form], cell_count: int) -> ufl.Form:
+    """One form that DOLFINx can compile, from parts that it can compile."""
+    integrals = [integral for part in parts for integral in part.integrals()]
+    cells = [i for i in integrals if i.integral_type() == "cell"]
+    # FFCx confuses a one-point rule with another in the same kernel, so each gets its own.
+    if all(i.subdomain_data() is None for i in cells):
+        everywhere = [(n, np.arange(cell_count, dtype=np.int32)) for n in range(len(cells))]
+        cells = [
+            i.reconstruct(subdomain_id=n, subdomain_data=everywhere) for n, i in enumerate(cells)
+        ]
+    facets = [i for i in integrals if i.integral_type() != "cell"]
+    markers = [
+        m for i in facets if isinstance(i.subdomain_data(), list) for m in i.subdomain_data()
+    ]
+    return ufl.Form(
+        cells
+        + [
+            i.reconstruct(subdomain_data=markers) if isinstance(i.subdomain_data(), list) else i
+            for i in facets
+        ]
+    )

@@ -1,29 +1,54 @@
 """The Jacobian of the discrete equations, as this rank's share of its blocks."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Local
 from fempop.discretisation.space import Space
 
-if TYPE_CHECKING:
-    from fempop.discretisation.average import KernelCorrection
+
+class Action(Protocol):
+    """A part of the Jacobian that is not sparse, such as a kernel's, in one `row` of unknowns."""
+
+    @property
+    def row(self) -> int: ...
+
+    @property
+    def slopes(self) -> Mapping[int, NDArray]:
+        """For each unknown that it acts on, local values that are zero where it does not."""
+
+    @property
+    def size(self) -> int:
+        """How many entries it would have as a matrix."""
+
+    def __call__(self, direction: Local, product: NDArray) -> None:
+        """Add its product with `direction` to this rank's contributions."""
+
+    def transposed(self, direction: Local, product: NDArray) -> None:
+        """The same for its transpose."""
+
+    def entries(self, index: Sequence[NDArray]) -> list[tuple[NDArray, NDArray, NDArray]]:
+        """The whole row, sparse blocks included, as rows, columns and values.
+
+        `index` gives, for each unknown, the global row of each local value.
+        """
 
 
 class Jacobian:
     """Each block is absent, diagonal, or has the mesh's full pattern; no zeros are stored for it.
 
-    Kernels are not sparse. Each adds a sparse likeness of itself to the blocks, which serves to
-    precondition, and the difference as one of the `corrections`.
+    A kernel is not sparse. It adds a sparse approximation of itself to the blocks, which serves to
+    precondition, and the difference as one of the `actions`.
     """
 
     def __init__(self, space: Space) -> None:
         self.space = space
         self.diagonal: dict[tuple[int, int], NDArray] = {}
         self.full: dict[tuple[int, int], NDArray] = {}
-        self.corrections: list[KernelCorrection] = []
-        """Each takes local rows of values, and adds its product to other local rows."""
+        self.actions: list[Action] = []
 
     def add_diagonal(self, row: int, column: int, values: NDArray) -> None:
         if (row, column) in self.full:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fempop.arrays import Local, Owned
 from fempop.errors import InputError
 
 
@@ -47,10 +48,10 @@ class Numbering:
         if comm.size > 1:
             self._graph = star_forest(comm, self.starts, self.index[self._others])
 
-    def spread(self, owned: NDArray) -> NDArray[np.float64]:
+    def spread(self, owned: Owned) -> Local:
         """Local rows of values from owned rows. The result must not be written to."""
         if self._graph is None:
-            return owned.take(self.index, axis=1) if len(self._others) else owned
+            return Local(owned.take(self.index, axis=1) if len(self._others) else owned)
         local = np.empty((len(owned), self.local_size))
         local[:, self._take] = owned
         received = np.empty(len(self._others))
@@ -58,9 +59,9 @@ class Numbering:
             self._graph.bcastBegin(MPI.DOUBLE, source, received, MPI.REPLACE)
             self._graph.bcastEnd(MPI.DOUBLE, source, received, MPI.REPLACE)
             target[self._others] = received
-        return local
+        return Local(local)
 
-    def collect(self, local: NDArray) -> NDArray[np.float64]:
+    def collect(self, local: NDArray) -> Owned:
         """Owned rows of sums from local rows of contributions."""
         if self._graph is None and not len(self._others):
             return local
@@ -73,6 +74,12 @@ class Numbering:
             self._graph.reduceBegin(MPI.DOUBLE, sent, target, MPI.SUM)
             self._graph.reduceEnd(MPI.DOUBLE, sent, target, MPI.SUM)
         return owned
+
+    def on_owners(self, owned: NDArray | float) -> NDArray[np.float64]:
+        """Local contributions whose sums are these values."""
+        local = np.zeros(self.local_size)
+        local[self.owned] = owned
+        return local
 
     def rows(self, field: int, count: int) -> NDArray[np.int32]:
         """The PETSc row of each local value of one of `count` fields, stored rank by rank."""

@@ -25,8 +25,8 @@ class Seeding:
                 slope = derivative(rate, species.name)
                 constant = slope.names <= equations.environment.constants.keys()
                 multiplies[row] |= not constant or equations.environment.evaluate(slope, 0.0) > 0
-            if species.name in equations.extra_uses:
-                self.seeds[row] |= np.isin(names, equations.extra_uses[species.name])
+            if (extra := equations.species[row].extra) is not None:
+                self.seeds[row] |= np.isin(names, list(extra.names))
                 multiplies[row] = True
         for row, field in enumerate(model.fields, equations.species_count):
             self.seeds[row] = np.isin(names, list(field.source.names))

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.sites import Sites
 from fempop.domain.arrays import Remarks
-from fempop.domain.raster import read_raster
-from fempop.domain.raster_times import Slices
+from fempop.domain.maps.raster import read_raster
+from fempop.domain.maps.raster_times import Slices
 from fempop.scenario.table import Table
 
 _ROUND_OFF = 1e-12

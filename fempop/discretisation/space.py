@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,14 +16,20 @@ import scipy.sparse
 import ufl
 from numpy.typing import NDArray
 
+from fempop.arrays import Floats
 from fempop.discretisation.compiler import compile_form
 from fempop.discretisation.numbering import Numbering
+from fempop.domain.arrays import share_above_zero
 from fempop.domain.domain import Domain
 from fempop.parallel import reduce
+from fempop.scenario.table import Table
 
 
 class Space:
     """Lagrange elements on a domain. Arrays cover this rank's own cells and are in local layout."""
+
+    has_geometry = True
+    """Whether it has distances and directions, and so a mesh that can be too coarse."""
 
     def __init__(self, domain: Domain, degree: int) -> None:
         mesh = domain.mesh
@@ -45,15 +52,15 @@ class Space:
         edges = corners[:, 1:] - corners[:, :1]
         self.volumes = np.abs(np.linalg.det(edges)) / math.factorial(self.dimension)
         self.corner_weights = self._corner_weights()
-        """The integral of each basis function over each cell; for a patch, a share of 1."""
-        self.weights = self.region_weights(slice(None))
-        """The integral of each owned node's basis function, which is its lumped mass."""
-        self.measure = float(reduce(self.comm, self.weights.sum()))
-        self.masses = self.weights
-        """Positive weights of about the same size, which those of higher degrees are not."""
+        """The integral of each basis function over each cell."""
+        self.lumped_mass = self.region_weights(slice(None))
+        """The integral of each owned node's basis function. These weights integrate exactly."""
+        self.measure = float(reduce(self.comm, self.lumped_mass.sum()))
+        self.node_volumes = self.lumped_mass
+        """Each owned node's share of the domain. Above degree 1, `lumped_mass` can be zero."""
         if degree > 1:
             shares = np.repeat(self.volumes / self.element.dim, self.element.dim)
-            self.masses = self.numbering.collect(
+            self.node_volumes = self.numbering.collect(
                 add_at(self.cell_dofs, shares, self.local_size)[None]
             )[0]
 
@@ -62,7 +69,7 @@ class Space:
         laplacian = self.conductance * ufl.inner(ufl.grad(trial), ufl.grad(self.test)) * ufl.dx
         self._pattern(compile_form(laplacian, self.comm))
         if degree > 1:
-            self.mass = self.matrix(
+            self.mass_matrix = self.matrix(
                 self.assemble(compile_form(trial * self.test * ufl.dx, self.comm))
             )
 
@@ -83,6 +90,45 @@ class Space:
         extent = self.upper - self.lower
         return (self.points - self.lower) / np.where(extent > 0, extent, 1)
 
+    def positions(self) -> Floats:
+        """The values of x, y and z in expressions, at the local nodes."""
+        return self.points
+
+    def listed_values(self, table: Table, key: str) -> Floats:
+        """Local values from a list in a scenario."""
+        raise table.error(key, "a list gives one value per patch. On a mesh, use an expression.")
+
+    def measure_above(self, values: Floats, level: float) -> float:
+        """The length, area or volume in which owned values reach a level."""
+        corners, volumes = self._pieces
+        excess = self.numbering.spread(values[None])[0] - level
+        return float(reduce(self.comm, volumes @ share_above_zero(excess[corners])))
+
+    @functools.cached_property
+    def _pieces(self) -> tuple[NDArray, Floats]:
+        pieces = self.linear_cells()
+        corners = self.cell_dofs[:, pieces].reshape(-1, pieces.shape[1])
+        return corners, np.repeat(self.volumes / len(pieces), len(pieces))
+
+    def describe(self) -> dict[str, Any]:
+        """Its part of the summary's `domain`."""
+        return {
+            "cells": int(reduce(self.comm, len(self.cell_dofs))),
+            "measure": self.measure,
+            "nodes": int(self.numbering.starts[-1]),
+            "dimension": self.dimension,
+            "periodic": list(self.domain.periodic),
+        }
+
+    def describe_values(self, values: Floats) -> dict[str, Any]:
+        """What the summary says of owned values, beyond their totals and extremes."""
+        return {}
+
+    def checksums(self, pattern: Floats) -> dict[str, float]:
+        """By scenario key, this rank's share of a sum that a change in that key would disturb."""
+        regions = self.domain.regions.items()
+        return {f"domain.regions.{n}": pattern[self.cell_dofs[c]].sum() for n, c in regions}
+
     def linear_cells(self) -> NDArray:
         """Cuts a cell into the straight simplices between its nodes, by Freudenthal's rule."""
         lattice = np.rint(self.element.points * self.degree).astype(int)
@@ -97,16 +143,11 @@ class Space:
 
     def place(self, dof: int, digits: int = 6) -> str:
         """A local node's position, for a message, to so many digits of the domain's size."""
-        if self.domain.patches:
-            return f"patch {self.points[dof, 0]:.0f}"
         decimals = digits - 1 - math.floor(math.log10(np.max(self.upper - self.lower)))
         position = zip("xyz", self.points[dof, : self.dimension].round(decimals), strict=False)
         return ", ".join(f"{axis} = {value + 0:.12g}" for axis, value in position)
 
     def _corner_weights(self) -> NDArray[np.float64]:
-        if self.domain.patches:
-            links = np.bincount(self.cell_dofs.ravel(), minlength=self.local_size).astype(float)
-            return 1 / self.numbering.spread(self.numbering.collect(links[None]))[0][self.cell_dofs]
         points, weights = basix.make_quadrature(self.element.cell_type, self.degree)
         shares = weights @ self.element.tabulate(0, points)[0, :, :, 0] / weights.sum()
         return np.outer(self.volumes, shares)
@@ -117,13 +158,8 @@ class Space:
         return self.numbering.collect(local[None])[0]
 
     def _conductance(self) -> dolfinx.fem.Function | int:
-        """A factor on fluxes: 1 on a mesh; on patches, what makes a link act with its weight."""
-        if self.domain.link_weights is None:
-            return 1
-        factor = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh, ("DG", 0)))
-        cells = factor.function_space.dofmap.list.ravel()
-        factor.x.array[cells] = self.domain.link_weights * self.volumes
-        return factor
+        """A factor on every flux."""
+        return 1
 
     def _pattern(self, laplacian: dolfinx.fem.Form) -> None:
         # Every block of the Jacobian is assembled in this one matrix. Ghost rows stay where they

@@ -6,10 +6,10 @@ from numpy.typing import NDArray
 from fempop.discretisation.space import Space
 from fempop.errors import InputError
 from fempop.parallel import together
-from fempop.results.frames import Frame, read_frame
-from fempop.results.locate import interpolation
-from fempop.results.result import load
 from fempop.scenario.table import Table
+from fempop.storage.frames import Frame, read_frame
+from fempop.storage.locate import interpolation
+from fempop.storage.reader import open_stored
 
 
 def stored_values(table: Table, space: Space) -> NDArray[np.float64]:
@@ -22,7 +22,7 @@ def stored_values(table: Table, space: Space) -> NDArray[np.float64]:
     with together(space.comm):
         if everywhere is not None:
             try:
-                frame = load(path).frame(time) if path.is_dir() else read_frame(path)
+                frame = open_stored(path).frame(time) if path.is_dir() else read_frame(path)
                 values = _interpolate(frame, name, np.concatenate(everywhere))
             except InputError as error:
                 raise table.error("state", str(error)) from None

@@ -4,53 +4,81 @@
 terms that are linear or lumped, without a loop over cells.
 """
 
+import abc
 import functools
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Iterable
 
 import dolfinx
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from fempop.arrays import Floats, Local
 from fempop.discretisation.compiler import compile_form
-from fempop.discretisation.environment import (
-    EVERYWHERE,
-    Environment,
-    Given,
-    Pointwise,
-    Selection,
-)
+from fempop.discretisation.environment import EVERYWHERE, Environment, Selection
 from fempop.discretisation.jacobian import Jacobian
-from fempop.discretisation.space import Space, add_at
+from fempop.discretisation.pointwise import Coefficient, Pointwise
+from fempop.discretisation.space import add_at
+from fempop.discretisation.translate import Translator
+from fempop.expressions.calculus import derivative
 from fempop.expressions.evaluate import NUDGES, off_zero
-from fempop.expressions.tree import Expr
+from fempop.expressions.tree import ZERO, Expr
+
+_RELATIVE_NUDGE = 1e-12
+"""Where a form has no slope at 0, it is taken at this share of the unknown's size."""
 
 
-class Term(Protocol):
-    """A part of R in one row of unknowns. `local` holds the values of all the unknowns."""
+class Term(abc.ABC):
+    """A part of R in one row of unknowns. `local` holds the values of all the unknowns.
 
-    row: int
+    Solvers and analyses know a term only by what it says of itself here.
+    """
 
-    def residual(self, t: float, local: NDArray) -> NDArray: ...
+    gain: Expr | None = ZERO
+    """The rate at which it adds to its unknown: `ZERO` if it only moves it, and None if unknown."""
+    at_boundary = False
+    """Whether that gain comes across a boundary."""
+    is_symmetric = True
+    """Whether its part of its unknown's own block of the Jacobian is sure to be symmetric."""
 
-    def linearise(self, t: float, local: NDArray, jacobian: Jacobian) -> None: ...
+    def __init__(self, row: int, environment: Environment, names: Iterable[str]) -> None:
+        self.row, self.environment = row, environment
+        self.names = frozenset(names)
+        """The symbols that it depends on."""
+
+    @abc.abstractmethod
+    def residual(self, t: float, local: Local) -> Floats:
+        """This rank's contributions to the local nodes."""
+
+    @abc.abstractmethod
+    def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
+        """Add its Jacobian: as sparse blocks, and as an `Action` for what is not sparse."""
+
+    def parameter_derivative(self, t: float, local: Local, name: str, step: float) -> Floats:
+        """∂R/∂p for a constant p. A term with no formula for it takes a difference over `step`."""
+        with self.environment.perturbed(name, step):
+            moved = self.residual(t, local)
+        return (moved - self.residual(t, local)) / step
+
+    @property
+    def has_infinite_slope(self) -> bool:
+        """Whether the last `linearise` met one on this rank, as that of √u at 0."""
+        return False
 
 
-class FormTerm:
+class FormTerm(Term):
     """A UFL form, assembled by DOLFINx, with the Jacobian that UFL derives."""
 
-    def __init__(
-        self,
-        row: int,
-        form: ufl.Form,
-        space: Space,
-        functions: Sequence[dolfinx.fem.Function],
-        refresh: Callable[[float], None],
-    ) -> None:
-        self.row, self.form, self._space, self._refresh = row, form, space, refresh
-        self._functions = {n: f for n, f in enumerate(functions) if f in form.coefficients()}
-        self._residual = compile_form(form, space.comm)
+    is_symmetric = False
+
+    def __init__(self, row: int, form: ufl.Form, to_ufl: Translator) -> None:
+        """`to_ufl` made the form's coefficients."""
+        functions = enumerate(to_ufl.functions.values())
+        self._functions = {n: f for n, f in functions if f in form.coefficients()}
+        unknowns = [function.name for function in self._functions.values()]
+        super().__init__(row, to_ufl.environment, [*unknowns, *to_ufl.names_in(form)])
+        self.form, self._space, self._refresh = form, to_ufl.space, to_ufl.refresh
+        self._residual = compile_form(form, self._space.comm)
         self._gathers: dict[dolfinx.fem.Form, dict] = {}
 
     @functools.cached_property
@@ -79,21 +107,22 @@ class FormTerm:
             function.x.array[:] = local[n]
         return dolfinx.fem.pack_coefficients(form)
 
-    def residual(self, t: float, local: NDArray) -> NDArray:
+    def residual(self, t: float, local: Local) -> Floats:
         self._refresh(t)
         coefficients = self._coefficients(self._residual, local)
         return dolfinx.fem.assemble_vector(
             np.zeros(local.shape[1]), self._residual, coeffs=coefficients
         )
 
-    def linearise(self, t: float, local: NDArray, jacobian: Jacobian) -> None:
+    def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
         self._refresh(t)
         for column, form in self._derivatives.items():
             values = self._space.assemble(form, self._coefficients(form, local))
-            if not np.isfinite(
-                values.sum()
-            ):  # such as the slope of √u at 0, so look just beside it
-                nudges = np.maximum(1e-12 * np.abs(local).max(axis=1, keepdims=True), NUDGES[1])
+            # Such as the slope of √u at 0, so look just beside it.
+            if not np.isfinite(values.sum()):
+                nudges = np.maximum(
+                    _RELATIVE_NUDGE * np.abs(local).max(axis=1, keepdims=True), NUDGES[1]
+                )
                 values = self._space.assemble(
                     form, self._coefficients(form, off_zero(local, nudges))
                 )
@@ -101,26 +130,34 @@ class FormTerm:
             jacobian.add_full(self.row, column, values)
 
 
-class LaplacianTerm:
+class LaplacianTerm(Term):
     """−c Δu for a coefficient c that is the same everywhere: one product with a stored matrix."""
 
     def __init__(self, row: int, coefficient: Expr, environment: Environment) -> None:
-        self.row, self._stiffness = row, environment.space.stiffness
-        self._coefficient = Given(environment, coefficient)
+        super().__init__(row, environment, {*coefficient.names, environment.unknowns[row]})
+        self._expression, self._stiffness = coefficient, environment.space.stiffness
+        self._coefficient = Coefficient(environment, coefficient)
 
-    def residual(self, t: float, local: NDArray) -> NDArray:
+    def residual(self, t: float, local: Local) -> Floats:
         return self._coefficient.at(t) * (self._stiffness @ local[self.row])
 
-    def linearise(self, t: float, local: NDArray, jacobian: Jacobian) -> None:
+    def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
         jacobian.add_full(self.row, self.row, self._coefficient.at(t) * self._stiffness.data)
 
+    def parameter_derivative(self, t: float, local: Local, name: str, step: float) -> Floats:
+        slope = self.environment.evaluate(derivative(self._expression, name), t)
+        if not np.isfinite(slope):
+            return super().parameter_derivative(t, local, name, step)
+        return slope * (self._stiffness @ local[self.row])
 
-class LumpedTerm:
+
+class LumpedTerm(Term):
     """A gain at a given rate, integrated by the sites' weights over the domain or some facets."""
 
     def __init__(
         self, row: int, rate: Expr, environment: Environment, facets: NDArray | None = None
     ) -> None:
+        super().__init__(row, environment, rate.names)
         space, sites = environment.space, environment.sites
         where: Selection = EVERYWHERE
         weights = sites.weights
@@ -129,17 +166,32 @@ class LumpedTerm:
             shares = np.repeat(space.facet_areas(facets) / space.dimension, space.dimension)
             where = np.unique(corners)
             weights = add_at(corners, shares, len(sites.dofs))[where]
-        self.row, self.rate = row, Pointwise(environment, rate, where)
+        self._expression, self._where = rate, where
+        self._rate = Pointwise(environment, rate, where)
+        self._in_parameter: dict[str, Pointwise] = {}
         self._weights, self._size = -weights, space.local_size
 
     def _integrate(self, values: NDArray) -> NDArray:
-        if isinstance(self.rate.dofs, slice):
+        if isinstance(self._rate.dofs, slice):
             return self._weights * values
-        return add_at(self.rate.dofs, self._weights * values, self._size)
+        return add_at(self._rate.dofs, self._weights * values, self._size)
 
-    def residual(self, t: float, local: NDArray) -> NDArray:
-        return self._integrate(self.rate.values(t, local))
+    def residual(self, t: float, local: Local) -> Floats:
+        return self._integrate(self._rate.values(t, local))
 
-    def linearise(self, t: float, local: NDArray, jacobian: Jacobian) -> None:
-        for column, slope in self.rate.slopes(t, local).items():
+    def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
+        for column, slope in self._rate.slopes(t, local).items():
             jacobian.add_diagonal(self.row, column, self._integrate(slope))
+
+    def parameter_derivative(self, t: float, local: Local, name: str, step: float) -> Floats:
+        if name not in self._in_parameter:
+            slope = derivative(self._expression, name)
+            self._in_parameter[name] = Pointwise(self.environment, slope, self._where)
+        values = self._in_parameter[name].values(t, local)
+        if not np.isfinite(values.sum()):  # as for the power p in uᵖ, at u = 0
+            return super().parameter_derivative(t, local, name, step)
+        return self._integrate(values)
+
+    @property
+    def has_infinite_slope(self) -> bool:
+        return self._rate.has_infinite_slope

@@ -7,7 +7,8 @@ from typing import Any
 import dolfinx
 import ufl
 
-from fempop.discretisation.environment import Environment, Given
+from fempop.discretisation.environment import Environment
+from fempop.discretisation.pointwise import Coefficient
 from fempop.errors import InputError
 from fempop.expressions.tree import Expr, walk
 
@@ -33,7 +34,7 @@ class Translator:
         self, environment: Environment, functions: Mapping[str, dolfinx.fem.Function]
     ) -> None:
         self.environment, self.functions, self.space = environment, functions, environment.space
-        self._coefficients: dict[tuple[Expr, bool], tuple[Given, Any]] = {}
+        self._coefficients: dict[tuple[Expr, bool], tuple[Coefficient, Any]] = {}
 
     def __call__(
         self, expression: Expr, *, continuous: bool = False, at: Callable = lambda f: f
@@ -50,7 +51,9 @@ class Translator:
             if not node.args:
                 done[node] = at(self.functions[node.name])
                 continue
-            args = [done[a] if a in done else self._given(a, continuous, at) for a in node.args]
+            args = [
+                done[a] if a in done else self._coefficient(a, continuous, at) for a in node.args
+            ]
             if node.op == "^" and node.args[1].op == "number" and node.args[1].value.is_integer():
                 args[1] = int(node.args[1].value)
             operation = _OPERATIONS.get(node.op) or getattr(ufl, node.op, None)
@@ -60,9 +63,9 @@ class Translator:
                     "used in a reaction; elsewhere, use comparisons."
                 )
             done[node] = operation(*args)
-        return done[expression] if done else self._given(expression, continuous, at)
+        return done[expression] if done else self._coefficient(expression, continuous, at)
 
-    def _given(self, expression: Expr, continuous: bool, at: Callable) -> Any:
+    def _coefficient(self, expression: Expr, continuous: bool, at: Callable) -> Any:
         uniform = self.environment.is_uniform(expression)
         key = (expression, continuous or self.environment.sites.are_nodes)
         if key not in self._coefficients:
@@ -72,19 +75,25 @@ class Translator:
                 coefficient = dolfinx.fem.Function(
                     self.space.functions if key[1] else self.space.broken
                 )
-            self._coefficients[key] = (Given(self.environment, expression), coefficient)
+            self._coefficients[key] = (Coefficient(self.environment, expression), coefficient)
         coefficient = self._coefficients[key][1]
         return coefficient if uniform else at(coefficient)
 
+    def names_in(self, form: ufl.Form) -> frozenset[str]:
+        """The symbols behind those of its coefficients that are in a form."""
+        used = {*form.coefficients(), *form.constants()}
+        parts = [part for (part, _), (_, made) in self._coefficients.items() if made in used]
+        return frozenset().union(*(part.names for part in parts))
+
     def refresh(self, t: float) -> None:
         sites = self.environment.sites
-        for (_, continuous), (given, coefficient) in self._coefficients.items():
-            if not given.refresh(t):
+        for (_, continuous), (source, coefficient) in self._coefficients.items():
+            if not source.refresh(t):
                 continue
             if isinstance(coefficient, dolfinx.fem.Constant):
-                coefficient.value = given.value
+                coefficient.value = source.value
             elif continuous:
-                coefficient.x.array[:] = sites.to_nodes(given.value)
+                coefficient.x.array[:] = sites.to_nodes(source.value)
             else:
                 dofs = self.space.broken.dofmap.list[: len(sites.corners)]
-                coefficient.x.array[dofs] = given.value[sites.corners]
+                coefficient.x.array[dofs] = source.value[sites.corners]

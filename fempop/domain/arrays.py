@@ -8,8 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-type Floats = NDArray[np.float64]
-type Indices = NDArray[np.int64]
+from fempop.arrays import Floats, Indices
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
@@ -109,3 +108,25 @@ def compact(mesh: MeshArrays) -> MeshArrays:
         boundaries=boundaries,
         depth=depth,
     )
+
+
+def share_above_zero(values: NDArray) -> NDArray[np.float64]:
+    """The share of each simplex in which the linear function with these corner values is ≥ 0."""
+    count, above = values.shape[1], (values >= 0) @ np.ones(values.shape[1], dtype=int)
+    shares = 1.0 * (above == count)
+    for number in range(1, count):
+        cut = np.flatnonzero(above == number)
+        ordered = np.sort(values[cut], axis=1)
+        if number == 1:
+            shares[cut] = _corner(ordered[:, -1:], ordered[:, :-1])
+        elif number == count - 1:
+            shares[cut] = 1 - _corner(ordered[:, :1], ordered[:, 1:])
+        else:  # a wedge of a tetrahedron
+            (c, d), (a, b) = -ordered.T[:2], ordered.T[2:]
+            wedge = (a * b) ** 2 + a * b * (a + b) * (c + d) + (a * a + a * b + b * b) * c * d
+            shares[cut] = wedge / ((a + c) * (a + d) * (b + c) * (b + d))
+    return shares
+
+
+def _corner(tip: NDArray, others: NDArray) -> NDArray[np.float64]:
+    return (tip / (tip - others)).prod(axis=1)

@@ -5,20 +5,21 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fempop.domain import adopt, geography
 from fempop.domain.arrays import MeshArrays, Remarks
-from fempop.domain.distribute import distribute
 from fempop.domain.domain import Domain
-from fempop.domain.files import read_mesh
 from fempop.domain.formats import features
-from fempop.domain.interval import mesh_interval
-from fempop.domain.marking import mark_boundaries, mark_regions
-from fempop.domain.mesher import mesh_plan
-from fempop.domain.placement import on_map, questioned
-from fempop.domain.quality import delaunay_notices
-from fempop.domain.regions import read_regions
-from fempop.domain.shapes import SHAPES
-from fempop.domain.sizing import read_sizing
+from fempop.domain.geometry.regions import read_regions
+from fempop.domain.geometry.shapes import SHAPES
+from fempop.domain.maps import geography
+from fempop.domain.maps.placement import on_map, questioned
+from fempop.domain.meshing import adopt
+from fempop.domain.meshing.distribute import distribute
+from fempop.domain.meshing.files import read_mesh
+from fempop.domain.meshing.interval import mesh_interval
+from fempop.domain.meshing.marking import mark_boundaries, mark_regions
+from fempop.domain.meshing.mesher import mesh_plan
+from fempop.domain.meshing.quality import delaunay_notices
+from fempop.domain.meshing.sizing import read_sizing
 from fempop.errors import suggest
 from fempop.parallel import on_root
 from fempop.scenario.limits import Limits
@@ -89,7 +90,7 @@ def _from_file(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
     path = on_root(comm, lambda: table.path("file"))
     suffix = path.suffix.lower()
     if suffix in features.SUFFIXES:
-        from fempop.domain.outline import mesh_outline
+        from fempop.domain.meshing.outline import mesh_outline
 
         table.allow([*features.KEYS, *_PLANE])
         return distribute(lambda: mesh_outline(table, limits), comm)

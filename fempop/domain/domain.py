@@ -10,7 +10,21 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """Where a model lives. Every rank has the same names, in the same order."""
+    """Where a model lives: a mesh, with named regions and boundaries.
+
+    Take one from a `Problem`, and give it to another to use the same mesh again. Its arguments are
+    the attributes below. Every rank has the same names, in the same order.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> scenario = fempop.Scenario(domain={"shape": "interval"}, species={"u": {"diffusion": 1}})
+    >>> domain = fempop.Problem(scenario).domain
+    >>> list(domain.boundaries)
+    ['left', 'right']
+    >>> fempop.Problem(scenario.set({"species.u.diffusion": 2}), domain=domain).mesh is domain.mesh
+    True
+    """
 
     mesh: dolfinx.mesh.Mesh
     """Straight-sided intervals, triangles or tetrahedra."""

@@ -9,7 +9,9 @@ import dolfinx
 import numpy as np
 import ufl
 
+from fempop.arrays import Indices
 from fempop.domain import internals
+from fempop.domain.arrays import MeshArrays
 from fempop.domain.domain import Domain
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table, is_list
@@ -40,6 +42,14 @@ def build_patches(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
     )
     weights = np.array(list(links.values()))[mesh.topology.original_cell_index]
     return Domain(mesh, periodic=(0,) * (count == 1), patches=count, link_weights=weights)
+
+
+def survey_patches(domain: Domain, whole: MeshArrays) -> tuple[dict[str, float], Indices]:
+    """The summary's `domain`, and the cells to store. Those of no weight only hold lone patches."""
+    order, count = np.argsort(domain.mesh.topology.original_cell_index), domain.patches
+    links = whole.cells[np.asarray(domain.link_weights)[order] > 0]
+    sizes = {"cells": count, "measure": float(count), "nodes": count, "dimension": 1}
+    return {**sizes, "patches": count, "links": len(links)}, links if len(links) else whole.cells
 
 
 def _links(table: Table, count: int) -> dict[tuple[int, int], float]:

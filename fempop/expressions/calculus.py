@@ -1,7 +1,7 @@
 """Exact derivatives of expressions."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 from fempop.expressions.evaluate import evaluate
 from fempop.expressions.operations import OPERATIONS
@@ -51,8 +51,3 @@ def at_zero(expression: Expr, names: Collection[str]) -> Expr:
             rules = {"*": any(zeros), "/": zeros[0], "^": zeros[0], "where": all(zeros[1:])}
             left[node] = ZERO if rules.get(node.op) else call(node.op, *args)
     return left[expression]
-
-
-def vanishes(expression: Expr, constants: Mapping[str, float]) -> bool:
-    """Whether it is zero for every state, because a constant factor is."""
-    return at_zero(expression, [name for name, value in constants.items() if value == 0]) is ZERO

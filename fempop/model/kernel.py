@@ -1,5 +1,6 @@
 """The kernels of nonlocal averages, (φ∗g)(x) = ∫ φ(y) g(x − y) dy."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,9 @@ KERNEL_KEYS = ("kernel", "radius", "asymmetry", "direction", "edge")
 
 # How far each shape reaches, in radii: beyond, less than 1e-7 of its weight is left.
 _REACH = {"step": 1.0, "gaussian": 4.5, "exponential": 20.0}
+# A transform takes so many samples on each side of the centre and along each chord, and is padded
+# to so many times their span. It is then right to about 1e-7.
+_SAMPLES, _CHORD_POINTS, _PADDING = 1024, 64, 32
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,36 @@ class Kernel:
             raise self.table.error("asymmetry", "must lie between −1 and 1 for this kernel.")
         profile = distance <= 1 if self.shape == "step" else np.exp(-distance)
         return profile * (1 + asymmetry * np.sign(along))
+
+    def is_isotropic(self, constants: Mapping[str, float]) -> bool:
+        """Whether it is sure to be the same in every direction."""
+        return not isinstance(self.shape, Expr) and not evaluate(self.asymmetry, constants)
+
+    def transform(
+        self, constants: Mapping[str, float], dimension: int, angle: float
+    ) -> Callable[[NDArray], NDArray]:
+        """k ↦ ∫ φ(y) exp(−i k y·direction) dy, from the kernel's projection on that direction."""
+        from scipy.interpolate import CubicSpline
+
+        reach, count, padding = self.reach(constants), _SAMPLES, _PADDING
+        along = (np.arange(-count, count) + 0.5) * (reach / count)
+        if dimension == 1:
+            weights = self.density([along], constants)
+        else:
+            nodes, shares = np.polynomial.legendre.leggauss(_CHORD_POINTS)
+            chords = np.sqrt(reach**2 - along**2)
+            s, t = along[:, None], chords[:, None] * nodes
+            offsets = [
+                s * math.cos(angle) - t * math.sin(angle),
+                s * math.sin(angle) + t * math.cos(angle),
+            ]
+            weights = chords * (self.density(offsets, constants) @ shares)
+        k = 2 * math.pi * np.fft.rfftfreq(2 * count * padding, reach / count)
+        table = np.fft.rfft(weights / weights.sum(), 2 * count * padding) * np.exp(
+            -1j * k * along[0]
+        )
+        spline = CubicSpline(k, table * np.sinc(k * reach / count / (2 * math.pi)))
+        return lambda q: np.where(q < k[-1], spline(np.minimum(q, k[-1])), 0)
 
 
 def read_kernel(table: Table, dimension: int, expand: Callable[[Expr], Expr]) -> Kernel:

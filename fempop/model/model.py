@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from fempop.expressions.tree import ZERO, Expr, symbol
-from fempop.model.kernel import Kernel
+from fempop.model.fields import Field
 from fempop.scenario.table import Table
 
 AXES = ("x", "y", "z")
@@ -70,39 +70,18 @@ class Species:
 
 
 @dataclass(frozen=True)
-class Smoothing:
-    """−εΔφ + φ = g with no flux; or, given an axis, −εΔφ + φ = ∂g/∂axis with φ = 0 on the edge."""
-
-    name: str
-    source: Expr
-    table: Table
-    epsilon: Expr
-    axis: int | None = None
-
-
-@dataclass(frozen=True)
-class Average:
-    """φ = kernel ∗ g."""
-
-    name: str
-    source: Expr
-    table: Table
-    kernel: Kernel
-
-
-@dataclass(frozen=True)
 class Model:
     species: tuple[Species, ...]
-    fields: tuple[Smoothing | Average, ...]
+    fields: tuple[Field, ...]
     """Each after those that it uses."""
     local_fields: Mapping[str, Expr]
     """Fields with ε = 0 or a radius of 0. They are written out where used, and kept for output."""
-    constants: Mapping[str, float]
-    """The parameters that are plain numbers, and so can be changed without reading anything."""
+    constants: tuple[str, ...]
+    """The names of the parameters that are plain numbers. Their values are no part of the model."""
     varying: Mapping[str, Expr]
     """The other parameters, as they are written out where used."""
-    pinned: frozenset[str]
-    """The constants whose present values made a field local."""
+    structural: frozenset[str]
+    """The constants whose present values made a field local, so that others need another model."""
     data: Mapping[str, tuple[Table, str]]
     """For each symbol that stands for a raster, list, callable, Function or stored state: the
     table and the key that give it."""
@@ -115,7 +94,7 @@ class Model:
     @property
     def unknowns(self) -> tuple[str, ...]:
         """The names of the species, then of the fields."""
-        return tuple(item.name for item in (*self.species, *self.fields))
+        return (*(each.name for each in self.species), *(field.name for field in self.fields))
 
     def expressions(self) -> Iterator[Expr]:
         """Everything that shapes the dynamics."""

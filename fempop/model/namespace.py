@@ -10,29 +10,30 @@ from fempop.scenario.table import Table, is_list
 _RESERVED = ("x", "y", "z", "t", *KEYWORDS)
 
 
-class Habitat(NamedTuple):
+class DomainInfo(NamedTuple):
     """What a model needs to know of its domain."""
 
     dimension: int
     regions: tuple[str, ...] = ()
     boundaries: tuple[str, ...] = ()
-    patches: bool = False
+    has_geometry: bool = True
+    """Whether it has distances and directions, which a network of patches has not."""
     geographic: bool = False
     has_depth: bool = False
 
 
 class Namespace:
-    def __init__(self, scenario: Table, habitat: Habitat, size_limit: int) -> None:
+    def __init__(self, scenario: Table, domain: DomainInfo, size_limit: int) -> None:
         self._size_limit = size_limit
         self._definitions: dict[str, Expr] = {}
-        self._owners = {canonical(name): "a region" for name in habitat.regions}
-        self.names = ["x", "y", "z", "t", *habitat.regions]
+        self._owners = {canonical(name): "a region" for name in domain.regions}
+        self.names = ["x", "y", "z", "t", *domain.regions]
         for key in ("species", "fields", "parameters", "terms"):
             for name in scenario.table(key):
                 self.claim(scenario.table(key), name)
-        if habitat.geographic:
+        if domain.geographic:
             self.names += [name for name in ("lon", "lat") if name not in self.names]
-        if habitat.has_depth and "depth" not in self.names:
+        if domain.has_depth and "depth" not in self.names:
             self.names.append("depth")
 
     def claim(self, table: Table, key: str, name: str | None = None) -> None:

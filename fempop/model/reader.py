@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from fempop.errors import suggest
 from fempop.expressions.tree import ONE, ZERO, Expr, symbol
+from fempop.model.fields import Average, Field, SmoothGradient, Smoothing
 from fempop.model.kernel import KERNEL_KEYS, read_kernel
-from fempop.model.model import AXES, COMPASS, Average, Condition, Model, Smoothing, Species
-from fempop.model.namespace import Habitat, Namespace, data_symbol, is_data, refuse_names
+from fempop.model.model import AXES, COMPASS, Condition, Model, Species
+from fempop.model.namespace import DomainInfo, Namespace, data_symbol, is_data, refuse_names
 from fempop.scenario.constants import in_order
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table, is_list
@@ -21,21 +22,21 @@ _SPECIES_KEYS = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "v
 _CONDITIONS = ("dirichlet", "robin", "flux")
 
 
-def read_model(scenario: Table, habitat: Habitat, limits: Limits) -> Model:
-    return _Reader(scenario, habitat, limits).model()
+def read_model(scenario: Table, domain: DomainInfo, limits: Limits) -> Model:
+    return _Reader(scenario, domain, limits).model()
 
 
 class _Reader:
-    def __init__(self, scenario: Table, habitat: Habitat, limits: Limits) -> None:
-        self.scenario, self.habitat = scenario, habitat
-        self.space = Namespace(scenario, habitat, limits.expression_size)
+    def __init__(self, scenario: Table, domain: DomainInfo, limits: Limits) -> None:
+        self.scenario, self.domain = scenario, domain
+        self.namespace = Namespace(scenario, domain, limits.expression_size)
         self.species = scenario.table("species")
-        self.fields: list[Smoothing | Average] = []
+        self.fields: list[Field] = []
         self.vectors: dict[str, list[str]] = {}
         self.local_fields: dict[str, Expr] = {}
-        self.constants: dict[str, float] = {}
+        self.constants: list[str] = []
         self.varying: dict[str, Expr] = {}
-        self.pinned: set[str] = set()
+        self.structural: set[str] = set()
         self.data: dict[str, tuple[Table, str]] = {}
 
     def model(self) -> Model:
@@ -53,21 +54,21 @@ class _Reader:
             species=species,
             fields=tuple(self.fields),
             local_fields=self.local_fields,
-            constants=self.constants,
+            constants=tuple(self.constants),
             varying=self.varying,
-            pinned=frozenset(self.pinned),
+            structural=frozenset(self.structural),
             data=self.data,
             initial=initial,
             initial_table=initial_table,
             seed=self.scenario.integer("seed", 0, least=0),
-            dimension=self.habitat.dimension,
+            dimension=self.domain.dimension,
             table=self.scenario,
         )
 
     def _given(self, table: Table, key: str) -> Expr:
         """An expression, or a symbol for data."""
         if not is_data(table.get(key)):
-            return table.expression(key, self.space.names, noise=True)
+            return table.expression(key, self.namespace.names, noise=True)
         self.data[data_symbol(table, key).name] = (table, key)
         return data_symbol(table, key)
 
@@ -80,29 +81,29 @@ class _Reader:
         for name in in_order({name: tree.names for name, tree in trees.items()}, [table]):
             refuse_names(table, name, trees[name], later, "Move it to [terms].")
             if trees[name].names:
-                self.varying[name] = self.space.written_out(table, name, trees[name])
-                self.space.define(name, self.varying[name])
+                self.varying[name] = self.namespace.written_out(table, name, trees[name])
+                self.namespace.define(name, self.varying[name])
             else:
-                self.constants[name] = table.constants[name]
+                self.constants.append(name)
 
     def _terms_and_fields(self) -> None:
         terms, fields = self.scenario.table("terms"), self.scenario.table("fields")
         kinds = {name: self._kind(fields.table(name)) for name in fields}
         for name in (name for name, kind in kinds.items() if kind == "smooth_gradient"):
-            self.vectors[name] = [f"{name}_{axis}" for axis in AXES[: self.habitat.dimension]]
+            self.vectors[name] = [f"{name}_{axis}" for axis in AXES[: self.domain.dimension]]
             for component in self.vectors[name]:
-                self.space.claim(fields, name, component)
-        trees = {name: terms.expression(name, self.space.names) for name in terms}
+                self.namespace.claim(fields, name, component)
+        trees = {name: terms.expression(name, self.namespace.names) for name in terms}
         trees |= {
-            n: fields.table(n).expression(kind, self.space.names) for n, kind in kinds.items()
+            n: fields.table(n).expression(kind, self.namespace.names) for n, kind in kinds.items()
         }
         owner = {part: name for name, parts in self.vectors.items() for part in parts}
         uses = {name: [owner.get(n, n) for n in tree.names] for name, tree in trees.items()}
         for name in in_order(uses, [terms, fields]):
             table = terms if name in terms else fields
-            tree = self._scalar(table, name, self.space.written_out(table, name, trees[name]))
+            tree = self._scalar(table, name, self.namespace.written_out(table, name, trees[name]))
             if name in terms:
-                self.space.define(name, tree)
+                self.namespace.define(name, tree)
             else:
                 self._field(name, fields.table(name), kinds[name], tree)
 
@@ -117,17 +118,17 @@ class _Reader:
     def _field(self, name: str, table: Table, kind: str, source: Expr) -> None:
         key = "radius" if kind == "average" else "epsilon"
         is_local = table.number(key, least=0) == 0 and kind != "smooth_gradient"
-        width = self.space.expand(table.expression(key, table.constants))
+        width = self.namespace.expand(table.expression(key, table.constants))
         kernel = None
         if kind == "average":
-            kernel = read_kernel(table, self.habitat.dimension, self.space.expand)
+            kernel = read_kernel(table, self.domain.dimension, self.namespace.expand)
         if is_local:
-            self.space.define(name, source)
+            self.namespace.define(name, source)
             self.local_fields[name] = source
-            self.pinned |= width.names
+            self.structural |= width.names
         elif kernel is not None:
             self._needs_distance(table, kind, "Set its radius to 0, or use a smoothed field.")
-            if self.habitat.dimension > 2:
+            if self.domain.dimension > 2:
                 raise table.error(kind, "kernels work in 1D and 2D. In 3D, use a smoothed field.")
             self.fields.append(Average(name, source, table, kernel))
         elif kind == "smooth":
@@ -135,10 +136,10 @@ class _Reader:
         else:
             self._needs_distance(table, kind, "Use a smoothed field as `taxis`.")
             for axis, component in enumerate(self.vectors[name]):
-                self.fields.append(Smoothing(component, source, table, width, axis))
+                self.fields.append(SmoothGradient(component, source, table, width, axis))
 
     def _needs_distance(self, table: Table, key: str, cure: str) -> None:
-        if self.habitat.patches:
+        if not self.domain.has_geometry:
             reason = "has no meaning on patches, which have links but no distances or directions."
             raise table.error(key, f"{reason} {cure}")
 
@@ -148,7 +149,7 @@ class _Reader:
         return expression
 
     def _read(self, table: Table, key: str, default: float) -> Expr:
-        return self._scalar(table, key, self.space.read(table, key, default))
+        return self._scalar(table, key, self.namespace.read(table, key, default))
 
     def _species(self, name: str) -> Species:
         table = self.species.table(name)
@@ -172,23 +173,23 @@ class _Reader:
         if "velocity" not in table:
             return ()
         self._needs_distance(table, "velocity", "Remove it, or use `taxis`.")
-        value, count = table.get("velocity"), self.habitat.dimension
+        value, count = table.get("velocity"), self.domain.dimension
         if isinstance(value, str) and value in self.vectors:
             return tuple(map(symbol, self.vectors[value]))
         if isinstance(value, Mapping):
             return self._compass_velocity(table.table("velocity"))
         parts = list(value) if is_list(value) else [value]
-        trees = [table.parse("velocity", part, self.space.names) for part in parts]
+        trees = [table.parse("velocity", part, self.namespace.names) for part in parts]
         if len(trees) < count or any(tree is not ZERO for tree in trees[count:]):
             example = ", ".join(['"1"', '"0"', '"0"'][:count])
             raise table.error("velocity", f"needs one component for each axis, as in [{example}].")
-        trees = [self.space.written_out(table, "velocity", tree) for tree in trees[:count]]
+        trees = [self.namespace.written_out(table, "velocity", tree) for tree in trees[:count]]
         return tuple(self._scalar(table, "velocity", tree) for tree in trees)
 
     def _compass_velocity(self, table: Table) -> tuple[Expr, ...]:
         """A current or a wind, turned onto the axes of the map."""
         table.allow(["east", "north"])
-        if not self.habitat.geographic:
+        if not self.domain.geographic:
             raise table.error(None, 'the domain is not on a map. Give a list, as in ["1", "0"].')
         east, north = self._read(table, "east", 0), self._read(table, "north", 0)
         return tuple(east * symbol(COMPASS[n]) + north * symbol(COMPASS[2 + n]) for n in range(2))
@@ -196,10 +197,10 @@ class _Reader:
     def _check_boundary_names(self) -> None:
         table = self.scenario.table("boundary")
         for name in table:
-            if self.habitat.patches:
+            if not self.domain.has_geometry:
                 raise table.error(name, "patches have no boundary. Remove this table.")
-            if name != "all" and name not in self.habitat.boundaries:
-                cure = suggest(name, [*self.habitat.boundaries, "all"])
+            if name != "all" and name not in self.domain.boundaries:
+                cure = suggest(name, [*self.domain.boundaries, "all"])
                 raise table.error(name, f"the domain has no boundary '{name}'. {cure}")
             table.table(name).allow(self.species, "species")
 
@@ -233,7 +234,7 @@ class _Reader:
             scenario = replace(scenario, data={"initial": every})
         table = scenario.table("initial")
         table.allow(self.species, "species")
-        initial = {n: self.space.written_out(table, n, self._given(table, n)) for n in table}
+        initial = {n: self.namespace.written_out(table, n, self._given(table, n)) for n in table}
         for name, tree in initial.items():
             cure = "Define a parameter that both can use."
             refuse_names(table, name, tree, self._unknowns(), cure)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fempop.papers.lab import Experiment, Lab, means
 from fempop.papers.references import CLOSED_FORM, FINITE_VOLUMES, RECORDED
-from fempop.results.result import Result
+from fempop.result import Result
 
 # For each figure: the means at t = 1, the steady means, and who the paper says persists.
 _FIGURES = {

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import fempop
 from fempop.errors import silenced
-from fempop.results.result import Result
+from fempop.result import Result, release
 from fempop.scenario.scenario import Scenario
 
 SCENARIOS = Path(__file__).parent / "scenarios"
@@ -32,7 +32,7 @@ class Lab:
         with silenced():
             result = getattr(fempop, study)(scenario, comm=self._comm, progress="none", **arguments)
         self.warnings += [text for text in result.summary["warnings"] if text not in self.warnings]
-        result._close()
+        release(result)
         self.cells = max(self.cells, result.summary["domain"]["cells"])
         return result
 

@@ -2,7 +2,7 @@
 
 from fempop.papers.lab import Experiment, Lab
 from fempop.papers.references import CLOSED_FORM
-from fempop.results.result import Result
+from fempop.result import Result
 from fempop.scenario.scenario import Scenario
 
 _EQUILIBRIUM = {"initial.u1": 0.72812213, "initial.u2": 1.04842747}

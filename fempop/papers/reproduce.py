@@ -12,14 +12,15 @@ from fempop.papers.catalogue import choose
 from fempop.papers.lab import Experiment, Lab
 from fempop.papers.page import page
 from fempop.parallel import on_root, together
-from fempop.results.files import write_json, write_text
+from fempop.result import Result
 from fempop.results.folder import Folder
 from fempop.results.recorder import versions
-from fempop.results.result import FORMAT, Result
-from fempop.scenario.scenario import plain
-from fempop.studies.farm import Farm
+from fempop.scenario.specification import plain
+from fempop.storage.files import write_json, write_text
+from fempop.storage.reader import FORMAT
 from fempop.studies.progress import tell
 from fempop.studies.session import Output
+from fempop.studies.task_queue import TaskQueue
 from fempop.studies.warn import warn
 
 
@@ -32,9 +33,33 @@ def reproduce(
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """Run all four papers' experiments, or `only` those named, and write `report.html`.
+    """Run the experiments of the four papers, and write `report.html`.
 
-    The summary's `missed` counts the experiments that missed a reference value.
+    Parameters
+    ----------
+    only : str or list of str
+        The papers or experiments to run; by default, all. `fempop reproduce --list` names them.
+    output : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the result.
+    quick : bool
+        Whether to use coarser meshes and shorter lists.
+    overwrite : bool
+        Whether to replace earlier results in the folder.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the work. All of them must make this call.
+    progress : {'auto', 'bar', 'lines', 'none'}
+        How to show progress.
+
+    Returns
+    -------
+    Result
+        Its summary's `missed` counts the experiments that missed a reference value.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> fempop.reproduce("cross-diffusion").summary["missed"]
+    0
     """
     started = time.monotonic()
     chosen = choose([only] if isinstance(only, str) else only, quick)
@@ -42,18 +67,18 @@ def reproduce(
     try:
         folder.claim()
         folder.clear()
-        with Farm(comm, folder.path, 1) as farm, together(comm):
-            for task in farm.claim(range(len(chosen))):
+        with TaskQueue(comm, folder.path, 1) as queue, together(comm):
+            for task in queue.claim(range(len(chosen))):
                 entry = _perform(*chosen[task], quick)
-                farm.record(task, entry)
+                queue.record(task, entry)
                 tell(
-                    farm.group,
+                    queue.group,
                     progress,
                     f"{entry['name']}: {entry['verdict']} ({entry['seconds']:.0f} s)",
                 )
 
         def finish() -> dict[str, Any]:
-            entries = list(farm.records().values())
+            entries = list(queue.records().values())
             summary = {
                 **{"format": FORMAT, "status": "ok", "command": "reproduce", "quick": quick},
                 "missed": sum(entry["verdict"] == "MISSED" for entry in entries),

@@ -8,12 +8,12 @@ from matplotlib.tri import Triangulation
 
 from fempop.pictures.painter import painter_for
 from fempop.pictures.style import colour, panels
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 _NEVER = "#e6e6e6"
 
 
-def arrival(result: Result) -> Figure:
+def arrival(result: StoredResult) -> Figure:
     levels, domain = result.summary["arrival"], result.summary["domain"]
     dimension = domain["dimension"]
     width, height = painter_for(result).panel_size(16) if dimension == 2 else (4.2, 3.2)
@@ -36,7 +36,7 @@ def arrival(result: Result) -> Figure:
         row[-1].plot(history["time"], history["occupied"], color=shade)
         measure = "patches" if "patches" in domain else ("length", "area", "volume")[dimension - 1]
         if "crs" in domain:
-            from fempop.domain.geography import unit
+            from fempop.domain.maps.geography import unit
 
             measure += f" ({unit(domain['crs'])}²)"
         row[-1].set(xlabel="t", ylabel=f"occupied {measure}", ylim=(0, None))
@@ -44,7 +44,7 @@ def arrival(result: Result) -> Figure:
     return figure
 
 
-def _map(figure: Figure, axes: Axes, result: Result, name: str) -> None:
+def _map(figure: Figure, axes: Axes, result: StoredResult, name: str) -> None:
     times, points, cells = result.arrival(name), result.points, result.cells
     x, y = points.T
     axes.tricontourf(Triangulation(x, y, cells), np.zeros(len(points)), [-1, 1], colors=_NEVER)

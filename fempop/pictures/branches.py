@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fempop.pictures.style import colour, panels
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 _MARKERS = {"fold": "o", "branch": "s", "hopf": "^"}
 _NAMES = {"fold": "fold", "branch": "branch point", "hopf": "Hopf point"}
 
 
-def bifurcation(result: Result) -> Figure:
+def bifurcation(result: StoredResult) -> Figure:
     table = result.table
     species = [column.removesuffix(":mean") for column in table if column.endswith(":mean")]
     # Mirror-image branches have equal means, so a second row shows a measure that can differ.
@@ -42,7 +42,7 @@ def bifurcation(result: Result) -> Figure:
     return figure
 
 
-def _draw_branches(ax: Axes, result: Result, y: np.ndarray, shade: str) -> None:
+def _draw_branches(ax: Axes, result: StoredResult, y: np.ndarray, shade: str) -> None:
     table = result.table
     x, events = table[result.summary["parameter"]], table["event"].astype(str)
     for branch in np.unique(table["branch"]):
@@ -59,7 +59,7 @@ def _draw_branches(ax: Axes, result: Result, y: np.ndarray, shade: str) -> None:
         ax.set_ylim(0, 2 * y.max())
 
 
-def folds(result: Result) -> Figure:
+def folds(result: StoredResult) -> Figure:
     summary = result.summary
     figure, ((ax,),) = panels(1, 1, 5.5, 4.2)
     for n, curve in enumerate(summary["fold_curves"]):

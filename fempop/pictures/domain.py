@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from fempop.pictures.maps import furnish
 from fempop.pictures.painter import _VIEW, _outer_facets
 from fempop.pictures.style import panels
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#8c510a")
 _GROUND, _INK = "#f3f3f0", "#333333"
@@ -37,7 +37,7 @@ class _Mesh(NamedTuple):
     boundaries: list[_Group]
 
 
-def domain(result: Result) -> Figure:
+def domain(result: StoredResult) -> Figure:
     about = result.summary["domain"]
     if "patches" in about:
         return _network(about["patches"], result.cells if about["links"] else np.empty((0, 2), int))
@@ -52,7 +52,7 @@ def domain(result: Result) -> Figure:
     return figure
 
 
-def _read(result: Result) -> _Mesh:
+def _read(result: StoredResult) -> _Mesh:
     import meshio
 
     saved, about = meshio.read(result.directory / "exported.vtu"), result.summary["domain"]

@@ -22,12 +22,12 @@ from fempop.errors import FempopError, InputError
 from fempop.installation import run_child
 
 if TYPE_CHECKING:
-    from fempop.results.result import Result
+    from fempop.storage.reader import StoredResult
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 
 
-def catalogue(result: Result) -> dict[str, str]:
+def catalogue(result: StoredResult) -> dict[str, str]:
     """Each picture's file, and the function that draws it. The main one is first."""
     summary = result.summary
     command, domain = summary["command"], summary.get("domain", {})
@@ -52,19 +52,20 @@ def catalogue(result: Result) -> dict[str, str]:
     return {name: function for name, (function, applies) in wanted.items() if applies}
 
 
-def draw(result: Result, path: str | os.PathLike | None = None) -> list[Path]:
+def draw(result: StoredResult, path: str | os.PathLike | None, here: bool) -> list[Path]:
+    """Give the files' names, and draw them if they are to be drawn `here`."""
     pictures = catalogue(result)
     jobs = {str(result.directory / name): function for name, function in pictures.items()}
     if path is not None:
         if Path(path).suffix.lower() not in _FORMATS:
             raise InputError(f"{path}: a picture's name must end in one of {', '.join(_FORMATS)}.")
         jobs = {os.fspath(path): function for function in list(pictures.values())[:1]}
-    if "comm" not in result._live or result._live["comm"].rank == 0:
+    if here:
         draw_apart(result, jobs)
     return list(map(Path, jobs))
 
 
-def draw_apart(result: Result, jobs: dict[str, str]) -> None:
+def draw_apart(result: StoredResult, jobs: dict[str, str]) -> None:
     """Draw each file with its function, on this rank."""
     if result.summary.get("domain", {}).get("dimension", 1) == 1 or "equilibria" in result.summary:
         draw_here(result, jobs)
@@ -87,11 +88,11 @@ def draw_apart(result: Result, jobs: dict[str, str]) -> None:
     )
 
 
-def draw_here(result: Result, jobs: dict[str, str]) -> None:
+def draw_here(result: StoredResult, jobs: dict[str, str]) -> None:
     import matplotlib
 
     from fempop.pictures.style import STYLE
-    from fempop.results.files import writing
+    from fempop.storage.files import writing
 
     for path, target in jobs.items():
         module, name = target.split(".")
@@ -103,7 +104,7 @@ def draw_here(result: Result, jobs: dict[str, str]) -> None:
                 function(result).savefig(path, bbox_inches="tight")
 
 
-def embedded(result: Result, functions: Sequence[str]) -> list[str]:
+def embedded(result: StoredResult, functions: Sequence[str]) -> list[str]:
     """Pictures as HTML images that need no file."""
     with tempfile.TemporaryDirectory() as folder:
         jobs = {f"{folder}/{function}.png": function for function in functions}
@@ -116,19 +117,19 @@ def embedded(result: Result, functions: Sequence[str]) -> list[str]:
     return tags
 
 
-def inline(result: Result) -> str:
+def inline(result: StoredResult, report: str) -> str:
     """For a notebook: the report and the main picture."""
     picture = ""
     with contextlib.suppress(FempopError):
         picture = "".join(embedded(result, list(catalogue(result).values())[:1]))
-    return f"<pre>{html.escape(str(result))}</pre>{picture}"
+    return f"<pre>{html.escape(report)}</pre>{picture}"
 
 
 if __name__ == "__main__":
-    from fempop.results.result import load
+    from fempop.storage.reader import open_stored
 
     try:
-        draw_here(load(sys.argv[1]), json.loads(sys.argv[2]))
+        draw_here(open_stored(sys.argv[1]), json.loads(sys.argv[2]))
     except FempopError as error:
         print(error)
         sys.exit(InputError.exit_status)

@@ -5,10 +5,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fempop.pictures.style import colour, panels
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 
-def dispersion(result: Result) -> Figure:
+def dispersion(result: StoredResult) -> Figure:
     entries, table = result.summary["equilibria"][:9], result.table
     columns = len(entries) if len(entries) < 4 else 2 if len(entries) == 4 else 3
     rows = -(-len(entries) // columns)
@@ -41,7 +41,7 @@ def dispersion(result: Result) -> Figure:
     return figure
 
 
-def phase_plane(result: Result) -> Figure:
+def phase_plane(result: StoredResult) -> Figure:
     with np.load(result.directory / result.summary["phase_plane"]) as data:
         u, v, rates, names = data["u"], data["v"], np.nan_to_num(data["rates"]), data["names"]
     figure, ((ax,),) = panels(1, 1, 5.6, 5.2)

@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 
-from fempop.domain import geography
-from fempop.results.result import Result
+from fempop.domain.maps import geography
+from fempop.storage.reader import StoredResult
 
 _SAMPLES = 200
 _BAR_ROOM = 0.1
@@ -72,7 +72,7 @@ def _scale_bar(axes: Axes, crs: str, width: float, x: float, y: float) -> None:
     axes.add_artist(AnchoredSizeBar(axes.transData, length, label, "lower left", **style))
 
 
-def draw_regions(axes: Axes, result: Result, named: bool) -> None:
+def draw_regions(axes: Axes, result: StoredResult, named: bool) -> None:
     path = result.directory / "regions.npz"
     if not path.exists():
         return

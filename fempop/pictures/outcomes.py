@@ -11,12 +11,12 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from fempop.pictures.style import colour, panels, shades
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 _RING: dict[str, Any] = {"linestyle": "", "marker": "o", "color": "k", "fillstyle": "none"}
 
 
-def sweep(result: Result) -> Figure:
+def sweep(result: StoredResult) -> Figure:
     table, vary = result.table, result.summary["vary"]
     keys = sorted(
         (key for key in vary if len(vary[key]) > 1), key=lambda key: key == "seed"
@@ -27,7 +27,7 @@ def sweep(result: Result) -> Figure:
     return (_map if is_grid else _lines)(result, keys, quantities)
 
 
-def _warned(result: Result) -> NDArray[np.bool_]:
+def _warned(result: StoredResult) -> NDArray[np.bool_]:
     return result.table.get("warned", np.zeros(len(result.table["case"]))) == 1
 
 
@@ -40,7 +40,7 @@ def _label(column: str) -> str:
     )
 
 
-def _places(result: Result, key: str) -> NDArray[np.int64]:
+def _places(result: StoredResult, key: str) -> NDArray[np.int64]:
     """For each row, the place of its value in the list of this key's values."""
     vary = result.summary["vary"]
     places = np.unravel_index(
@@ -49,7 +49,7 @@ def _places(result: Result, key: str) -> NDArray[np.int64]:
     return places[list(vary).index(key)]
 
 
-def _lines(result: Result, keys: list[str], quantities: list[str]) -> Figure:
+def _lines(result: StoredResult, keys: list[str], quantities: list[str]) -> Figure:
     table, vary, first = result.table, result.summary["vary"], keys[0]
     numeric = table[first].dtype.kind == "f"
     x = table[first] if numeric else _places(result, first)
@@ -117,7 +117,7 @@ def _is_geometric(x: NDArray) -> bool:
     )
 
 
-def _map(result: Result, keys: list[str], quantities: list[str]) -> Figure:
+def _map(result: StoredResult, keys: list[str], quantities: list[str]) -> Figure:
     table, vary = result.table, result.summary["vary"]
     figure, axes = panels(1, 1 + len(quantities), 4.4 * (1 + len(quantities)), 4.1)
 

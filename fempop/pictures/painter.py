@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from numpy.typing import NDArray
 
 from fempop.pictures.maps import draw_regions, furnish
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 _PIXELS = 900
 _VIEW = np.array([[-0.6, 0.8, 0], [-0.36, -0.27, 0.893], [0.714, 0.536, 0.45]])  # right, up, out
@@ -20,7 +20,7 @@ _VIEW = np.array([[-0.6, 0.8, 0], [-0.36, -0.27, 0.893], [0.714, 0.536, 0.45]]) 
 class Painter:
     """A solid is shown with its nearest corner cut away, so that its inside is seen."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: StoredResult) -> None:
         points, cells = result.points, result.cells
         self.solid = points.shape[1] == 3
         self._result, self._crs = result, result.summary["domain"].get("crs")
@@ -116,7 +116,7 @@ class Painter:
 
 
 @functools.lru_cache(maxsize=1)
-def painter_for(result: Result) -> Painter:
+def painter_for(result: StoredResult) -> Painter:
     return Painter(result)
 
 

@@ -9,10 +9,10 @@ from fempop.pictures.painter import painter_for
 from fempop.pictures.states import profile
 from fempop.pictures.style import colour, panels
 from fempop.results.report import complex_text
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 
-def modes(result: Result) -> Figure:
+def modes(result: StoredResult) -> Figure:
     summary, species = result.summary, result.species
     shown = min(len(summary["eigenvalues"]), 6)
     on_mesh = result.points.shape[1] > 1
@@ -39,7 +39,7 @@ def modes(result: Result) -> Figure:
     return figure
 
 
-def spectrum(result: Result) -> Figure:
+def spectrum(result: StoredResult) -> Figure:
     figure, ((ax,),) = panels(1, 1, 5.5, 3.6)
     values = np.array(result.summary["eigenvalues"])
     neutral = np.array([bool(label) for label in result.summary["neutral"]])
@@ -58,7 +58,7 @@ def spectrum(result: Result) -> Figure:
     return figure
 
 
-def threshold(result: Result) -> Figure:
+def threshold(result: StoredResult) -> Figure:
     summary, table = result.summary, result.table
     figure, ((ax,),) = panels(1, 1, 5.5, 3.6)
     ax.axhline(0, color="#999999", linewidth=0.7)

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from fempop.pictures.painter import painter_for
 from fempop.pictures.style import colour, panels, shades
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 
 @functools.lru_cache(maxsize=1)
-def scales(result: Result) -> dict[str, ScalarMappable]:
+def scales(result: StoredResult) -> dict[str, ScalarMappable]:
     """One colour scale for each species over all time, so that a dying species looks dead."""
     found = {}
     for index, name in enumerate(result.species):
@@ -29,7 +29,7 @@ def scales(result: Result) -> dict[str, ScalarMappable]:
     return found
 
 
-def final(result: Result) -> Figure:
+def final(result: StoredResult) -> Figure:
     if result.points.shape[1] > 1:
         figure, axes = _side_by_side(result)
         _paint_all(result, axes, result.times[-1])
@@ -45,7 +45,7 @@ def final(result: Result) -> Figure:
 
 
 def profile(
-    result: Result, axes: Axes, values: np.ndarray, shade: str, label: str | None = None
+    result: StoredResult, axes: Axes, values: np.ndarray, shade: str, label: str | None = None
 ) -> None:
     """Values along an interval, or on patches."""
     x = result.points[:, 0]
@@ -59,7 +59,7 @@ def profile(
         axes.set(xlabel="x", xlim=(x[0], x[-1]))
 
 
-def snapshots(result: Result) -> Figure:
+def snapshots(result: StoredResult) -> Figure:
     painter, times = painter_for(result), result.times
     # Most happens early, so the times crowd toward the start.
     shares = np.linspace(0, 1, 3 if painter.aspect > 2 else 5) ** 2
@@ -82,7 +82,7 @@ def snapshots(result: Result) -> Figure:
     return figure
 
 
-def animation(result: Result, path: str) -> None:
+def animation(result: StoredResult, path: str) -> None:
     import imageio_ffmpeg
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
@@ -107,7 +107,7 @@ def animation(result: Result, path: str) -> None:
     video.close()
 
 
-def spacetime(result: Result) -> Figure:
+def spacetime(result: StoredResult) -> Figure:
     count, times, x = len(result.species), _some(result.times, 1000), result.points[:, 0]
     figure, axes = panels(1, count, 0.5 + 4.2 * count, 4)
     patches = result.summary["domain"].get("patches", 0)
@@ -128,7 +128,7 @@ def spacetime(result: Result) -> Figure:
     return figure
 
 
-def totals(result: Result) -> Figure:
+def totals(result: StoredResult) -> Figure:
     history = result.history
     peaks = [columns["total"].max() for columns in history.values() if columns["total"].max() > 0]
     apart = bool(peaks) and max(peaks) > 30 * min(peaks)  # on one axis, the smaller would look flat
@@ -154,7 +154,7 @@ def _when(time: float) -> str:
     return f"t = {time:.4g}" if time < 1000 else f"t = {time:.6g}"
 
 
-def _title(result: Result, time: float) -> str:
+def _title(result: StoredResult, time: float) -> str:
     summary = result.summary
     titles = {"run": _when(time), "steady": "steady state"}
     title = titles.get(summary["command"], "the state examined")
@@ -163,13 +163,13 @@ def _title(result: Result, time: float) -> str:
             f"{_when(time)}, before the failure" if summary["command"] == "run" else "not steady"
         )
     if "crs" in summary["domain"]:
-        from fempop.domain.geography import describe
+        from fempop.domain.maps.geography import describe
 
         title += f"\n{describe(summary['domain']['crs'])}"
     return title
 
 
-def _side_by_side(result: Result) -> tuple[Figure, np.ndarray]:
+def _side_by_side(result: StoredResult) -> tuple[Figure, np.ndarray]:
     painter, count = painter_for(result), len(result.species)
     width, height = painter.panel_size(10)
     columns = min(count, 3 if painter.aspect < 1.6 else 1 if painter.aspect > 3.5 else 2)
@@ -184,7 +184,7 @@ def _side_by_side(result: Result) -> tuple[Figure, np.ndarray]:
     return figure, axes.flat[:count]
 
 
-def _paint_all(result: Result, axes: np.ndarray, time: float) -> None:
+def _paint_all(result: StoredResult, axes: np.ndarray, time: float) -> None:
     for ax, (name, scale) in zip(axes, scales(result).items(), strict=True):
         for old in [*ax.images, *ax.collections, *ax.artists, *ax.texts]:
             old.remove()

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.discretisation.equations import Equations
 from fempop.resolution.doubt import Doubt, worst
 from fempop.resolution.features import coefficient_doubts, initial_doubts
@@ -16,37 +16,46 @@ from fempop.resolution.monitor import Monitor
 from fempop.resolution.patterns import pattern_doubts
 from fempop.resolution.state import Snapshot
 from fempop.solvers.eigen.spectrum import Eigenvalue
-from fempop.solvers.integrator import Integrator
+from fempop.solvers.stepping.loop import TimeLoop
+from fempop.solvers.stepping.observer import Observer
 
 
-class RunCheck:
-    """Watches an integration to `end`, which is infinite on the way to a steady state.
+class RunCheck(Observer):
+    """Watches an integration, whose end is infinite on the way to a steady state.
 
-    Patches have no mesh to be too coarse, so on them it finds nothing.
+    Without geometry there is no mesh to be too coarse, so it then finds nothing.
     """
 
-    def __init__(self, run: Integrator, end: float) -> None:
-        self._run, self._end, self._monitor = run, end, None
-        if not run.equations.space.domain.patches:
-            self._model = LocalModel(run.equations)
-            self._monitor = Monitor(self._model, run.t, run.x, end, run.control.rtol)
+    def __init__(self) -> None:
+        self._monitor: Monitor | None = None
 
-    def observe(self) -> None:
-        """Call this after every step."""
+    def start(self, loop: TimeLoop) -> None:
+        if not loop.equations.space.has_geometry:
+            return
+        self._model = LocalModel(loop.equations)
+        if self._monitor is None:
+            self._monitor = Monitor(
+                self._model, loop.t, loop.x, loop.end, loop.problem.settings.rtol
+            )
+        else:
+            self._monitor.move_to(self._model, loop.t, loop.x)
+
+    def observe(self, loop: TimeLoop) -> None:
         if self._monitor is not None:
-            self._monitor.observe(self._run.steps, self._run.t, self._run.x)
+            self._monitor.observe(loop.steps, loop.t, loop.x)
 
-    def doubts(self) -> list[Doubt]:
+    def doubts(self, loop: TimeLoop, x: Owned) -> list[Doubt]:
+        """`x` is the last state."""
         if self._monitor is None:
             return []
-        found, transient = [*self._monitor.doubts()], bool(np.isfinite(self._end))
+        found, transient = [*self._monitor.doubts()], bool(np.isfinite(loop.end))
         state = self._monitor.last
         if state is None or not transient:
-            state = Snapshot(self._model, self._run.t, self._run.x)
+            state = Snapshot(self._model, loop.t, x)
             found += state.doubts()
         found += initial_doubts(self._model, state.totals, self._monitor.forgetting, transient)
         found += coefficient_doubts(state, state.t if transient else np.inf)
-        return worst([*found, *kernel_doubts(self._model), *pattern_doubts(state, self._end)])
+        return worst([*found, *kernel_doubts(self._model), *pattern_doubts(state, loop.end)])
 
     def memory(self) -> dict[str, Any]:
         return {} if self._monitor is None else self._monitor.memory()
@@ -57,11 +66,11 @@ class RunCheck:
 
 
 class StateCheck:
-    """Checks a state that is taken to be steady, and its modes. On patches it finds nothing."""
+    """Checks a state that is taken to be steady, and its modes. Without geometry, it passes."""
 
-    def __init__(self, equations: Equations, x: NDArray) -> None:
+    def __init__(self, equations: Equations, x: Owned) -> None:
         self._state = None
-        if not equations.space.domain.patches:
+        if equations.space.has_geometry:
             self._state = Snapshot(LocalModel(equations), 0.0, x)
 
     def doubts(self) -> list[Doubt]:

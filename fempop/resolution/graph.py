@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.discretisation.space import Space, add_at
-from fempop.domain.quality import gradients
+from fempop.domain.meshing.quality import gradients
 from fempop.parallel import reduce
 
 _HIGHER_ORDER = 3.5
@@ -18,7 +18,7 @@ class NodeGraph:
     """Nodal arrays are over the owned nodes. Cells of a higher degree are cut into pieces."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.comm, self.masses = space, space.comm, space.masses
+        self.space, self.comm, self.volumes = space, space.comm, space.node_volumes
         if space.degree == 1:
             upper = np.flatnonzero((space.rows < space.columns) & (space.stiffness.data != 0))
             self.starts, self.ends = (n[upper].astype(np.intp) for n in (space.rows, space.columns))
@@ -43,7 +43,7 @@ class NodeGraph:
         i, j = np.transpose(list(itertools.combinations(range(count), 2)))
         self.starts, self.ends = nodes[:, i].ravel(), nodes[:, j].ravel()
         self.weights = (-volumes[:, None] * (slopes[:, i] * slopes[:, j]).sum(axis=2)).ravel()
-        self.masses = self._owned(
+        self.volumes = self._owned(
             add_at(nodes, np.repeat(volumes / count, count), space.local_size)
         )
 
@@ -70,11 +70,11 @@ class NodeGraph:
 
     def laplacian(self, rises: NDArray) -> NDArray[np.float64]:
         """Of a function with these rises; or the divergence of a field with these integrals."""
-        return self.gather(self.weights * rises, -1) / self.masses
+        return self.gather(self.weights * rises, -1) / self.volumes
 
     def magnitude(self, rises: NDArray) -> NDArray[np.float64]:
         """The length of the vector field that has these integrals along the edges."""
-        return np.sqrt(self.gather(self._couplings * rises**2) / (2 * self.masses))
+        return np.sqrt(self.gather(self._couplings * rises**2) / (2 * self.volumes))
 
     def neighbour_mean(self, u: NDArray) -> NDArray[np.float64]:
         return u + self.gather(self._couplings * self.rises(u), -1) / self.degrees
@@ -92,7 +92,7 @@ class NodeGraph:
         return np.sqrt(self.gather(shares * self.squares) / self.gather(shares))
 
     def integrate(self, *values: NDArray) -> NDArray[np.float64]:
-        return reduce(self.comm, [self.masses @ each for each in values])
+        return reduce(self.comm, [self.volumes @ each for each in values])
 
     def at_greatest(self, scores: NDArray, *values: NDArray) -> tuple[str, list[float]]:
         """The place of the node with the greatest score on any rank, and these values there."""

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.environment import Pointwise
+from fempop.arrays import Local
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.pointwise import Pointwise
 from fempop.expressions.tree import ZERO, Expr
 from fempop.model.model import Species
 from fempop.resolution.graph import NodeGraph
@@ -34,21 +35,21 @@ class LocalModel:
             values = np.nan_to_num(values, posinf=0, neginf=0)
         return sites.to_nodes(values)[sites.space.numbering.owned]
 
-    def values(self, expression: Expr, t: float, local: NDArray) -> NDArray[np.float64]:
+    def values(self, expression: Expr, t: float, local: Local) -> NDArray[np.float64]:
         return self._at_nodes(self._compiled(expression).values(t, local))
 
-    def slopes(self, expression: Expr, t: float, local: NDArray) -> dict[int, NDArray[np.float64]]:
+    def slopes(self, expression: Expr, t: float, local: Local) -> dict[int, NDArray[np.float64]]:
         """Its derivative with respect to each unknown that matters, by row."""
         slopes = self._compiled(expression).slopes(t, local)
         return {column: self._at_nodes(slope) for column, slope in slopes.items()}
 
-    def kinetics(self, t: float, local: NDArray) -> NDArray[np.float64]:
+    def kinetics(self, t: float, local: Local) -> NDArray[np.float64]:
         """∂fᵢ/∂uⱼ by species, species and node, with each field taken as equal to its source."""
         equations, count = self.equations, self.equations.species_count
         gains = [*(s.reaction for s in self.model.species), *(f.source for f in self.model.fields)]
         slopes = np.zeros((len(gains), count, equations.shape[1]))
         for row in [*range(count, len(gains)), *range(count)]:
-            if row >= count and getattr(self.model.fields[row - count], "axis", None) is not None:
+            if row >= count and self.model.fields[row - count].is_gradient:
                 continue  # the gradient of a uniform change is nothing
             for column, slope in self.slopes(gains[row], t, local).items():
                 if column < count:
@@ -70,7 +71,7 @@ class Transport:
     """
 
     def __init__(
-        self, model: LocalModel, species: Species, t: float, local: NDArray, u: NDArray
+        self, model: LocalModel, species: Species, t: float, local: Local, u: NDArray
     ) -> None:
         graph = model.graph
         self.rises = graph.rises(u)
@@ -102,7 +103,7 @@ class Transport:
         return self.theta * self.speed**2
 
 
-def _drifts(model: LocalModel, species: Species, t: float, local: NDArray) -> NDArray[np.float64]:
+def _drifts(model: LocalModel, species: Species, t: float, local: Local) -> NDArray[np.float64]:
     """The integral of the drift along each edge."""
     graph = model.graph
 

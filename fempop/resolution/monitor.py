@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.discretisation.seeding import Seeding
 from fempop.resolution.doubt import Doubt, worst
 from fempop.resolution.kernels import dispersal_error
@@ -42,7 +43,7 @@ _SOLVER_NOISE = 1e-9
 
 
 class Monitor:
-    def __init__(self, model: LocalModel, t: float, x: NDArray, end: float, rtol: float) -> None:
+    def __init__(self, model: LocalModel, t: float, x: Owned, end: float, rtol: float) -> None:
         self._model, self._end, equations = model, end, model.equations
         count, seeding = equations.species_count, Seeding(equations)
         self._cycles = {row: cycle for cycle in seeding.cycles for row in cycle}
@@ -55,7 +56,12 @@ class Monitor:
         self._doubts: list[Doubt] = []
         self.last: Snapshot | None = None
 
-    def observe(self, steps: int, t: float, x: NDArray) -> None:
+    def move_to(self, model: LocalModel, t: float, x: Owned) -> None:
+        """Go on with the same sums, on another mesh."""
+        self._model, self.last = model, None
+        self._recent = collections.deque([(t, x)], _BASELINE + 1)
+
+    def observe(self, steps: int, t: float, x: Owned) -> None:
         """Call this after every step."""
         if t > self._recent[-1][0]:
             self._recent.append((t, x))
@@ -118,7 +124,7 @@ class Monitor:
         return [n for n in self._cycles.get(row, [row]) if n < len(self._bias)]
 
     def _edge_error(
-        self, state: Snapshot, row: int, old: NDArray, step: float
+        self, state: Snapshot, row: int, old: Owned, step: float
     ) -> tuple[float, NDArray]:
         """The relative error in the speed of a pulled front, and where it arises."""
         graph, transport, u = state.graph, state.transport[row], state.x[row]
@@ -164,7 +170,8 @@ class Monitor:
             errors, u**2, np.abs(u) * moved, np.abs(gains.sum(axis=0)), np.abs(gains).sum(axis=0)
         )
         conserved = net <= _SOLVER_NOISE * gross
-        if conserved or equations.has_immigration[kin].any() or not pace:
+        stocked = any(equations.species[n].balance.has_immigration for n in kin)
+        if conserved or stocked or not pace:
             error = 0.0
         else:
             error = graph.for_degree(error / pace) * pace / square

@@ -7,7 +7,6 @@ import numpy as np
 from fempop.analysis.dispersion import Dispersion
 from fempop.discretisation.space import Space
 from fempop.errors import InputError
-from fempop.model.model import Average
 from fempop.resolution.doubt import Doubt, amount, finer
 from fempop.resolution.graph import NodeGraph
 from fempop.resolution.state import Snapshot
@@ -55,7 +54,7 @@ def pattern_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]
 
 def wavenumber_doubts(space: Space, wavenumber: float) -> Iterator[Doubt]:
     """Of the Laplacian's modes on a mesh, up to this one."""
-    if space.domain.patches:
+    if not space.has_geometry:
         return
     graph = NodeGraph(space)
     size = float(graph.integrate(graph.sizes)[0]) / space.measure
@@ -74,6 +73,6 @@ def _may_form_patterns(state: Snapshot, size: float) -> bool:
     if len(state.present) > 1:
         return True
     species = model.species[state.present[0]]
-    reaches = [f.kernel.reach(constants) if isinstance(f, Average) else 0 for f in model.fields]
+    reaches = [field.cutoff(constants) for field in model.fields]
     own = not (species.taxis.names | species.motility.names).isdisjoint(model.unknowns)
     return own or min(reaches, default=np.inf) < _WIDE_KERNEL * size

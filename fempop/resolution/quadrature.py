@@ -10,6 +10,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Local
 from fempop.discretisation.equations import Equations
 from fempop.expressions.evaluate import evaluate
 from fempop.expressions.intervals import bounds
@@ -39,7 +40,7 @@ class Means(NamedTuple):
 class Quadrature:
     """What is no function of position, such as a density or a raster, is its mean over a cell."""
 
-    def __init__(self, equations: Equations, t: float, local: NDArray | None = None) -> None:
+    def __init__(self, equations: Equations, t: float, local: Local | None = None) -> None:
         self._environment, self._space, self._t = equations.environment, equations.space, t
         self._unknowns = {} if local is None else dict(zip(equations.names, local, strict=True))
         space, arrays = self._space, self._environment.arrays

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.parallel import anywhere, reduce
 from fempop.resolution.doubt import Doubt, amount, finer
 from fempop.resolution.local import LocalModel, Transport, blame_flow
@@ -28,7 +29,7 @@ class Snapshot:
     """A state, with what several checks need to know of it. `change` is ∂u/∂t, if not zero."""
 
     def __init__(
-        self, model: LocalModel, t: float, x: NDArray, change: NDArray | None = None
+        self, model: LocalModel, t: float, x: Owned, change: NDArray | None = None
     ) -> None:
         equations, count = model.equations, model.equations.species_count
         self.model, self.graph, self.t, self.x = model, model.graph, t, x
@@ -74,7 +75,7 @@ def _layers(state: Snapshot, row: int) -> Doubt | None:
     graph, transport, u = state.graph, state.transport[row], state.x[row]
     bends = np.abs(graph.laplacian(transport.rises)) * transport.moves
     # Where a step falls between two nodes, the error is three times what its curvature says.
-    roughness = bends * graph.masses / (graph.degrees * state.ranges[row])
+    roughness = bends * graph.volumes / (graph.degrees * state.ranges[row])
     shape = transport.size**2 * bends / (12 * graph.space.dimension**0.5) * (1 + 4 * roughness)
     moved = np.abs(state.change[row] - state.reactions[row]) * state.model.equations.free[row]
     errors = np.maximum(shape, np.minimum(transport.theta * moved, np.abs(u) / 2))
@@ -113,7 +114,7 @@ def _sharp_front(state: Snapshot, row: int) -> Doubt | None:
     marked = np.zeros(graph.space.local_size, dtype=bool)
     marked[here] = True
     nodes = np.flatnonzero(marked[graph.space.numbering.owned] & transport.moves)
-    rates = np.zeros(len(graph.masses))
+    rates = np.zeros(len(graph.volumes))
     for share in (0.1, 0.5, 0.9):
         between = state.local.copy()
         between[:, here] = (1 - share) * state.local[:, here] + share * state.local[:, there]
@@ -138,7 +139,7 @@ def _washout(state: Snapshot, row: int) -> Doubt | None:
     graph, transport, model = state.graph, state.transport[row], state.model
     species = model.model.species[row]
     closed = len(graph.space.domain.periodic) == graph.space.dimension
-    if not species.drifts or closed or model.equations.has_immigration[row]:
+    if not species.drifts or closed or model.equations.species[row].balance.has_immigration:
         return None
     rare = state.local.copy()
     rare[row] = 0

@@ -1,1 +1,1 @@
-"""Result folders: writing them under MPI, and reading them with no need of DOLFINx."""
+"""What a study writes as it works, and the reports and measurements made from that."""

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.errors import InputError
 from fempop.parallel import on_root, reduce, together
-from fempop.results.frames import read_frame
 from fempop.results.recorder import Recorder
 from fempop.scenario.merge import PATH_KEYS
-from fempop.scenario.scenario import plain
+from fempop.scenario.specification import plain
+from fempop.storage.frames import read_frame
 
 FORMAT = 1
 NAME = "checkpoint.vtu"
@@ -38,44 +39,39 @@ class Checkpoint(NamedTuple):
 def identity(recorder: Recorder) -> dict[str, Any]:
     """All that must stay as it is for a run to be the same run, by the names that users know."""
     problem = recorder.problem
-    space, equations, model = problem._space, problem._equations, problem._model
-    known = dict(flatten({key: plain(problem.scenario.get(key) or {}) for key in _DEFINING}))
+    space, equations, model = problem.space, problem.equations, problem.model
+    known = dict(flatten({key: plain(problem.spec.get(key) or {}) for key in _DEFINING}))
     known["species"] = ", ".join(equations.names)
     known["solver.degree"] = space.degree
     known["domain (its mesh)"] = recorder.writer.fingerprint
     known["domain.periodic"] = list(space.domain.periodic)
     # Regions, boundaries, links and data are known by a sum that any change would disturb.
     pattern = 2 + np.sin(space.unit_points() @ [37.0, 59.0, 83.0])
-    sums = {
-        f"domain.regions.{n}": pattern[space.cell_dofs[c]].sum()
-        for n, c in space.domain.regions.items()
-    }
+    sums = space.checksums(pattern)
     for name in sorted({c.boundary for species in model.species for c in species.conditions}):
         sums[f"domain.boundaries.{name}"] = pattern[
             space.cell_dofs[space.facet_corners(space.boundaries[name])]
         ].sum()
-    if space.domain.link_weights is not None:
-        sums["domain.links"] = space.domain.link_weights @ pattern[space.cell_dofs].prod(axis=1)
     sites = equations.environment.sites
     equations.environment.hold(0.0)
     for name in sorted(model.uses() & model.data.keys()):
         values = equations.environment.arrays[name] * pattern[sites.dofs]
         sums[f"{name.removeprefix('data ')} (its data)"] = sites.weights @ values
     known |= dict(zip(sums, reduce(space.comm, list(sums.values())).tolist(), strict=True))
-    return known | {f"terms for {name}": text for name, text in equations.signatures.items()}
+    return known | {f"terms for {s.name}": s.signature for s in equations.species if s.signature}
 
 
-def save(recorder: Recorder, t: float, x: NDArray, notes: Mapping[str, Any]) -> None:
+def save(recorder: Recorder, t: float, x: Owned, notes: Mapping[str, Any]) -> None:
     history = recorder.flush(durable=True)
     notes = {"format": FORMAT, "frames": recorder.times, "history": history, **notes}
-    equations = recorder.problem._equations
+    equations = recorder.problem.equations
     values = dict(zip(equations.names, equations.space.numbering.spread(x), strict=True))
     values |= {f"arrival:{name}": times for name, times in recorder.arrival_times().items()}
     recorder.writer.write(recorder.path / NAME, t, values, notes)
 
 
 def restore(recorder: Recorder, expected: Mapping[str, Any]) -> Checkpoint:
-    path, equations = recorder.path / NAME, recorder.problem._equations
+    path, equations = recorder.path / NAME, recorder.problem.equations
     frame = on_root(recorder.comm, lambda: read_frame(path))
     notes = frame.notes
     if notes.get("format") != FORMAT:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from fempop.errors import InputError
 from fempop.parallel import on_root
-from fempop.results.files import writing
+from fempop.storage.files import writing
 
 LOCK = ".fempop.lock"
 _NUMBER = "[0-9]" * 6

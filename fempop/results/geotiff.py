@@ -6,12 +6,29 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain import geography
-from fempop.domain.arrays import Floats, Indices, measures
-from fempop.domain.pixels import in_boxes
+from fempop.arrays import Floats, Indices
+from fempop.domain.arrays import measures
+from fempop.domain.maps import geography
+from fempop.domain.maps.pixels import in_boxes
 from fempop.errors import InputError
+from fempop.storage.reader import StoredResult
 
 _DEFAULT_PIXELS, _MOST_PIXELS = 16e6, 400e6
+
+
+def export(
+    result: StoredResult, path: Path, time: float | None, resolution: float | None, arrival: bool
+) -> None:
+    """Write the densities at a time, or else the times of `arrival`."""
+    domain = result.summary["domain"]
+    if "crs" not in domain:
+        raise InputError(f"{result.directory}: the domain has no CRS, which a GeoTIFF needs.")
+    if arrival and time is not None:
+        raise InputError("time: arrival times are of the whole run. Leave it out.")
+    names = result.summary.get("arrival", result.species) if arrival else result.species
+    values = {n: result.arrival(n) if arrival else result.values(n, time) for n in names}
+    systems = domain["crs"], domain.get("source_crs")
+    write_geotiff(path, result.points, result.cells, values, *systems, resolution)
 
 
 def write_geotiff(

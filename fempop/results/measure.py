@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.errors import InputError, issue_warning
-from fempop.results.result import Result
+from fempop.storage.reader import StoredResult
 
 _DEAD = 1e-4  # of the maximum: below this is a dead zone
 _NOISE = 1e-12  # of the maximum: below this, a maximum is not counted
@@ -16,12 +16,36 @@ _WALL = 2  # front widths: from so near, a wall changes the front's speed
 _RIPPLE = 1e-6  # of its own height: a maximum must stand out by this much
 
 
-def measure(result: Result, between: Sequence[float] | None = None) -> dict[str, Any]:
-    """Each species' islands in the last frame, and its mean speed over a span of time.
+def measure(result: StoredResult, between: Sequence[float] | None = None) -> dict[str, Any]:
+    """Measure the islands of a pattern on an interval, and the speed at which it travels.
 
-    The span is by default the second half of the run. A speed is None if there is no pattern to
-    follow. `label` gives the most maxima on any island, last species first, as in "V4U2".
-    `warnings` says if a front has reached a wall, so that its speed is not that of a free front.
+    Parameters
+    ----------
+    result : Result
+        A run on an interval.
+    between : pair of float, optional
+        The span of time for the speeds; by default, the second half of the run.
+
+    Returns
+    -------
+    dict
+        Under `species`, each one's `islands` in the last frame and its mean `speed`, which is None
+        if there is no pattern to follow. `label` gives the most maxima on any island, last species
+        first, as in "V4U2". `warnings` says if a front has reached a wall.
+
+    Examples
+    --------
+    A front with an Allee threshold of 1/4 moves at the speed √2/4.
+
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "interval", "length": 50, "mesh_size": 0.2},
+    ...     species={"u": {"reaction": "u*(1 - u)*(u - 0.25)", "diffusion": 1}},
+    ...     initial={"u": "1/(1 + exp((x - 15)/sqrt(2)))"},
+    ...     time={"end": 30, "outputs": 10},
+    ... )
+    >>> round(fempop.measure(fempop.run(scenario))["species"]["u"]["speed"], 2)
+    0.35
     """
     domain = result.summary["domain"]
     if domain.get("dimension") != 1 or "patches" in domain:
@@ -89,7 +113,7 @@ def _clusters(x: NDArray, spans: NDArray, period: float | None) -> list[tuple[in
 
 
 def _speed(
-    result: Result, name: str, between: Sequence[float] | None, periodic: bool
+    result: StoredResult, name: str, between: Sequence[float] | None, periodic: bool
 ) -> float | None:
     start, end = between or (result.times[-1] / 2, result.times[-1])
     times = result.times[
@@ -106,7 +130,7 @@ def _speed(
     return float((positions[-1] - positions[0]) / (times[-1] - times[0]))
 
 
-def _phases(result: Result, x: NDArray, series: NDArray) -> NDArray:
+def _phases(result: StoredResult, x: NDArray, series: NDArray) -> NDArray:
     """The position of a periodic pattern, by the phase of its strongest Fourier mode."""
     length = x[-1] - x[0]
     even = np.linspace(x[0], x[-1], len(x))[:-1]
@@ -138,7 +162,7 @@ def _edges(x: NDArray, u: NDArray) -> list[float]:
     ]
 
 
-def _wall(result: Result, name: str, between: Sequence[float] | None) -> str | None:
+def _wall(result: StoredResult, name: str, between: Sequence[float] | None) -> str | None:
     """A warning, if an edge that set out in the open has come near a wall within the span."""
     x, end = result.points[:, 0], between[1] if between else result.times[-1]
     in_the_open = np.zeros(2, dtype=bool)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fempop.discretisation.space import Space
 from fempop.domain.arrays import exterior
 from fempop.parallel import together
-from fempop.results.files import replacing
+from fempop.storage.files import replacing
 
 NAME = "regions.npz"
 

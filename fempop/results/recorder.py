@@ -13,47 +13,58 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fempop.discretisation.problem import Problem
+from fempop.arrays import Owned
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.parallel import on_root, together
 from fempop.results import arrival
 from fempop.results.arrival import Arrival
-from fempop.results.files import write_csv, write_json, write_text, writing
+from fempop.results.findings import Findings
 from fempop.results.folder import Folder
-from fempop.results.frames import frame_name, write_index
 from fempop.results.outlines import write_outlines
-from fempop.results.result import FORMAT
 from fempop.results.statistics import Statistics
 from fempop.results.writer import FrameWriter
 from fempop.scenario.table import Table
+from fempop.storage.files import write_csv, write_json, write_text, writing
+from fempop.storage.frames import frame_name, write_index
+from fempop.storage.reader import FORMAT
 from fempop.version import VERSION
 
 
 class Recorder:
-    def __init__(self, problem: Problem, folder: Folder, command: str) -> None:
-        self.problem, self.path, self.comm = problem, folder.path, problem.comm
-        self.statistics = Statistics(problem._space, problem.scenario._table.table("probes"))
-        self.writer = FrameWriter(problem._space)
+    def __init__(self, problem: DiscreteProblem, folder: Folder, command: str) -> None:
+        self.path, self.comm = folder.path, problem.comm
+        self._prepare(problem)
         # Only a run has a time at which a species arrives.
-        levels = problem.scenario._table.table("arrival") if command == "run" else Table({})
-        self.arrival = Arrival(problem._equations, levels)
+        levels = problem.spec.table.table("arrival") if command == "run" else Table({})
+        self.arrival = Arrival(problem.equations, levels)
         self.times: list[float] = []
-        self.notices = list(problem._notices)
+        self.notices = list(problem.notices)
         self.warnings: list[str] = []
-        self._species = problem._equations.names[: problem._equations.species_count]
-        self._heading = {"command": command, "name": problem.scenario.name}
+        self._species = problem.equations.names[: problem.equations.species_count]
+        self._heading = {"command": command, "name": problem.spec.name}
         self._lines: list[str] = []
         self._keeps_history = False
         self._flushed = time.monotonic()
+
+    def _prepare(self, problem: DiscreteProblem) -> None:
+        self.problem, self.writer = problem, FrameWriter(problem.space)
+        self.statistics = Statistics(problem.space, problem.spec.table.table("probes"))
+
+    def move_to(self, problem: DiscreteProblem) -> None:
+        """Record this problem's states from now on. Each frame holds its own mesh."""
+        if problem is not self.problem:
+            self.writer.close()
+            self._prepare(problem)
 
     def begin(self, times: list[float] | None = None, history_size: int = 0) -> None:
         """Start the files; or go back to the `times` and the history that a checkpoint knew."""
         self.times = list(times or [])
         self._keeps_history = history_size > 0
-        write_outlines(self.problem._space, self.path)
+        write_outlines(self.problem.space, self.path)
         with together(self.comm), writing(self.path):
             if self.comm.rank == 0:
                 used = ", ".join(f"{name} {version}" for name, version in versions().items())
-                text = f"# As resolved by {used}.\n{self.problem.scenario.to_toml()}"
+                text = f"# As resolved by {used}.\n{self.problem.spec.to_toml()}"
                 write_text(self.path / "resolved.toml", text)
                 if times is not None:
                     write_index(self.path, self.times)
@@ -61,7 +72,7 @@ class Recorder:
                     for stale in sorted(self.path.glob("fields/[0-9]*.vtu"))[len(times) :]:
                         stale.unlink()
 
-    def step(self, number: int, t: float, x: NDArray) -> None:
+    def step(self, number: int, t: float, x: Owned) -> None:
         table = self.statistics.table(x[: len(self._species)])
         columns = self.statistics.columns
         if self.arrival.levels:
@@ -77,9 +88,9 @@ class Recorder:
             for name, row in zip(self._species, table.tolist(), strict=True):
                 self._lines.append(",".join([str(number), repr(float(t)), name, *map(repr, row)]))
 
-    def frame(self, t: float, x: NDArray) -> None:
+    def frame(self, t: float, x: Owned) -> None:
         path = self.path / frame_name(len(self.times))
-        self.writer.write(path, t, self.problem._outputs(t, x))
+        self.writer.write(path, t, self.problem.outputs(t, x))
         self.times.append(t)
         # The index is written whole, so with very many frames it is not written for each.
         if len(self.times) < 200 or self.comm.bcast(time.monotonic() > self._flushed + 2):
@@ -87,7 +98,7 @@ class Recorder:
 
     def arrival_times(self) -> dict[str, NDArray]:
         """In the local layout."""
-        spread = self.problem._space.numbering.spread
+        spread = self.problem.space.numbering.spread
         return {name: spread(times[None])[0] for name, times in self.arrival.times.items()}
 
     def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -115,13 +126,13 @@ class Recorder:
         self,
         status: str,
         state: tuple[float, NDArray] | None,
-        extra: Mapping[str, Any],
+        findings: Findings,
         per_species: Mapping[str, NDArray] | None = None,
     ) -> dict[str, Any]:
-        summary = {"format": FORMAT, "status": status, **self._heading, **extra}
+        summary: dict[str, Any] = {"format": FORMAT, "status": status, **self._heading, **findings}
         summary["domain"] = self.statistics.domain()
         if state is not None:
-            described = self.statistics.describe(self.problem._outputs(*state))
+            described = self.statistics.describe(self.problem.outputs(*state))
             summary["species"] = {name: described.pop(name) for name in self._species}
             summary["fields"] = described
             for key, values in (per_species or {}).items():

@@ -1,4 +1,4 @@
-"""The global numbers that describe a state: totals, extremes, regions, probes and patches."""
+"""The global numbers that describe a state: totals, extremes, regions and probes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from fempop.discretisation.space import Space
 from fempop.expressions.parser import NAME
 from fempop.parallel import reduce
-from fempop.results.locate import NEAR, locate
 from fempop.scenario.table import Table, is_list
+from fempop.storage.locate import NEAR, locate
 
 
 class Statistics:
@@ -22,7 +22,7 @@ class Statistics:
         self.regions, self.probes = list(space.domain.regions), list(probes)
         rows = [space.region_weights(cells) for cells in space.domain.regions.values()]
         rows += [_probe(space, probes, name) for name in probes]
-        sparse = [scipy.sparse.csr_array(row[None]) for row in [space.weights, *rows]]
+        sparse = [scipy.sparse.csr_array(row[None]) for row in [space.lumped_mass, *rows]]
         self._functionals = scipy.sparse.vstack(sparse, format="csr")
         self.measures = reduce(space.comm, self._functionals.sum(axis=1))[1 : 1 + len(self.regions)]
         self.columns = [
@@ -54,23 +54,14 @@ class Statistics:
                 }
             if self.probes:
                 entry["probes"] = dict(zip(self.probes, row[4 + len(self.regions) :], strict=True))
-            if space.domain.patches:
-                patches = np.zeros(space.domain.patches)
-                patches[space.points[space.numbering.owned, 0].astype(int)] = owned
-                entry["patches"] = reduce(space.comm, patches).tolist()
-            described[name] = entry
+            described[name] = entry | space.describe_values(owned)
         return described
 
     def domain(self) -> dict[str, Any]:
-        space, domain = self._space, self._space.domain
+        domain = self._space.domain
         entry = {
-            "cells": domain.patches or int(reduce(space.comm, len(space.cell_dofs))),
-            "measure": space.measure,
-            "nodes": int(space.numbering.starts[-1]),
-            "dimension": space.dimension,
+            **self._space.describe(),
             "regions": dict(zip(self.regions, self.measures.tolist(), strict=True)),
-            "periodic": [] if domain.patches else list(domain.periodic),
-            "patches": domain.patches,
             "crs": domain.crs,
             "source_crs": domain.source_crs,
         }
@@ -81,7 +72,7 @@ def _probe(space: Space, table: Table, name: str) -> NDArray[np.float64]:
     """Owned weights that give a function's value at a point."""
     if not NAME.fullmatch(name):
         raise table.error(name, "a name is made of letters, digits and _, with no digit first.")
-    if space.domain.patches:
+    if not space.has_geometry:
         raise table.error(name, "patches need no probes: every patch is reported.")
     value = table.get(name)
     if isinstance(value, Mapping):
@@ -89,7 +80,7 @@ def _probe(space: Space, table: Table, name: str) -> NDArray[np.float64]:
         place.allow(["lonlat"])
         if space.domain.crs is None:
             raise place.error("lonlat", "the domain has no CRS. Give the position as [x, y].")
-        from fempop.domain.geography import from_lonlat
+        from fempop.domain.maps.geography import from_lonlat
 
         target = from_lonlat(space.domain.crs, np.array([place.numbers("lonlat", 2)]))
     else:

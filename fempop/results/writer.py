@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fempop.discretisation.numbering import star_forest
 from fempop.discretisation.space import Space
 from fempop.parallel import gather_rows, together
-from fempop.results.frames import write_frame
+from fempop.storage.frames import write_frame
 
 
 class FrameWriter:

@@ -9,7 +9,19 @@ _FOLDER = Path(__file__).parent.parent / "model" / "builtin"
 
 
 def models() -> dict[str, Path]:
-    """The name and the file of each built-in model."""
+    """List the built-in models.
+
+    Returns
+    -------
+    dict
+        The file of each, by its name. Each file is a scenario, and can be read or copied.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> fempop.models()["fisher_kpp"].name
+    'fisher_kpp.toml'
+    """
     return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
 
 

@@ -1,181 +1,142 @@
-"""The whole description of a problem, merged from a model, a file and single settings."""
+"""The public face of a scenario."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import tomli_w
-
-from fempop.errors import InputError, suggest
-from fempop.expressions.parser import NAME, canonical
-from fempop.scenario.constants import constant_parameters
-from fempop.scenario.library import models
-from fempop.scenario.limits import read_limits
-from fempop.scenario.merge import anchor, assign, lookup, merge
-from fempop.scenario.reader import read_toml
-from fempop.scenario.table import Key, Table, is_list
-
-FORMAT = 1
-_KEYS = (
-    *("model", "description", "format", "seed", "domain", "parameters", "terms", "fields"),
-    *("species", "boundary", "initial", "time", "probes", "arrival", "solver", "limits"),
-)
-
-type _Layers = tuple[dict[str, Any], dict[Key, str]]
+from fempop.scenario.specification import Specification
 
 
 class Scenario:
-    """A model, a domain, initial data and settings. Keywords are the tables of a scenario file.
+    """A model, a domain, initial data and settings.
 
-    >>> scenario = Scenario(model="switching", domain={"shape": "disk"})
-    >>> scenario.set({"parameters.alpha": 2}).get("parameters.alpha")
-    2
+    Parameters
+    ----------
+    **tables
+        The tables and keys of a scenario file, such as `model`, `domain`, `species`, `initial` and
+        `time`. A parameter or an initial density may also be a Python function of the coordinates,
+        or a `dolfinx.fem.Function`.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "interval", "length": 10},
+    ...     species={"u": {"reaction": "u*(1 - u)", "diffusion": 1}},
+    ...     initial={"u": 0.1},
+    ...     time={"end": 5},
+    ... )
+    >>> scenario.get("species.u.reaction")
+    'u*(1 - u)'
     """
 
     def __init__(self, **tables: Any) -> None:
-        self._adopt(*_extend(tables, Path.cwd(), "", ()), name="scenario")
+        self._spec = Specification.from_tables(tables)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> Scenario:
-        """Read a scenario file."""
-        self = cls.__new__(cls)
-        self._adopt(*_read(Path(path), str(path), ()), name=Path(path).stem)
-        return self
+        """Read a scenario file.
+
+        Parameters
+        ----------
+        path
+            A TOML file. Other files that it names are found from its folder.
+
+        Returns
+        -------
+        Scenario
+            Its name is that of the file.
+
+        Examples
+        --------
+        >>> import fempop
+        >>> fempop.Scenario.load(fempop.models()["fisher_kpp"])
+        <Scenario fisher_kpp>
+        """
+        return as_scenario(Specification.from_file(path), cls)
+
+    @property
+    def name(self) -> str:
+        """The name that reports and summaries give."""
+        return self._spec.name
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self._spec = Specification(self._spec.data, self._spec.origins, name)
 
     def set(self, changes: Mapping[str, Any]) -> Scenario:
-        """A new scenario with these changes, keyed by dotted names such as "domain.mesh_size"."""
-        data, origins = self._data, dict(self._origins)
-        for dotted, value in changes.items():
-            path = tuple(dotted.split("."))
-            source = f"{origins.get((), '')} (as changed)".strip()
-            if path[0] in ("model", "format"):
-                raise InputError(f"{source}: {path[0]}: cannot be changed. Edit the scenario file.")
-            if len(path) == 1 and path[0] in self._table.table("parameters"):
-                raise InputError(f"{source}: {dotted}: unknown key. Use parameters.{dotted}.")
-            data = assign(data, path, anchor(value, Path.cwd(), path))
-            origins = {key: old for key, old in origins.items() if key[: len(path)] != path}
-            origins[path] = source
-        changed = type(self).__new__(type(self))
-        _refuse_unused(self._data, Table(data, (), origins))
-        changed._adopt(data, origins, self.name)
-        return changed
+        """Make a copy with some values changed.
+
+        Parameters
+        ----------
+        changes
+            New values by their dotted names, such as `"domain.mesh_size"`.
+
+        Returns
+        -------
+        Scenario
+            The copy. This scenario stays as it is.
+
+        Examples
+        --------
+        >>> import fempop
+        >>> scenario = fempop.Scenario(model="switching", domain={"shape": "disk"})
+        >>> scenario.set({"parameters.alpha": 2}).get("parameters.alpha")
+        2
+        """
+        return as_scenario(self._spec.changed(changes), type(self))
 
     def get(self, dotted: str) -> Any:
-        """The value of a dotted name, or None."""
-        return lookup(self._data, tuple(dotted.split(".")))
+        """Look up a value.
+
+        Parameters
+        ----------
+        dotted
+            Its tables and its key, joined by dots.
+
+        Returns
+        -------
+        object
+            The value as it was given, or None if there is none.
+
+        Examples
+        --------
+        >>> import fempop
+        >>> fempop.Scenario(time={"end": 5}).get("time.end")
+        5
+        """
+        return self._spec.get(dotted)
 
     def to_toml(self) -> str:
-        """The scenario as one file that needs no other. Python objects appear as descriptions."""
-        return tomli_w.dumps({"format": FORMAT, **plain(self._data)})
+        """Write the scenario out, with the model that it extends.
 
-    def _adopt(self, data: dict[str, Any], origins: dict[Key, str], name: str) -> None:
-        self._data, self._origins, self.name = data, origins, name
-        table = Table(data, (), origins)
-        self._limits = read_limits(table.table("limits"))
-        table = replace(table, depth=self._limits.expression_depth)
-        table.allow(_KEYS)
-        table.text("description", "")
-        self._table = replace(table, constants=constant_parameters(table.table("parameters")))
+        Returns
+        -------
+        str
+            The text of a scenario file. Python objects appear in it as descriptions.
 
-    def _geometry(self) -> str:
-        """Text that two scenarios share only if they have the same domain."""
-        domain = self._data.get("domain", {})
-        used = sorted(names_in(domain) & {canonical(name) for name in self._table.constants})
-        constants = {canonical(name): value for name, value in self._table.constants.items()}
-        return repr((plain(domain, id), [constants[name] for name in used]))
+        Examples
+        --------
+        >>> import fempop
+        >>> print(fempop.Scenario(time={"end": 5}).to_toml().strip())
+        format = 1
+        <BLANKLINE>
+        [time]
+        end = 5
+        """
+        return self._spec.to_toml()
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name}>"
 
 
-def as_scenario(source: Scenario | str | os.PathLike) -> Scenario:
-    return source if isinstance(source, Scenario) else Scenario.load(source)
+def specification_of(source: Scenario | str | os.PathLike) -> Specification:
+    return source._spec if isinstance(source, Scenario) else Specification.from_file(source)
 
 
-def plain(
-    value: Any, other: Callable[[Any], Any] = lambda v: f"<Python {type(v).__name__}>"
-) -> Any:
-    """`value` in the types that TOML and JSON hold, with `other` applied to the rest."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item, other) for key, item in value.items()}
-    if is_list(value) and not hasattr(value, "_fields"):
-        return [plain(item, other) for item in value]
-    if isinstance(value, np.generic):
-        return value.item()
-    return value if isinstance(value, str | int | float) else other(value)
-
-
-def unused_parameters(data: Mapping[str, Any]) -> list[str]:
-    """The parameters whose names appear in no expression."""
-    used = names_in({key: value for key, value in data.items() if key != "description"})
-    parameters = data.get("parameters")
-    names = parameters if isinstance(parameters, Mapping) else ()
-    return [name for name in names if canonical(name) not in used]
-
-
-def names_in(value: Any) -> set[str]:
-    return {canonical(name) for text in _texts(value) for name in NAME.findall(text)}
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts(item)
-
-
-def _read(path: Path, source: str, parents: tuple[Path, ...]) -> _Layers:
-    if path.resolve() in parents:
-        raise InputError(f"{source}: model: the file extends itself. Break the circle.")
-    return _extend(read_toml(path), path.absolute().parent, source, (*parents, path.resolve()))
-
-
-def _extend(
-    tables: Mapping[str, Any], folder: Path, source: str, parents: tuple[Path, ...]
-) -> _Layers:
-    """Lay `tables` over the model that they name."""
-    own = anchor(tables, folder)
-    table = Table(dict(own), (), {(): source})
-    table.allow(_KEYS)
-    if table.integer("format", FORMAT) > FORMAT:
-        raise table.error("format", "this file is from a later fempop. Upgrade fempop to read it.")
-    own.pop("format", None)
-    model = own.pop("model", None)
-    if model is None:
-        return own, {(): source}
-    name = os.fspath(model) if isinstance(model, os.PathLike) else table.text("model")
-    if name in models():
-        base, origins = _read(models()[name], f"built-in model {name}", parents)
-    elif os.path.isfile(folder / name):
-        base, origins = _read(folder / name, str(folder / name), parents)
-    else:
-        cure = suggest(name, models())
-        raise table.error("model", f"'{name}' is neither a built-in model nor a file. {cure}")
-    inherited = Table(base, (), origins)
-    origins = {key: inherited.origin(key) for key in _leaves(base) if lookup(own, key) is None}
-    merged = Table(merge(base, own), (), {**origins, (): source})
-    _refuse_unused(base, merged)
-    return dict(merged.data), dict(merged.origins)
-
-
-def _leaves(value: Any, path: Key = ()) -> Iterator[Key]:
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from _leaves(item, (*path, key))
-    else:
-        yield path
-
-
-def _refuse_unused(base: Mapping[str, Any], merged: Table) -> None:
-    """A new parameter that nothing uses is a misspelt one, and would silently change nothing."""
-    known = Table(base).table("parameters").data
-    for name in unused_parameters(merged.data):
-        if name not in known and (known or "species" in base):
-            message = f"unknown parameter '{name}': nothing uses it. {suggest(name, known)}"
-            raise merged.table("parameters").error(name, message)
+def as_scenario(spec: Specification, kind: type[Scenario] = Scenario) -> Scenario:
+    scenario = kind.__new__(kind)
+    scenario._spec = spec
+    return scenario

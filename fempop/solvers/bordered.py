@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.parallel import reduce
-from fempop.solvers.linear import LinearSolver, Shell
+from fempop.solvers.linear import RESTART, LinearSolver, Shell
 
 
 class Bordered:
@@ -66,6 +66,11 @@ class Bordered:
             self._eliminate()
         return solution
 
+    def last_column(self, rtol: float) -> tuple[NDArray, float] | None:
+        """Of the inverse: v and the last unknown, where the last equation alone has a 1."""
+        solution = self.solve(np.zeros(self._shape), list(np.eye(self._extra)[-1]), rtol)
+        return solution and (solution[0], float(solution[1][-1]))
+
     def _attempt(self, b: NDArray, c: NDArray, rtol: float) -> tuple[NDArray, NDArray] | None:
         if not np.isfinite(self._schur).all() or np.linalg.slogdet(self._schur)[0] == 0:
             return None
@@ -79,8 +84,8 @@ class Bordered:
             ksp = PETSc.KSP().create(self._comm)
             ksp.setOperators(operator)
             ksp.getPC().setType("none")
-            ksp.setTolerances(rtol=rtol, atol=0, max_it=150)
-            ksp.setGMRESRestart(150)
+            ksp.setTolerances(rtol=rtol, atol=0, max_it=RESTART)
+            ksp.setGMRESRestart(RESTART)
             ksp.solve(load, solution)
         result = self._split(solution.array_r) if ksp.getConvergedReason() > 0 else None
         for item in (ksp, operator, solution, load):

@@ -5,6 +5,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from fempop.discretisation.space import Space
+from fempop.solvers.scales import TINY
 
 _MOST_UNKNOWNS = {1: 10**9, 2: 3_000_000, 3: 400_000}
 """By dimension: the factors of so many unknowns take about 5 GB."""
@@ -12,6 +13,10 @@ _MUMPS_FROM = 20_000
 """From so many unknowns, MUMPS beats PETSc's own factorisation if they are coupled or shared."""
 _MUMPS_ALONE_FROM = {2: 200_000, 3: 20_000}
 """The same for a single unknown on one rank."""
+_BANDED = 100
+"""Below so many nodes, a banded ordering is as good as nested dissection."""
+MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+"""Its workspace is doubled, since pivoting can fill more than its analysis foresees."""
 
 
 def affordable(space: Space, fields: int) -> bool:
@@ -27,17 +32,22 @@ def factorisation(
         _MUMPS_FROM if parallel or fields > 1 else _MUMPS_ALONE_FROM[space.dimension]
     )
     if (pivoted or large) and PETSc.Sys.hasExternalPackage("mumps"):
-        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-    native = {
+        return dict(MUMPS)
+    return native(nodes, space.dimension, parallel, symmetric)
+
+
+def native(size: int, dimension: int, parallel: bool, symmetric: bool = False) -> dict[str, Any]:
+    """PETSc's own factorisation, which does not pivot. In parallel, each rank does it all."""
+    dissection = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    options = {
         "pc_type": "cholesky" if symmetric and not parallel else "lu",
         "pc_factor_mat_solver_type": "petsc",
-        "pc_factor_mat_ordering_type": "rcm" if space.dimension == 1 or nodes < 100 else ordering,
-        "pc_factor_zeropivot": 1e-300,
+        "pc_factor_mat_ordering_type": "rcm" if dimension == 1 or size < _BANDED else dissection,
+        "pc_factor_zeropivot": TINY,
     }
     if parallel:
-        return {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in native.items()}}
-    return native
+        return {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in options.items()}}
+    return options
 
 
 def set_up(pc: PETSc.PC) -> None:

@@ -8,15 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fempop.arrays import Owned
 from fempop.discretisation.equations import Equations
-from fempop.model.model import Average
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
 from fempop.solvers.preconditioner import Preconditioner, choose
+from fempop.solvers.scales import HUGE, TINY
 
 _SLACK = 2
 """A solver's own estimate of its residual may be off by this factor."""
-_RESTART = 150
+RESTART = 150
+"""Beyond the count that any solve should need, since a restart can stall GMRES."""
+_MOST_ITERATIONS, _MOST_WITH_KERNELS = 60, 600
+"""Beyond the first, new factors are cheaper. But no preconditioner holds the kernels exactly."""
 
 
 class Shell:
@@ -87,10 +91,11 @@ class LinearSolver:
         ksp = PETSc.KSP().create(self.equations.comm)
         ksp.setOperators(self.operator)
         ksp.setType(kind)
-        # No preconditioner holds the kernels exactly, so with them more iterations are no fault.
-        kernels = any(isinstance(field, Average) for field in self.equations.model.fields)
-        ksp.setTolerances(atol=0, divtol=1e100, max_it=600 if kernels else 60)
-        ksp.setGMRESRestart(_RESTART)
+        kernels = not all(field.is_elliptic for field in self.equations.fields)
+        ksp.setTolerances(
+            atol=0, divtol=HUGE, max_it=_MOST_WITH_KERNELS if kernels else _MOST_ITERATIONS
+        )
+        ksp.setGMRESRestart(RESTART)
         self._attach_preconditioner(ksp)
         return ksp
 
@@ -114,7 +119,7 @@ class LinearSolver:
         solution /= self._units
         return solution
 
-    def update(self, t: float, x: NDArray, shift: float, *, factorise: bool = True) -> None:
+    def update(self, t: float, x: Owned, shift: float, *, factorise: bool = True) -> None:
         self.shift = shift
         self.linearisation.update(t, x, shift)
         if factorise:
@@ -127,7 +132,8 @@ class LinearSolver:
         self._units = self._residual_units = units
         if self._on_right:  # a residual counts as the change that it would make if nothing spread
             inertia = (
-                np.where(self.equations.free, abs(self.shift) or 1, 1) * self.equations.space.masses
+                np.where(self.equations.free, abs(self.shift) or 1, 1)
+                * self.equations.space.node_volumes
             )
             self._residual_units = units * inertia
         self._right.array[:] = (b / self._residual_units).ravel()
@@ -149,7 +155,7 @@ class LinearSolver:
         """Flexible GMRES starts from the true residual, and does nothing if that is small."""
         if not np.isfinite(self._solution.norm()):
             self._solution.zeroEntries()
-        finisher.setTolerances(rtol=0, atol=_SLACK * rtol * self._right.norm() + 1e-300)
+        finisher.setTolerances(rtol=0, atol=_SLACK * rtol * self._right.norm() + TINY)
         return self._run(finisher)
 
     def solve_surely(self, b: NDArray, rtol: float, units: NDArray) -> NDArray[np.float64] | None:

@@ -4,7 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fempop.arrays import Owned
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.jacobian import Action
 
 
 class Linearisation:
@@ -17,10 +19,10 @@ class Linearisation:
         """Makes the entries independent of the unit of length, as PETSc's pivot tests expect."""
         self.shift = 0.0
         self.matrix = PETSc.Mat().create(equations.comm)
-        """scale × (J + shift M), with each kernel replaced by its sparse likeness."""
+        """scale × (J + shift M), with each kernel replaced by its sparse approximation."""
         self.matrix.setSizes(((self.size, None),) * 2)
         self.matrix.setType("aij")
-        self.corrections: list = []
+        self.actions: list[Action] = []
         self.blocks: set[tuple[int, int]] = set()
         self.count = 0
         rows, nodes = equations.shape
@@ -34,7 +36,7 @@ class Linearisation:
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, None), comm=self.equations.comm)
 
-    def update(self, t: float, x: NDArray, shift: float) -> None:
+    def update(self, t: float, x: Owned, shift: float) -> None:
         jacobian = self.equations.jacobian(t, x, shift)
         if self._symmetric_pattern:
             jacobian.symmetrise_pattern()
@@ -50,7 +52,7 @@ class Linearisation:
         values = np.concatenate([block[-1] for block in blocks])
         values *= self.scale
         self.matrix.setValuesCOO(values)
-        self.shift, self.corrections = shift, jacobian.corrections
+        self.shift, self.actions = shift, jacobian.actions
         self.count += 1
 
     def __call__(self, v: NDArray, shift: float) -> NDArray[np.float64]:
@@ -59,13 +61,13 @@ class Linearisation:
         self.matrix.mult(self.source, self.target)
         product = self.target.array_r.reshape(equations.shape) / self.scale
         if shift != self.shift:
-            product += (shift - self.shift) * equations.mass(v)
-        if self.corrections:
+            product += (shift - self.shift) * equations.apply_mass(v)
+        if self.actions:
             numbering = equations.space.numbering
             direction = numbering.spread(v)
             extra = np.zeros(direction.shape)
-            for correct in self.corrections:
-                correct(direction, extra)
+            for act in self.actions:
+                act(direction, extra)
             product += numbering.collect(extra)
         return product
 

@@ -4,17 +4,33 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fempop.arrays import Owned
 from fempop.parallel import reduce
 from fempop.solvers.linear import LinearSolver
+from fempop.solvers.options import Options
 from fempop.solvers.scales import FieldScales, largest
 
 _REASON = PETSc.SNES.ConvergedReason
 # PETSc 3.25 renamed it.
 _NOT_FINITE = getattr(_REASON, "DIVERGED_FUNCTION_NANORINF", None) or _REASON.DIVERGED_FNORM_NAN
-_TARGET = 0.1  # the error left, as a share of the tolerance
-_DRIFT = 2  # how far the shift may move from that of the factors
-_FIRST_RTOL = 0.03
-_OLDEST = 25  # solves
+_TARGET = 0.1
+"""The error left, as a share of the step's tolerance, so that it does not disturb the error
+estimate."""
+_DRIFT = 2
+"""The factors are made again once the shift has moved from theirs by this factor."""
+_OLDEST = 25
+"""The Jacobian is assembled again after so many solves, however well it serves."""
+_FIRST_RTOL, _LOOSEST_RTOL, _LINEAR_SHARE = 0.03, 0.3, 0.4
+"""The first update is solved to the first tolerance. Later ones are smaller, so they need only
+leave the last share of the target, up to the second tolerance."""
+_AGEING, _RATE_MEMORY, _BEST_RATE, _RATE_MARGIN = 1.2, 0.3, 1e-8, 1.5
+"""The estimated rate of contraction grows by the first factor at each solve, falls by no more than
+the second at each iteration and never below the third, and is used with the last as a margin."""
+_SLOW_RATE = 0.07
+"""A contraction that is worse than this, beyond the linear solve's part, is the Jacobian's
+fault."""
+_NEAR_NOISE = 100
+"""An update within so many times round-off, which has stopped shrinking, is the best there is."""
 
 
 class Newton:
@@ -30,7 +46,7 @@ class Newton:
         """The relative error that round-off may leave."""
         self.clipped = np.zeros(self._equations.species_count)
         """The mass that clipping added on this rank in the last solve."""
-        self.peakedness = np.ones(self._equations.species_count)
+        self.crest_factors = np.ones(self._equations.species_count)
         """For each species, the last solve's largest change over its root mean square."""
         self.trouble: tuple[float, NDArray] | None = None
         """The time and the state at which the residual was last not finite."""
@@ -43,7 +59,7 @@ class Newton:
         self._fresh = False
         self._usual = 0  # GMRES iterations with fresh factors
 
-    def prepare(self, t: float, x: NDArray, shift: float) -> None:
+    def prepare(self, t: float, x: Owned, shift: float) -> None:
         """The Jacobian callback. It does as little as convergence allows."""
         linear = self.linear
         linear.shift = shift
@@ -83,7 +99,7 @@ class Newton:
         if self.clip:
             np.maximum(x[:count], 0, out=x[:count])
             state.array[:] = x.ravel()
-        self._contraction = min(1.0, 1.2 * self._contraction)  # an old estimate is trusted less
+        self._contraction = min(1.0, _AGEING * self._contraction)
         previous, used = np.inf, 0.0
         for iteration in range(1, snes.getTolerances()[3] + 1):
             snes.computeFunction(state, residual)
@@ -94,12 +110,11 @@ class Newton:
                 return _NOT_FINITE
             snes.monitor(iteration - 1, float(defects.max()))
             snes.computeJacobian(state, linear.operator, linear.operator)
-            # Later updates are smaller, so they need fewer digits.
             expected = previous * self._contraction
             rtol = (
                 _FIRST_RTOL
                 if iteration == 1
-                else float(np.clip(0.4 * _TARGET / expected, _FIRST_RTOL, 0.3))
+                else float(np.clip(_LINEAR_SHARE * _TARGET / expected, _FIRST_RTOL, _LOOSEST_RTOL))
             )
             update = self._update(defect, np.maximum(self.tolerances, self.noise * sizes), rtol)
             if update is None:
@@ -107,7 +122,7 @@ class Newton:
             update[:count][(sizes == 0) & (defects[:count] == 0)] = 0  # the absent stay absent
             moved = x - update
             if self.clip:
-                self.clipped = -(np.minimum(moved[:count], 0) @ equations.space.weights)
+                self.clipped = -(np.minimum(moved[:count], 0) @ equations.space.lumped_mass)
                 np.maximum(moved[:count], 0, out=moved[:count])
             changes = largest(comm, moved[:count] - x[:count])
             size = float(
@@ -117,20 +132,27 @@ class Newton:
             )
             if iteration == 1:  # the first update has the shape of the time-stepping error
                 shapes = (moved[:count] - x[:count]) / np.where(changes > 0, changes, 1)[:, None]
-                squares = reduce(comm, shapes**2 @ equations.space.masses) / equations.space.measure
-                self.peakedness = np.where(squares > 0, squares, 1) ** -0.5
+                squares = (
+                    reduce(comm, shapes**2 @ equations.space.node_volumes) / equations.space.measure
+                )
+                self.crest_factors = np.where(squares > 0, squares, 1) ** -0.5
             x = moved
             state.array[:] = x.ravel()
             self.iterations += 1
             snes.setIterationNumber(iteration)
             if iteration > 1:
-                self._contraction = max(0.3 * self._contraction, size / previous, 1e-8)
-                self._stale_jacobian = (
-                    size > (0.07 + 2 * used) * previous and size > _TARGET and self._age > 0
+                self._contraction = max(
+                    _RATE_MEMORY * self._contraction, size / previous, _BEST_RATE
                 )
-            if size * min(1.0, max(1.5 * self._contraction, rtol * (iteration > 1))) <= _TARGET:
+                self._stale_jacobian = (
+                    size > (_SLOW_RATE + 2 * used) * previous and size > _TARGET and self._age > 0
+                )
+            if (
+                size * min(1.0, max(_RATE_MARGIN * self._contraction, rtol * (iteration > 1)))
+                <= _TARGET
+            ):
                 return _REASON.CONVERGED_SNORM_RELATIVE
-            if size > 0.5 * previous and np.all(changes <= 100 * self.noise * sizes):
+            if size > previous / 2 and np.all(changes <= _NEAR_NOISE * self.noise * sizes):
                 return _REASON.CONVERGED_SNORM_RELATIVE  # as far as round-off allows
             if size > 2 * previous:
                 return _REASON.DIVERGED_DTOL
@@ -148,3 +170,9 @@ class Newton:
         elif iterations > 2 * self._usual + 2:
             self._stale_factors = True
         return update
+
+
+def use_newton(snes: PETSc.SNES, newton: Newton, options: Options) -> None:
+    if "snes_type" not in options.user:
+        snes.setType("python")
+        snes.setPythonContext(newton)

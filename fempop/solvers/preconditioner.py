@@ -13,9 +13,13 @@ from fempop.solvers.options import Options
 from fempop.solvers.tail_solver import TailSolver
 
 # Counts of nodes at which the next method overtakes, as measured in two and three dimensions.
-_SPLIT_FROM = 600
+_SPLIT_FROM, _SHARED_FROM = 600, 3_000
 _MULTIGRID_FROM = {2: 60_000, 3: 4_000}
+# The factors of more unknowns would take over 5 GB.
 _LARGEST_FACTORISATION = 3_000_000
+# Multigrid's interpolation is made for one balance of mass and diffusion, and serves while the
+# shift stays within this factor.
+_REBUILD = 30
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
@@ -29,7 +33,7 @@ _MULTIGRID = {
 
 def choose(space: Space) -> str:
     nodes = space.numbering.starts[-1]
-    if space.dimension == 1 or nodes < _SPLIT_FROM * (1 if space.comm.size == 1 else 5):
+    if space.dimension == 1 or nodes < (_SPLIT_FROM if space.comm.size == 1 else _SHARED_FROM):
         return "coupled"
     if space.comm.size > 1 or nodes > _MULTIGRID_FROM[space.dimension]:
         return "multigrid"
@@ -88,9 +92,11 @@ class Preconditioner:
 
     def update(self) -> None:
         """Take up the matrix's present values."""
-        # Multigrid's interpolation is made for one balance of mass and diffusion.
         shift = abs(self.linearisation.shift)
-        if self.kind == "multigrid" and not self._built_for / 30 <= shift <= 30 * self._built_for:
+        if (
+            self.kind == "multigrid"
+            and not self._built_for / _REBUILD <= shift <= _REBUILD * self._built_for
+        ):
             self._built_for = shift
             if isinstance(self._method, _Sweep):
                 self._method.forget_species()

@@ -5,10 +5,20 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.environment import Pointwise
+from fempop.arrays import Owned
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.pointwise import Pointwise
 from fempop.discretisation.space import add_at
 from fempop.parallel import reduce
+
+TINY, HUGE = 1e-300, 1e300
+"""Stand-ins for zero and infinity that can be divided by and multiplied."""
+SMALLEST = 1e-280
+"""The least density that is followed. It leaves room for a product before underflow."""
+_FIELD_NOISE = 1e-10
+"""The share of a field's size that its solve leaves uncertain."""
+_ABSENT = 1e-30
+"""A species below this share of the most common one has no size of its own to be measured in."""
 
 
 def largest(comm: MPI.Comm, rows: NDArray) -> NDArray[np.float64]:
@@ -26,7 +36,7 @@ class FieldScales:
         self._gains = np.zeros((len(self._sources), equations.shape[0]))
         self._floors = np.zeros(len(self._sources))
 
-    def update(self, t: float, x: NDArray) -> None:
+    def update(self, t: float, x: Owned) -> None:
         equations, space = self._equations, self._equations.space
         if not self._sources:
             return
@@ -34,13 +44,11 @@ class FieldScales:
         for gains, source, field in zip(
             self._gains, self._sources, equations.model.fields, strict=True
         ):
-            length = (
-                np.max(space.upper - space.lower) if getattr(field, "axis", None) is not None else 1
-            )
+            length = np.max(space.upper - space.lower) if field.is_gradient else 1
             for column, slope in source.slopes(t, local).items():
                 gains[column] = np.abs(slope).max(initial=0) / length
         self._gains = reduce(equations.comm, self._gains, MPI.MAX)
-        self._floors = 1e-10 * largest(equations.comm, x[equations.species_count :])
+        self._floors = _FIELD_NOISE * largest(equations.comm, x[equations.species_count :])
 
     def __call__(self, species: NDArray) -> NDArray[np.float64]:
         """A column with a size for every unknown."""
@@ -50,20 +58,20 @@ class FieldScales:
         return sizes[:, None]
 
 
-def natural_units(equations: Equations, x: NDArray) -> NDArray[np.float64]:
+def natural_units(equations: Equations, x: Owned) -> NDArray[np.float64]:
     """A column with the size of each unknown in this state; for an absent species, a likely one."""
     sizes = largest(equations.comm, x[: equations.species_count])
-    sizes[sizes <= 1e-30 * sizes.max()] = sizes.max() or 1
+    sizes[sizes <= _ABSENT * sizes.max()] = sizes.max() or 1
     fields = FieldScales(equations)
     fields.update(0.0, x)
     return fields(sizes)
 
 
-def fastest_rate(equations: Equations, x: NDArray, units: NDArray, among: NDArray) -> float:
+def fastest_rate(equations: Equations, x: Owned, units: NDArray, among: NDArray) -> float:
     """Gershgorin's bound on the eigenvalues, over the rows marked in `among`."""
     space = equations.space
     sums = np.zeros((len(x), space.local_size))
     for row, column, rows, _, values in equations.jacobian(0.0, x).blocks():
         sums[row] += add_at(rows, np.abs(values), space.local_size) * units[column]
-    rates = space.numbering.collect(sums) / units / space.masses
+    rates = space.numbering.collect(sums) / units / space.node_volumes
     return float(reduce(space.comm, rates[among].max(initial=0), MPI.MAX)) or 1.0

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fempop.model.model import Smoothing
 from fempop.parallel import reduce
 from fempop.solvers.factorisation import affordable, factorisation, set_up
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
+from fempop.solvers.scales import TINY
 
 _REDUCTION = 0.03
 """The share of the error that the sweeps may leave. From 0.1, BDF's predictor would amplify it."""
@@ -24,6 +24,8 @@ _CHEAPER_SWEEPS = {1: 0, 2: 6, 3: 40}
 """By dimension: beyond so many sweeps, a factorisation costs less."""
 _MOST_SWEEPS = 200
 """Where no factorisation fits in memory, sweeps go this far before the tail is given up."""
+_JACOBI_STEPS, _MOST_SHARE = 4, 0.9
+"""A symmetric Gauss–Seidel sweep does as much as four Jacobi steps, none of which is exact."""
 
 
 class TailSolver:
@@ -58,24 +60,23 @@ class TailSolver:
         return sweeps <= _MOST_SWEEPS
 
     def _sweeps_needed(self) -> float:
-        """In a tail, one Jacobi step removes the share of the error that mass has of the diagonal.
-
-        A symmetric Gauss–Seidel sweep does as much as four such steps.
-        """
+        """In a tail, one Jacobi step removes the share of the error that mass has of the
+        diagonal."""
         linearisation, equations = self._linearisation, self._linearisation.equations
-        unknowns = (*equations.model.species, *equations.model.fields)
-        smoothed = any(isinstance(unknowns[row], Smoothing) for row in self.rows)
+        smoothed = any(field.is_elliptic and field.row in self.rows for field in equations.fields)
         if smoothed or equations.space.degree > 1 or self.rows[0] >= equations.species_count:
             return math.inf
         assert self._matrix is not None
         self._matrix.getDiagonal(self._load)
         diagonal = self._load.array_r.reshape(len(self.rows), -1) / linearisation.scale
-        ratios = (diagonal / equations.space.weights)[equations.free[self.rows]]
+        ratios = (diagonal / equations.space.lumped_mass)[equations.free[self.rows]]
         stiffest = np.where(ratios > 0, ratios, np.inf).max(initial=0)
-        share = linearisation.shift / float(reduce(equations.comm, stiffest + 1e-300, MPI.MAX))
+        share = linearisation.shift / float(reduce(equations.comm, stiffest + TINY, MPI.MAX))
         if not share > 0:
             return math.inf
-        return max(1.0, math.log(_REDUCTION) / (4 * math.log1p(-min(share, 0.9))))
+        return max(
+            1.0, math.log(_REDUCTION) / (_JACOBI_STEPS * math.log1p(-min(share, _MOST_SHARE)))
+        )
 
     def _create_factors(self) -> PETSc.PC:
         equations = self._linearisation.equations

@@ -6,22 +6,21 @@ that a disturbance has not reached is the same: if it is unstable, an error woul
 
 import contextlib
 import functools
-from collections.abc import Iterator
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.average import AverageTerm
+from fempop.arrays import Owned
+from fempop.discretisation.elliptic import solve_scalar
 from fempop.discretisation.equations import Equations
-from fempop.discretisation.fields import solve_field, solve_scalar
 from fempop.discretisation.seeding import Seeding
 from fempop.discretisation.space import add_at
 from fempop.expressions.tree import ZERO
 from fempop.parallel import reduce
 from fempop.solvers.factorisation import affordable
-from fempop.solvers.scales import largest
+from fempop.solvers.scales import TINY, largest
 
 _FAINT = 1e-3
 """A share of the maximum. Above it, the errors that a step may leave are relatively small."""
@@ -35,6 +34,8 @@ of a species' range, until they differ by the second. Smooth states on fine mesh
 _ROUND_OFF = 1e-14
 _WIDE = 0.01
 """The share of the domain that must be undisturbed. Less is only where a curve changes its bend."""
+_ROUGHLY = 1e-4
+"""The tolerance for a profile that only sets a level to within a factor."""
 
 
 class Tails:
@@ -51,11 +52,12 @@ class Tails:
         self._may_be_unstable = bool(steered or seeding.amplified.any())
         self._undisturbed = False
         self._produced = np.ones(equations.shape[0], dtype=bool)
-        self._produced[: len(species)] = ~np.array(equations.keeps_sign) | equations.has_immigration
+        for each in equations.species:
+            self._produced[each.row] = each.balance.has_immigration or not each.balance.keeps_sign
         self.groups: list[tuple[int, ...]] = []
         """The rows that must be solved with care, with those that seed each other together."""
 
-    def update(self, x: NDArray, exact: bool) -> bool:
+    def update(self, x: Owned, exact: bool) -> bool:
         """Look at a state, and say whether the `groups` have changed.
 
         A solver that is `exact` disturbs no land, so for it only tails are looked for.
@@ -79,7 +81,7 @@ class Tails:
         self.groups = [*self._seeding.groups(marked), *((row,) for row in others)]
         return True
 
-    def _has_undisturbed_land(self, x: NDArray, sizes: NDArray) -> bool:
+    def _has_undisturbed_land(self, x: Owned, sizes: NDArray) -> bool:
         """Whether some species that has no tail is level over a wide area, beside a disturbance."""
         space, count = self._equations.space, self._equations.species_count
         rows = np.flatnonzero(~self._marked[:count] & (sizes[:count] > 0))
@@ -93,36 +95,26 @@ class Tails:
         ]
         flat = (np.abs(bends) <= level[:, None]).all(axis=0)
         disturbed = np.any(ranges > _DISTURBED * sizes[rows])
-        return bool(disturbed and reduce(space.comm, space.masses @ flat) > _WIDE * space.measure)
+        return bool(
+            disturbed and reduce(space.comm, space.node_volumes @ flat) > _WIDE * space.measure
+        )
 
     @functools.cached_property
     def _diagonal(self) -> NDArray[np.float64]:
         space = self._equations.space
-        return space.numbering.collect(space.stiffness.diagonal()[None])[0] + 1e-300
+        return space.numbering.collect(space.stiffness.diagonal()[None])[0] + TINY
 
-    def solve_fields(self, t: float, x: NDArray) -> None:
+    def solve_fields(self, t: float, x: Owned) -> None:
         """Solve again, exactly, each field with a tail. Any noise in it would be a seed."""
         equations = self._equations
-        with self.kernels_kept_local():
-            for row in np.flatnonzero(self._marked).tolist():
-                if row >= equations.species_count and affordable(equations.space, 1):
-                    solve_field(equations, row, t, x, exact=True)
+        with self.kept():
+            for field in equations.fields:
+                if self._marked[field.row] and affordable(equations.space, 1):
+                    field.solve(t, x, exact=True)
 
-    @contextlib.contextmanager
-    def kernels_kept_local(self) -> Iterator[None]:
-        """Within this block, a kernel average with a tail spreads no error beyond its reach."""
-        terms = [
-            term
-            for term in self._equations.terms
-            if isinstance(term, AverageTerm) and self._marked[term.row]
-        ]
-        for term in terms:
-            term.keeps_tail = True
-        try:
-            yield
-        finally:
-            for term in terms:
-                term.keeps_tail = False
+    def kept(self) -> contextlib.AbstractContextManager[None]:
+        """Within this block, a field with a tail spreads no error beyond its reach."""
+        return self._equations.keeping_tails(np.flatnonzero(self._marked).tolist())
 
 
 def _wall_profile(equations: Equations, row: int) -> NDArray[np.float64]:
@@ -136,8 +128,8 @@ def _wall_profile(equations: Equations, row: int) -> NDArray[np.float64]:
     masses = add_at(space.cell_dofs, np.abs(space.corner_weights), space.local_size)
     decay = masses / np.max(space.upper - space.lower) ** 2
     values[space.diagonal] += np.where(fixed.local, space.stiffness.data[space.diagonal], decay)
-    load = space.masses.copy()
+    load = space.node_volumes.copy()
     load[fixed.nodes] = 0
-    profile = solve_scalar(space, values, load, 1e-4, "the distance from the edge")
+    profile = solve_scalar(space, values, load, _ROUGHLY, "the distance from the edge")
     profile[fixed.nodes] = 0
     return profile / (largest(space.comm, profile[None])[0] or 1)

@@ -8,28 +8,29 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fempop.analysis.branch import Branch, Station, critical_mode, side_headings
+from fempop.analysis.branch import Branch, BranchState, critical_mode, side_headings
 from fempop.analysis.corrector import Corrector, Point
 from fempop.analysis.fold import FoldCurve
 from fempop.analysis.stability import Analyser
-from fempop.discretisation.problem import Problem
+from fempop.arrays import Owned
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError, SolverError
-from fempop.model.model import Average
+from fempop.problem import ProblemLike
 from fempop.resolution.checks import StateCheck
 from fempop.resolution.doubt import Doubt, worst
-from fempop.results.result import Result
+from fempop.result import Result
+from fempop.results.findings import Event
 from fempop.studies.examine import check_bracket, check_request, parameter_key, state_at
 from fempop.studies.progress import Progress
-from fempop.studies.session import Output, Session, Subject
+from fempop.studies.session import Output, Session
 
 _CHECK_EVERY = 10
 """The mesh is checked at each event, at the end of a branch, and at one point in so many."""
 
 
 def continuation(
-    scenario: Subject,
+    scenario: ProblemLike,
     output: Output = None,
     *,
     parameter: str,
@@ -41,37 +42,78 @@ def continuation(
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """Follow a steady state, through folds, as `parameter` goes from its value `to` another.
+    """Follow a steady state as a parameter changes, and find its bifurcations.
 
-    With `switch`, the branches that cross it are followed too. With `fold = (name, low, high)`,
-    each fold is followed as that second parameter varies, and cusps are located.
+    Parameters
+    ----------
+    scenario : Scenario, Problem, str or path
+        What to solve, or the file that describes it.
+    output : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the result.
+    parameter : str
+        The parameter to vary. It starts from its value in the scenario.
+    to : float
+        Its last value.
+    at : {'steady', 'initial', 'zero'}
+        The state to examine: the steady state that the initial data lead to, the initial data
+        themselves, or empty land.
+    switch : bool
+        Whether to follow the branches that cross this one too.
+    fold : (str, float, float), optional
+        A second parameter with its lowest and highest values. Each fold is then followed as that
+        varies, and cusps are located.
+    overwrite : bool
+        Whether to replace earlier results in the folder.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the work. All of them must make this call.
+    progress : {'auto', 'bar', 'lines', 'none'}
+        How to show progress.
+
+    Returns
+    -------
+    Result
+        Its summary lists the `events`, and its `table` has a row for each point on a branch.
+
+    Examples
+    --------
+    A population with logistic growth collapses when the harvest h passes 1/4.
+
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "patches", "count": 1},
+    ...     parameters={"h": 0.1},
+    ...     species={"u": {"reaction": "u*(1 - u) - h"}},
+    ...     initial={"u": 1},
+    ... )
+    >>> (event,) = fempop.continuation(scenario, parameter="h", to=0.3).summary["events"]
+    >>> event["kind"], round(event["value"], 4)
+    ('fold', 0.25)
     """
     with Session("continue", scenario, output, overwrite, comm, progress) as session:
         problem = session.problem
         check_request(problem, at)
         name = _constant(problem, parameter)
-        first = problem.scenario._table.constants[name]
+        first = problem.spec.table.constants[name]
         if not math.isfinite(to) or to == first:
             raise InputError(f"to: must be a number other than {name}'s present value, {first:g}.")
         ends = {name: [to]}
         if fold is not None:
             second, (low, high) = _constant(problem, fold[0]), sorted(check_bracket(fold[1:]))
-            if second == name or not low <= problem.scenario._table.constants[second] <= high:
+            if second == name or not low <= problem.spec.table.constants[second] <= high:
                 raise InputError(
                     "fold: needs another parameter, and a range that holds its present value."
                 )
             ends[second], fold = [low, high], (second, low, high)
         # A copy, in which the parameters are plain numbers that can be changed in place.
-        problem = problem._changed(
-            {f"parameters.{n}": problem.scenario._table.constants[n] for n in ends}
+        problem = problem.changed(
+            {f"parameters.{n}": problem.spec.table.constants[n] for n in ends}
         )
         x = state_at(problem, at, session.options)
         for changed, values in ends.items():
             _check_range(problem, changed, values, x)
         session.begin()
-        method = problem._settings.preconditioner
         with (
-            contextlib.closing(Analyser(problem._equations, session.options, method)) as analyser,
+            contextlib.closing(Analyser(problem, session.options)) as analyser,
             Progress(session.comm, progress, "continue") as bar,
         ):
             diagram = _Diagram(session, problem, Corrector(analyser, x, name, abs(to - first)), bar)
@@ -83,8 +125,8 @@ def continuation(
         return session.finish()
 
 
-def _constant(problem: Problem, parameter: str) -> str:
-    table, _, name = parameter_key(problem.scenario, parameter).partition(".")
+def _constant(problem: DiscreteProblem, parameter: str) -> str:
+    table, _, name = parameter_key(problem.spec, parameter).partition(".")
     if table != "parameters":
         raise InputError(
             f"parameter: {parameter} is not in [parameters]. Give it a name there, and use that; "
@@ -93,31 +135,20 @@ def _constant(problem: Problem, parameter: str) -> str:
     return name
 
 
-def _check_range(problem: Problem, name: str, values: Sequence[float], x: NDArray) -> None:
-    model, table = problem._model, problem.scenario._table.table("parameters")
-    if name in model.pinned:
-        raise table.error(
-            name, "makes a field local at its present value. Start from a value above 0."
-        )
-    widths = [f.kernel.uses() if isinstance(f, Average) else f.epsilon.names for f in model.fields]
+def _check_range(problem: DiscreteProblem, name: str, values: Sequence[float], x: Owned) -> None:
+    model, table = problem.model, problem.spec.table.table("parameters")
+    problem.require_settable(name)
     for value in values:
-        if (
-            problem.scenario.set({f"parameters.{name}": value})._geometry()
-            != problem.scenario._geometry()
-        ):
-            raise table.error(
-                name, "shapes the domain, which a branch cannot follow. Use `threshold` or `sweep`."
-            )
-        there = problem._changed({f"parameters.{name}": value})
-        if there._equations.shape == x.shape:
-            there._completed(0.0, x)
-    if name not in model.uses().union(*widths):
+        there = problem.changed({f"parameters.{name}": value})
+        if there.equations.shape == x.shape:
+            there.completed(0.0, x)
+    if name not in model.uses().union(*(field.parameters() for field in model.fields)):
         raise table.error(name, "is not in the equations, so no steady state depends on it.")
 
 
 class _Diagram:
     def __init__(
-        self, session: Session, problem: Problem, corrector: Corrector, bar: Progress
+        self, session: Session, problem: DiscreteProblem, corrector: Corrector, bar: Progress
     ) -> None:
         self._session, self._problem, self._corrector, self._bar = session, problem, corrector, bar
         self._name = str(corrector.parameter)
@@ -127,7 +158,7 @@ class _Diagram:
 
     def trace(
         self,
-        x: NDArray,
+        x: Owned,
         first: float,
         to: float,
         switch: bool,
@@ -144,47 +175,47 @@ class _Diagram:
         events = self._follow(
             Branch(corrector, start, Point(0 * x, math.copysign(1, to - first)), bounds)
         )
-        for station in [
+        for state in [
             event for event in events if event.event == "branch" and event.tangent and switch
         ]:
-            for heading in side_headings(corrector, station):
+            for heading in side_headings(corrector, state):
                 events += self._follow(
-                    Branch(corrector, station.point, heading, bounds, leaves=True), station
+                    Branch(corrector, state.point, heading, bounds, leaves=True), state
                 )
         if fold is not None:
             self._follow_folds(
                 [event for event in events if event.event == "fold"], sorted([first, to]), fold
             )
 
-    def _follow(self, branch: Branch, origin: Station | None = None) -> list[Station]:
+    def _follow(self, branch: Branch, origin: BranchState | None = None) -> list[BranchState]:
         findings, events, count = self._session.findings, [], 0
         number, doubts = len(findings["branches"]), []
         try:
-            for station in branch:
+            for state in branch:
                 if origin is not None and count == 0:  # so that it is drawn from where it starts
                     self._record(number, 0, origin._replace(event=None))
                     count += 1
-                row = self._record(number, count, station)
+                row = self._record(number, count, state)
                 count += 1
-                if doubt := station.stability.doubt_about_signs():
+                if doubt := state.stability.doubt_about_signs():
                     doubts.append((row[self._name], doubt))
-                if station.event or count % _CHECK_EVERY == 2:
-                    self._question_mesh(station)
-                if station.event:
-                    events.append(station)
-                    event = {
-                        "kind": station.event,
+                if state.event or count % _CHECK_EVERY == 2:
+                    self._question_mesh(state)
+                if state.event:
+                    events.append(state)
+                    event: Event = {
+                        "kind": state.event,
                         "value": row[self._name],
                         "branch": number,
                         "state": row["state"],
                     }
-                    if station.event == "hopf":
-                        event["frequency"] = abs(station.stability.values[station.crossing].imag)
+                    if state.event == "hopf":
+                        event["frequency"] = abs(state.stability.values[state.crossing].imag)
                     findings["events"].append(event)
         except SolverError as error:
             branch.stopped, branch.stalled = str(error).rstrip("."), True
         if count:
-            self._question_mesh(station)
+            self._question_mesh(state)
             findings["branches"].append(
                 {"branch": number, "points": count, "stopped": branch.stopped}
             )
@@ -215,19 +246,19 @@ class _Diagram:
             )
         return events
 
-    def _question_mesh(self, station: Station) -> None:
-        self._corrector.place(station.point.p)
-        check, found = StateCheck(self._problem._equations, station.point.x), station.stability
+    def _question_mesh(self, state: BranchState) -> None:
+        self._corrector.place(state.point.p)
+        check, found = StateCheck(self._problem.equations, state.point.x), state.stability
         doubts = check.doubts()
-        if station.event:
-            doubts += check.of_eigenvalue(found.eigenvalues[station.crossing], "the event there")
-        where = f"At {self._name} = {station.point.p * self._corrector.span:.6g}: "
+        if state.event:
+            doubts += check.of_eigenvalue(found.eigenvalues[state.crossing], "the event there")
+        where = f"At {self._name} = {state.point.p * self._corrector.span:.6g}: "
         self.doubts += [doubt._replace(finding=where + doubt.finding) for doubt in worst(doubts)]
 
-    def _record(self, branch: int, number: int, station: Station) -> dict[str, Any]:
-        value, found = station.point.p * self._corrector.span, station.stability
-        self._corrector.place(station.point.p)
-        state, measures = self._store(f"{branch}-{number:04d}", station.point.x)
+    def _record(self, branch: int, number: int, state: BranchState) -> dict[str, Any]:
+        value, found = state.point.p * self._corrector.span, state.stability
+        self._corrector.place(state.point.p)
+        path, measures = self._store(f"{branch}-{number:04d}", state.point.x)
         row = {
             "branch": branch,
             self._name: value,
@@ -236,8 +267,8 @@ class _Diagram:
             "growth": found.leading.real,
             "frequency": abs(found.leading.imag),
             **measures,
-            "event": station.event or "",
-            "state": state,
+            "event": state.event or "",
+            "state": path,
         }
         self.rows.append(row)
         if len(self.rows) % 10 == 0:
@@ -245,13 +276,13 @@ class _Diagram:
         self._bar.update(len(self.rows), f"branch {branch}, {self._name} = {value:.6g}")
         return row
 
-    def _store(self, label: str, x: NDArray) -> tuple[str, dict[str, float]]:
+    def _store(self, label: str, x: Owned) -> tuple[str, dict[str, float]]:
         """Write a state; give its file, and the numbers that describe it."""
-        recorder, equations = self._session.recorder, self._problem._equations
+        recorder, equations = self._session.recorder, self._problem.equations
         x = x.copy()
         if equations.space.degree == 1:
             x[: equations.species_count] = x[: equations.species_count].clip(0)  # round-off
-        values = self._problem._outputs(0.0, x)
+        values = self._problem.outputs(0.0, x)
         recorder.writer.write(recorder.path / f"states/{label}.vtu", 0.0, values)
         species = {name: values[name] for name in equations.names[: equations.species_count]}
         measures: dict[str, float] = {}
@@ -266,24 +297,24 @@ class _Diagram:
         return f"states/{label}.vtu", measures
 
     def _follow_folds(
-        self, folds: list[Station], ends: list[float], fold: tuple[str, float, float]
+        self, folds: list[BranchState], ends: list[float], fold: tuple[str, float, float]
     ) -> None:
         corrector, findings, (second, low, high) = self._corrector, self._session.findings, fold
-        start, span = self._problem.scenario._table.constants[second], corrector.span
+        start, span = self._problem.equations.environment.constants[second], corrector.span
         # The first parameter may go beyond its range, but keeps its sign.
         lowest = max(ends[0] - span, 0) if ends[0] >= 0 else ends[0] - span
         box = np.array([[lowest, ends[1] + span], [low, high]])
         findings |= {"second_parameter": second, "fold_curves": [], "cusps": []}
         if not folds:
             self._session.notice("There is no fold to follow.")
-        for station in folds:
+        for state in folds:
             points: list[list[float]] = []
             reasons = []
             for side in (-1, 1):
                 curve = FoldCurve(
                     corrector,
-                    station.point,
-                    critical_mode(corrector, station),
+                    state.point,
+                    critical_mode(corrector, state),
                     second,
                     box,
                     start,

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from fempop.discretisation.problem import Problem
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.expressions.operations import NOISE
-from fempop.results.result import Result
+from fempop.problem import as_problem
+from fempop.result import Result, release
 
 _ESTIMATED = ("species", "fields", "eigenvalues", "invasion_rates", "threshold")
 
 
 def estimate_errors(
-    problem: Problem,
+    problem: DiscreteProblem,
     summary: Mapping[str, Any],
     again: Callable[..., Result],
     progress: str,
@@ -25,23 +26,24 @@ def estimate_errors(
     keys = [key for key in _ESTIMATED if key in summary]
     if unresolved:
         return {"cells": None, **{key: _gap(summary[key], summary[key], None) for key in keys}}
-    if any(
-        name.startswith(NOISE) and " " in name for name in problem._equations.environment.arrays
-    ):
+    if any(name.startswith(NOISE) and " " in name for name in problem.equations.environment.arrays):
         notice("A finer mesh draws other noise, so these errors include the effect of the draw.")
-    finer = again(problem._changed(_refinement(problem)), progress=progress)
-    finer._close()
+    finer = again(as_problem(problem.changed(_refinement(problem))), progress=progress)
+    release(finer)
     # Richardson: the finer answer keeps a quarter of the error in space, and a tenth in time.
-    cells, factor = finer.summary["domain"]["cells"], 10 / 9 if problem.domain.patches else 4 / 3
+    cells, factor = (
+        finer.summary["domain"]["cells"],
+        4 / 3 if problem.space.has_geometry else 10 / 9,
+    )
     return {"cells": cells, **{key: _gap(summary[key], finer.summary[key], factor) for key in keys}}
 
 
-def _refinement(problem: Problem) -> dict[str, object]:
-    settings, table = problem._settings, problem.scenario._table.table("domain")
+def _refinement(problem: DiscreteProblem) -> dict[str, object]:
+    settings, table = problem.settings, problem.spec.table.table("domain")
     changes: dict[str, object] = {"time.rtol": max(settings.rtol / 10, 1e-13)}
     if settings.atol:
         changes["time.atol"] = settings.atol / 10
-    if not problem.domain.patches:
+    if problem.space.has_geometry:
         changes["domain.refine"] = table.integer("refine", 0) + 1
     return changes
 

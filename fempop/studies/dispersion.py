@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from mpi4py import MPI
 
@@ -13,24 +12,28 @@ from numpy.typing import NDArray
 from fempop.analysis.dispersion import Dispersion, Mode
 from fempop.analysis.kinetics import Kinetics, classify
 from fempop.analysis.stability import Analyser
-from fempop.discretisation.problem import Problem, habitat_of
+from fempop.discretisation.discrete import DiscreteProblem, domain_info
 from fempop.errors import InputError
+from fempop.model.fields import Constants
 from fempop.model.model import Model
 from fempop.model.reader import read_model
 from fempop.parallel import on_root, reduce, together
+from fempop.problem import Problem, ProblemLike
 from fempop.resolution.patterns import wavenumber_doubts
-from fempop.results.files import replacing
-from fempop.results.result import Result
-from fempop.scenario.scenario import Scenario, as_scenario
+from fempop.result import Result
+from fempop.results.findings import Equilibrium, Findings, Onset
+from fempop.scenario.scenario import as_scenario, specification_of
+from fempop.scenario.specification import Specification
+from fempop.storage.files import replacing
 from fempop.studies.examine import check_bracket, parameter_key
-from fempop.studies.session import Output, Session, Subject
+from fempop.studies.session import Output, Session
 from fempop.studies.steady import require_autonomous
 
 _MOST_MODES = 150
 
 
 def dispersion(
-    scenario: Subject,
+    scenario: ProblemLike,
     output: Output = None,
     *,
     parameter: str | None = None,
@@ -39,26 +42,54 @@ def dispersion(
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """Every non-negative uniform equilibrium, its type, and its growth rate against wavenumber.
+    """Find the uniform equilibria, and how fast waves of each length grow on them.
 
-    Given a `parameter` and values to search `between`, it also finds the onset of instability.
-    A scenario with no domain is taken to be on an endless line.
+    Parameters
+    ----------
+    scenario : Scenario, Problem, str or path
+        What to solve, or the file that describes it. With no domain, it is taken to be on an
+        endless line.
+    output : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the result.
+    parameter : str, optional
+        A parameter in which to look for the onset of instability.
+    between : pair of float, optional
+        Its values on either side of that onset.
+    overwrite : bool
+        Whether to replace earlier results in the folder.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the work. All of them must make this call.
+    progress : {'auto', 'bar', 'lines', 'none'}
+        How to show progress.
+
+    Returns
+    -------
+    Result
+        Its summary lists the `equilibria`, and its `table` has growth against wavenumber.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> scenario = fempop.Scenario(species={"u": {"reaction": "u*(1 - u)", "diffusion": 1}})
+    >>> [entry["type"] for entry in fempop.dispersion(scenario).summary["equilibria"]]
+    ['stable node', 'unstable node']
     """
     if (parameter is None) != (between is None):
         raise InputError("parameter and between: give both to find an onset, or neither.")
     endless = False
     if not isinstance(scenario, Problem):
         with together(comm):
-            scenario = as_scenario(scenario)
+            scenario = as_scenario(specification_of(scenario))
         if endless := scenario.get("domain") is None:
             scenario = scenario.set({"domain.shape": "interval"})
     with Session("dispersion", scenario, output, overwrite, comm, progress) as session:
-        problem, model = session.problem, session.problem._model
+        problem, model = session.problem, session.problem.model
         _require_uniform(problem)
         means = _means(problem)
-        kinetics = Kinetics(model, model.constants, means)
+        constants = problem.equations.environment.constants
+        kinetics = Kinetics(model, constants, means)
         states = kinetics.equilibria()
-        relations = [Dispersion(model, model.constants, state) for state in states]
+        relations = [Dispersion(model, constants, state) for state in states]
         modes = None if endless else _domain_wavenumbers(session, relations)
         session.findings["equilibria"] = [
             _describe(kinetics.names, state, relation, modes)
@@ -78,10 +109,10 @@ def dispersion(
         return session.finish()
 
 
-def _require_uniform(problem: Problem) -> None:
+def _require_uniform(problem: DiscreteProblem) -> None:
     require_autonomous(problem)
-    model, environment = problem._model, problem._equations.environment
-    if problem._extra:
+    model, environment = problem.model, problem.equations.environment
+    if problem.extra:
         raise InputError(
             "terms: a dispersion relation cannot be derived from UFL. Use `stability`."
         )
@@ -98,29 +129,29 @@ def _require_uniform(problem: Problem) -> None:
             )
 
 
-def _means(problem: Problem) -> NDArray[np.float64] | None:
-    count, space = len(problem._model.species), problem._space
-    if len(problem._model.initial) < count:
+def _means(problem: DiscreteProblem) -> NDArray[np.float64] | None:
+    count, space = len(problem.model.species), problem.space
+    if len(problem.model.initial) < count:
         return None
-    return reduce(problem.comm, problem._initial_state()[:count] @ space.weights) / space.measure
+    return reduce(problem.comm, problem.initial_state()[:count] @ space.lumped_mass) / space.measure
 
 
 def _grows(relation: Dispersion, rate: complex) -> bool:
-    return rate.real > 1e-12 * relation.pace
+    return rate.real > 1e-12 * relation.typical_rate
 
 
 def _describe(
     names: Sequence[str], state: NDArray, relation: Dispersion, modes: NDArray | None
-) -> dict[str, Any]:
+) -> Equilibrium:
     local = np.linalg.eigvals(relation.matrices(np.zeros(1))[0].real)
     local, fastest = local[np.lexsort([-local.imag, -local.real])], relation.fastest()
-    travels = fastest.wavenumber > 0 and abs(fastest.rate.imag) > 1e-7 * relation.pace
+    travels = fastest.wavenumber > 0 and abs(fastest.rate.imag) > 1e-7 * relation.typical_rate
     instability = None
     if _grows(relation, fastest.rate):
         instability = "uniform" if _grows(relation, local[0]) else "wave" if travels else "Turing"
-    entry: dict[str, Any] = {
+    entry: Equilibrium = {
         "state": dict(zip(names, state.tolist(), strict=True)),
-        "type": classify(local, relation.pace),
+        "type": classify(local, relation.typical_rate),
         "eigenvalues": [[value.real, value.imag] for value in local.astype(complex).tolist()],
         "instability": instability,
         "fastest": {
@@ -132,7 +163,7 @@ def _describe(
     }
     if modes is not None:
         growths = relation.rates(modes, fastest.angle).real
-        growths[np.abs(growths) < 1e-12 * relation.pace] = 0
+        growths[np.abs(growths) < 1e-12 * relation.typical_rate] = 0
         entry["domain_modes"] = [
             {"wavenumber": k, "growth": g}
             for k, g in zip(modes.tolist(), growths.tolist(), strict=True)
@@ -146,8 +177,8 @@ def _band(relation: Dispersion) -> float:
     growth = relation.rates(k, fastest.angle).real
     if _grows(relation, growth[-1]):  # short waves grow without end
         return float(k[-1] / 300)
-    growing = k[growth > 1e-12 * relation.pace]
-    falling = k[growth < growth.max() - max(abs(growth.max()), 0.1 * relation.pace)]
+    growing = k[growth > 1e-12 * relation.typical_rate]
+    falling = k[growth < growth.max() - max(abs(growth.max()), 0.1 * relation.typical_rate)]
     return float(
         growing.max() if len(growing) else max(fastest.wavenumber, falling.min(initial=k[-1] / 300))
     )
@@ -173,7 +204,7 @@ def _curves(relations: Sequence[Dispersion]) -> list[dict[str, float]]:
 
 def _domain_wavenumbers(session: Session, relations: Sequence[Dispersion]) -> NDArray[np.float64]:
     """The wavenumbers of the domain's Laplacian modes, as far as patterns can grow."""
-    space, domain = session.problem._space, session.problem.domain
+    space, domain = session.problem.space, session.problem.domain
     patterned = [r for r in relations if r.fastest().wavenumber > 0 and _grows(r, r.fastest().rate)]
     top = max(map(_band, patterned), default=0.0)
     # Weyl's law, with room for the boundary's share.
@@ -187,76 +218,75 @@ def _domain_wavenumbers(session: Session, relations: Sequence[Dispersion]) -> ND
         + 10
     )
     whole_line = math.isclose(space.measure, space.upper[0] - space.lower[0])
-    if space.dimension == 1 and whole_line and not domain.patches:
+    if space.dimension == 1 and whole_line and space.has_geometry:
         return np.arange(min(count, 10_000)) * math.pi * (1 + bool(domain.periodic)) / space.measure
-    if count > _MOST_MODES and not domain.patches:
+    if count > _MOST_MODES and space.has_geometry:
         session.notice(
             f"Only the domain's first {_MOST_MODES} modes are listed; more may be unstable."
         )
-    heat = Scenario(species={"laplacian_mode": {"diffusion": 1}}, solver={"degree": space.degree})
-    equations = Problem(heat, comm=session.comm, domain=domain)._equations
-    count = min(domain.patches or count, _MOST_MODES)
-    with contextlib.closing(Analyser(equations, session.options)) as analyser:
-        found = analyser.stability(np.ones(equations.shape), count)
+    heat = {"species": {"laplacian_mode": {"diffusion": 1}}, "solver": {"degree": space.degree}}
+    problem = DiscreteProblem(Specification.from_tables(heat), session.comm, domain=domain)
+    count = min(count if space.has_geometry else int(space.numbering.starts[-1]), _MOST_MODES)
+    with contextlib.closing(Analyser(problem, session.options)) as analyser:
+        found = analyser.stability(np.ones(problem.equations.shape), count)
     k = np.sqrt(np.where(-found.values.real > 1e3 * found.noise, -found.values.real, 0))[:count]
     session.warn_of_mesh(wavenumber_doubts(space, min(top, k.max())))
     return k
 
 
 def _onsets(
-    problem: Problem,
+    problem: DiscreteProblem,
     parameter: str,
     ends: tuple[float, float],
     means: NDArray | None,
     modes: NDArray | None,
-) -> dict[str, Any]:
-    key = parameter_key(problem.scenario, parameter)
+) -> Findings:
+    key = parameter_key(problem.spec, parameter)
 
-    def model_at(value: float) -> Model:
-        scenario = problem.scenario.set({key: value})
-        if scenario._geometry() != problem.scenario._geometry():
+    def model_at(value: float) -> tuple[Model, Constants]:
+        spec = problem.spec.changed({key: value})
+        if spec.geometry() != problem.spec.geometry():
             raise InputError(f"parameter: {key} shapes the domain. Use `threshold` for that.")
-        return read_model(scenario._table, habitat_of(problem.domain), scenario._limits)
+        model = read_model(spec.table, domain_info(problem.space), spec.limits)
+        return model, {name: spec.table.constants[name] for name in model.constants}
 
     def among_modes(relation: Dispersion) -> Mode:
         assert modes is not None
         rates = relation.rates(modes)
         return Mode(float(modes[rates.real.argmax()]), 0.0, complex(rates[rates.real.argmax()]))
 
-    onset = _onset(model_at, means, ends, Dispersion.fastest)
+    onset = _onset(parameter, model_at, means, ends, Dispersion.fastest)
     if onset is None:
         raise InputError(
             f"between: no equilibrium changes its stability as {key} goes from {ends[0]:g} to "
             f"{ends[1]:g}. Choose a bracket with a change in it."
         )
-    on_domain = None if modes is None else _onset(model_at, means, ends, among_modes)
-    found = {"onset": onset, "domain_onset": on_domain}
-    return {name: {"parameter": parameter, **entry} for name, entry in found.items() if entry}
+    on_domain = None if modes is None else _onset(parameter, model_at, means, ends, among_modes)
+    return {"onset": onset, "domain_onset": on_domain} if on_domain else {"onset": onset}
 
 
 def _onset(
-    model_at: Callable[[float], Model],
+    parameter: str,
+    model_at: Callable[[float], tuple[Model, Constants]],
     means: NDArray | None,
     ends: tuple[float, float],
     fastest: Callable[[Dispersion], Mode],
-) -> dict[str, Any] | None:
+) -> Onset | None:
     """Walk each equilibrium across the bracket, and bisect the first change in its stability."""
 
     def look(value: float, near: NDArray) -> tuple[NDArray, Mode, bool] | None:
-        model = model_at(value)
-        states = Kinetics(model, model.constants, means).refine(near[None])
+        model, constants = model_at(value)
+        states = Kinetics(model, constants, means).refine(near[None])
         if not len(states):
             return None
-        relation = Dispersion(model, model.constants, states[0])
+        relation = Dispersion(model, constants, states[0])
         mode = fastest(relation)
         return states[0], mode, _grows(relation, mode.rate)
 
     starts = []
     for start, goal in (ends, ends[::-1]):
-        model = model_at(start)
-        starts += [
-            (state, start, goal) for state in Kinetics(model, model.constants, means).equilibria()
-        ]
+        model, constants = model_at(start)
+        starts += [(state, start, goal) for state in Kinetics(model, constants, means).equilibria()]
     for state, start, goal in sorted(starts, key=lambda entry: -np.count_nonzero(entry[0])):
         before, value, step = look(start, state), start, (goal - start) / 16
         beyond = None
@@ -275,6 +305,7 @@ def _onset(
             mode = beyond[1] if beyond[2] else before[1]
             names = [species.name for species in model.species]
             return {
+                "parameter": parameter,
                 "value": value + step,
                 "wavenumber": mode.wavenumber,
                 "frequency": abs(mode.rate.imag),

@@ -6,45 +6,45 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.problem import Problem
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError, suggest
-from fempop.scenario.scenario import Scenario
+from fempop.scenario.specification import Specification
 from fempop.solvers.options import Options
 from fempop.studies.steady import require_autonomous, steady_state
 
 PLACES = ("steady", "initial", "zero")
 
 
-def check_request(problem: Problem, at: str, invader: str | None = None) -> None:
+def check_request(problem: DiscreteProblem, at: str, invader: str | None = None) -> None:
     require_autonomous(problem)
     if at not in PLACES:
         raise InputError(f"at: unknown state '{at}'. {suggest(at, PLACES)}")
-    species = [species.name for species in problem._model.species]
+    species = [species.name for species in problem.model.species]
     if invader is not None and invader not in species:
         raise InputError(f"invader: unknown species '{invader}'. {suggest(invader, species)}")
 
 
-def without(problem: Problem, invader: str | None) -> Problem:
+def without(problem: DiscreteProblem, invader: str | None) -> DiscreteProblem:
     """The problem with the invader absent from the initial data."""
     if invader is None:
         return problem
-    initial = problem.scenario.get("initial") or {}
+    initial = problem.spec.get("initial") or {}
     if not isinstance(initial, Mapping):
-        initial = {species.name: {"state": initial} for species in problem._model.species}
-    return problem._changed({"initial": {**initial, invader: 0}})
+        initial = {species.name: {"state": initial} for species in problem.model.species}
+    return problem.changed({"initial": {**initial, invader: 0}})
 
 
-def state_at(problem: Problem, at: str, options: Options) -> NDArray[np.float64]:
+def state_at(problem: DiscreteProblem, at: str, options: Options) -> NDArray[np.float64]:
     if at == "steady":
         return steady_state(problem, options)
     if at == "initial":
-        return problem._initial_state()
-    return problem._completed(0.0, np.zeros(problem._equations.shape))
+        return problem.initial_state()
+    return problem.completed(0.0, np.zeros(problem.equations.shape))
 
 
-def parameter_key(scenario: Scenario, parameter: str) -> str:
+def parameter_key(spec: Specification, parameter: str) -> str:
     """The dotted key of a parameter that is given by its name alone, or by its key."""
-    parameters, constants = scenario._table.table("parameters"), scenario._table.constants
+    parameters, constants = spec.table.table("parameters"), spec.table.constants
     name = parameter.removeprefix("parameters.")
     if name in constants:
         return f"parameters.{name}"
@@ -54,7 +54,7 @@ def parameter_key(scenario: Scenario, parameter: str) -> str:
         )
     if "." in name:
         return name
-    if scenario.get(f"domain.{name}") is not None:
+    if spec.get(f"domain.{name}") is not None:
         return f"domain.{name}"
     cure = f"{suggest(name, constants)} Any other number is named as table.key, as in domain.side."
     raise parameters.error(None, f"there is no parameter '{name}' to vary. {cure}")

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from fempop.parallel import reduce
-from fempop.solvers.control import EXTINCT
-from fempop.solvers.integrator import Integrator
+from fempop.solvers.stepping.control import EXTINCT
+from fempop.solvers.stepping.loop import TimeLoop
 from fempop.studies.session import Session
 
 _CLIPPED = 1e-3
@@ -21,46 +21,48 @@ _UNKEPT_GROWTH = 3
 """The e-foldings after which the solver's error in a tail has grown to the tolerance."""
 
 
-def report_integration(session: Session, run: Integrator, transient: bool) -> None:
+def report_integration(session: Session, loop: TimeLoop, transient: bool) -> None:
     """Unless the `transient` is wanted, only what can have changed the last state counts."""
-    for text in _warnings(run, transient):
+    for text in _warnings(loop, transient):
         session.warn(text)
-    if session.problem._settings.petsc.get("ts_adapt_type") == "none":
+    if session.problem.settings.petsc.get("ts_adapt_type") == "none":
         session.warn(
             "solver.petsc.ts_adapt_type turns off the control of errors in time, so they are "
             "unknown. Remove it, or compare with a run of shorter steps."
         )
-    for name, time in run.extinctions.items():
+    for name, time in loop.extinctions.times.items():
         session.notice(
             f"At t = {time:.4g}, {name} fell below {EXTINCT:g} of its peak, and was no longer "
             "followed. If it could recover, set time.atol = 0."
         )
 
 
-def _warnings(run: Integrator, transient: bool) -> Iterator[str]:
-    count = run.equations.species_count
-    least = reduce(run.comm, run.x[:count].min(axis=1, initial=np.inf), MPI.MIN)
-    for row, name in enumerate(run.equations.names[:count]):
-        added = run.limited[row] / (run.greatest_totals[row] + 1e-300)
-        if run.equations.keeps_sign[row]:
-            if added > _UNDERSHOT and (transient or run.equations.has_sources[row]):
+def _warnings(loop: TimeLoop, transient: bool) -> Iterator[str]:
+    count = loop.equations.species_count
+    least = reduce(loop.comm, loop.x[:count].min(axis=1, initial=np.inf), MPI.MIN)
+    for row, name in enumerate(loop.equations.names[:count]):
+        mass = loop.limiter.added[row]
+        added = mass / (loop.limiter.greatest_totals[row] + 1e-300)
+        balance = loop.equations.species[row].balance
+        if balance.keeps_sign:
+            if added > _UNDERSHOT and (transient or balance.has_sources):
                 yield (
                     f"Steps fell below zero, and keeping {name} non-negative added a mass of "
-                    f"{run.limited[row]:.3g}. Set time.rtol = {run.control.rtol / 100:g}."
+                    f"{mass:.3g}. Set time.rtol = {loop.problem.settings.rtol / 100:g}."
                 )
         elif added > _CLIPPED:
             yield (
-                f"Keeping {name} non-negative added a mass of {run.limited[row]:.3g}, so this is "
+                f"Keeping {name} non-negative added a mass of {mass:.3g}, so this is "
                 f"not the solution of the equations as written. If the model removes {name} from "
                 f"where there is none, make that loss vanish with {name}. If {name} is no density, "
                 "and may be negative, add a constant to it."
             )
-        if least[row] < -_NEGATIVE * run.sizes[row]:
+        if least[row] < -_NEGATIVE * loop.sizes[row]:
             yield (
                 f"{name} has fallen to {least[row]:.3g}, since degrees above 1 do not keep "
                 "densities non-negative. Refine the mesh, or use degree 1."
             )
-        if run.unkept_growth[row] > _UNKEPT_GROWTH:
+        if loop.lost_tails.growth[row] > _UNKEPT_GROWTH:
             yield (
                 f"The problem is too large to factorise, so the far tail of {name} was not kept "
                 "exact, and its front may run ahead. Use a smaller time.max_step, or fewer cells."

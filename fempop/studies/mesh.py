@@ -10,45 +10,71 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from fempop.discretisation.problem import Problem
-from fempop.domain.arrays import Floats, Indices, MeshArrays, faces, measures
+from fempop.arrays import Floats, Indices
+from fempop.domain.arrays import MeshArrays, faces, measures
 from fempop.domain.build import build_domain
-from fempop.domain.distribute import collect
 from fempop.domain.formats.export import write_msh, write_vtu
-from fempop.domain.geography import describe
-from fempop.domain.quality import angles, negative_edges
+from fempop.domain.maps.geography import describe
+from fempop.domain.meshing.distribute import collect
+from fempop.domain.meshing.quality import angles, negative_edges
+from fempop.domain.patches import survey_patches
 from fempop.parallel import on_root, together
-from fempop.results.files import replacing, write_json, write_text, writing
+from fempop.problem import Problem, ProblemLike
+from fempop.result import Result
 from fempop.results.folder import Folder
-from fempop.results.frames import frame_name, write_frame, write_index
 from fempop.results.recorder import versions
-from fempop.results.result import FORMAT, Result
-from fempop.scenario.scenario import as_scenario
+from fempop.scenario.scenario import specification_of
+from fempop.storage.files import replacing, write_json, write_text, writing
+from fempop.storage.frames import frame_name, write_frame, write_index
+from fempop.storage.reader import FORMAT
 from fempop.studies.progress import tell
-from fempop.studies.session import Output, Subject
+from fempop.studies.session import Output
 from fempop.studies.warn import warn
 
 
 def mesh(
-    scenario: Subject,
+    scenario: ProblemLike,
     output: Output = None,
     *,
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """Build or read the scenario's domain, and report on it. The scenario needs no model.
+    """Build or read the domain alone, and report on it.
 
-    The folder gets the mesh with its names as `exported.msh`, which Gmsh and `file = "…"` read, and
-    as `exported.vtu` for ParaView.
+    Parameters
+    ----------
+    scenario : Scenario, Problem, str or path
+        It needs only a domain.
+    output : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the result.
+    overwrite : bool
+        Whether to replace earlier results in the folder.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the work. All of them must make this call.
+    progress : {'auto', 'bar', 'lines', 'none'}
+        How to show progress.
+
+    Returns
+    -------
+    Result
+        Its folder has the mesh with its names as `exported.msh`, which Gmsh and fempop read, and as
+        `exported.vtu` for ParaView.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> scenario = fempop.Scenario(domain={"shape": "square", "side": 3, "mesh_size": 0.5})
+    >>> round(fempop.mesh(scenario).summary["domain"]["measure"], 6)
+    9.0
     """
     started, domain = time.monotonic(), None
     if isinstance(scenario, Problem):
         domain, comm, scenario = scenario.domain, scenario.comm, scenario.scenario
     with together(comm):
-        scenario = as_scenario(scenario)
+        spec = specification_of(scenario)
     folder = Folder(comm, output, replace=overwrite)
-    domain = domain or build_domain(scenario._table.table("domain"), comm, scenario._limits)
+    domain = domain or build_domain(spec.table.table("domain"), comm, spec.limits)
     comm = folder.comm = domain.mesh.comm
     for notice in domain.notices:
         tell(comm, progress, f"Note: {notice}")
@@ -59,23 +85,15 @@ def mesh(
     def save() -> dict[str, Any]:
         assert whole is not None
         summary: dict[str, Any] = {"format": FORMAT, "status": "ok", "command": "mesh"}
-        summary["name"] = scenario.name
-        if count := domain.patches:
-            # The other cells only hold lone patches in the mesh.
-            links = whole.cells[
-                np.asarray(domain.link_weights)[
-                    np.argsort(domain.mesh.topology.original_cell_index)
-                ]
-                > 0
-            ]
-            sizes = {"cells": count, "measure": float(count), "nodes": count}
-            summary["domain"] = {**sizes, "dimension": 1, "patches": count, "links": len(links)}
-            _write_frame(folder.path, whole.points, links if len(links) else whole.cells)
+        summary["name"] = spec.name
+        if domain.patches:
+            summary["domain"], links = survey_patches(domain, whole)
+            _write_frame(folder.path, whole.points, links)
         else:
             summary |= {"domain": _survey(whole), "quality": _quality(whole, negative)}
             _write_frame(folder.path, whole.points, whole.cells)
             _export(folder.path, whole)
-        write_text(folder.path / "resolved.toml", scenario.to_toml())
+        write_text(folder.path / "resolved.toml", spec.to_toml())
         summary |= {"seconds": time.monotonic() - started, "notices": list(domain.notices)}
         summary |= {"warnings": list(domain.warnings), "ranks": comm.size, "versions": versions()}
         write_json(folder.path / "summary.json", summary)

@@ -9,26 +9,30 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fempop.discretisation.problem import Problem
+from fempop.arrays import Owned
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.domain.formats import features
 from fempop.errors import InputError, SolverError, silenced
+from fempop.problem import Problem, ProblemLike, discrete_of
 from fempop.resolution.doubt import UNRESOLVED, Doubt, worst
+from fempop.result import Result
+from fempop.results.findings import Findings
 from fempop.results.folder import Folder
 from fempop.results.recorder import Recorder
-from fempop.results.result import Result
-from fempop.scenario.scenario import Scenario
 from fempop.solvers.options import Options
 from fempop.studies.convergence import estimate_errors
 from fempop.studies.progress import tell
 from fempop.studies.warn import warn
 
-type Subject = Problem | Scenario | str | os.PathLike
 type Output = str | os.PathLike | None
 
 _SESSIONS = itertools.count()
+_COLLECT_EVERY = 25
+"""Earlier results hold communicators, of which MPI has few, until they are collected."""
 
 
 class Session:
@@ -37,26 +41,26 @@ class Session:
     def __init__(
         self,
         command: str,
-        subject: Subject,
+        source: ProblemLike,
         output: Output,
         overwrite: bool,
         comm: MPI.Comm,
         progress: str,
     ) -> None:
         self.started, self.progress = time.monotonic(), progress
-        self.comm = subject.comm if isinstance(subject, Problem) else comm
+        self.comm = source.comm if isinstance(source, Problem) else comm
         self.folder = Folder(self.comm, output, replace=overwrite)
-        self.problem = subject if isinstance(subject, Problem) else Problem(subject, comm=comm)
+        self._public = source if isinstance(source, Problem) else Problem(source, comm=comm)
+        self.problem = discrete_of(self._public)
         self.comm = self.folder.comm = self.problem.comm
-        # Earlier results hold communicators, of which MPI has few, until they are collected.
-        if next(_SESSIONS) % 25 == 24:
+        if next(_SESSIONS) % _COLLECT_EVERY == _COLLECT_EVERY - 1:
             gc.collect()
         PETSc.garbage_cleanup(self.comm)
         self.recorder = Recorder(self.problem, self.folder, command)
         self.options = options_for(self.problem)
-        self.state: tuple[float, NDArray] | None = None
+        self.state: tuple[float, Owned] | None = None
         """The latest state, which the summary describes."""
-        self.findings: dict[str, Any] = {}
+        self.findings: Findings = {}
         """What the study adds to the summary, even if it then fails."""
         self.per_species: dict[str, NDArray] = {}
         self._told = 0
@@ -86,7 +90,7 @@ class Session:
     def resume(self) -> None:
         self._begun = True
         self._tell()
-        for text in self.problem._warnings:
+        for text in self.problem.warnings:
             self.warn(text)
 
     def notice(self, text: str) -> None:
@@ -102,7 +106,7 @@ class Session:
 
     def warn_of_mesh(self, doubts: Iterable[Doubt]) -> None:
         """Warn of what the checks of resolution found."""
-        table = self.problem.scenario._table.table("domain")
+        table = self.problem.spec.table.table("domain")
         given = "mesh" in table or bool(table.get("refine", 0)) or bool(table.get("grading", False))
         if "file" in table:
             given |= not str(table.get("file")).lower().endswith((".geo", *features.SUFFIXES))
@@ -117,7 +121,10 @@ class Session:
 
     def summarise(self, status: str) -> dict[str, Any]:
         self.recorder.flush()
-        findings = {**self.findings, "seconds": self.comm.bcast(time.monotonic() - self.started)}
+        findings: Findings = {
+            **self.findings,
+            "seconds": self.comm.bcast(time.monotonic() - self.started),
+        }
         return self.recorder.summarise(status, self.state, findings, self.per_species)
 
     def finish(self, again: Callable[..., Result] | None = None, **live: Any) -> Result:
@@ -125,7 +132,8 @@ class Session:
         if unused := self.options.unused():
             self.notice(f"PETSc did not use these options of solver.petsc: {', '.join(unused)}.")
         if self.state is not None:
-            live["functions"] = self.problem._hold(*self.state)
+            self.problem.latest = self.state
+            live["functions"] = {name: _copy(f) for name, f in self._public.functions.items()}
         summary = self.summarise("ok")
         if again is not None:
             tell(self.comm, self.progress, "Solving again, more finely, to estimate the errors.")
@@ -145,15 +153,21 @@ class Session:
         return Result(
             self.folder.path,
             summary,
-            problem=self.problem,
+            problem=self._public,
             folder=self.folder,
             comm=self.comm,
             **live,
         )
 
 
-def options_for(problem: Problem) -> Options:
-    return Options(problem._settings.petsc, problem.scenario._table.table("solver").table("petsc"))
+def _copy(function: dolfinx.fem.Function) -> dolfinx.fem.Function:
+    copy = function.copy()
+    copy.name = function.name
+    return copy
+
+
+def options_for(problem: DiscreteProblem) -> Options:
+    return Options(problem.settings.petsc, problem.spec.table.table("solver").table("petsc"))
 
 
 def check_resume(resume: bool, output: Output, overwrite: bool) -> None:

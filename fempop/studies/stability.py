@@ -12,19 +12,20 @@ from numpy.typing import NDArray
 
 from fempop.analysis.doubts import doubts
 from fempop.analysis.stability import Analyser, Stability, invasion_of
+from fempop.arrays import Owned
 from fempop.errors import InputError
+from fempop.problem import ProblemLike
 from fempop.resolution.checks import StateCheck
-from fempop.results.result import Result
+from fempop.result import Result
 from fempop.solvers.eigen.spectrum import Rightmost
-from fempop.solvers.integrator import rates
 from fempop.solvers.scales import largest
 from fempop.studies.examine import check_request, state_at, without
-from fempop.studies.session import Output, Session, Subject
+from fempop.studies.session import Output, Session
 from fempop.studies.steady import reach_steady_state, start
 
 
 def stability(
-    scenario: Subject,
+    scenario: ProblemLike,
     output: Output = None,
     *,
     at: str = "steady",
@@ -35,9 +36,51 @@ def stability(
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """The `count` rightmost eigenvalues, with their modes, at "steady", "initial" or "zero".
+    """Find whether small disturbances of a state grow or fade.
 
-    Each species that is absent gets its invasion rate. An `invader` is left out from the start.
+    Parameters
+    ----------
+    scenario : Scenario, Problem, str or path
+        What to solve, or the file that describes it.
+    output : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the result.
+    at : {'steady', 'initial', 'zero'}
+        The state to examine: the steady state that the initial data lead to, the initial data
+        themselves, or empty land.
+    count : int
+        How many eigenvalues to find, from the one with the greatest growth rate down.
+    invader : str, optional
+        A species to leave out of that state, to ask whether it can invade.
+    check_convergence : bool
+        Whether to solve again on a finer mesh, and so estimate the error of each number.
+    overwrite : bool
+        Whether to replace earlier results in the folder.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the work. All of them must make this call.
+    progress : {'auto', 'bar', 'lines', 'none'}
+        How to show progress.
+
+    Returns
+    -------
+    Result
+        Its summary has the `eigenvalues`, the `verdict`, and the `invasion_rates` of the species
+        that are absent.
+
+    Examples
+    --------
+    A population between two lethal edges, a distance 1 apart, grows at the rate r − π².
+
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "interval"},
+    ...     parameters={"r": 12},
+    ...     species={"u": {"reaction": "r*u*(1 - u)", "diffusion": 1}},
+    ...     boundary={"all": {"u": {"dirichlet": 0}}},
+    ...     initial={"u": 0.1},
+    ... )
+    >>> summary = fempop.stability(scenario, at="zero", count=1).summary
+    >>> summary["verdict"], round(summary["eigenvalues"][0][0], 2)
+    ('unstable', 2.13)
     """
     if not 1 <= count <= 500:
         raise InputError(f"count: must be from 1 to 500, but is {count}.")
@@ -46,18 +89,17 @@ def stability(
         check_request(problem, at, invader)
         residents = without(problem, invader)
         if at == "steady":
-            with contextlib.closing(start(residents, session.options)) as integrator:
+            with contextlib.closing(start(residents, session.options)) as loop:
                 session.begin()
-                reach_steady_state(session, integrator).destroy()
-            x = integrator.x
+                x, snes = reach_steady_state(session, loop)
+                snes.destroy()
         else:
             x = state_at(residents, at, session.options)
             session.begin()
             session.state = (0.0, x)
             session.recorder.frame(0.0, x)
         started = time.monotonic()
-        method = problem._settings.preconditioner
-        with contextlib.closing(Analyser(problem._equations, session.options, method)) as analyser:
+        with contextlib.closing(Analyser(problem, session.options)) as analyser:
             found = analyser.stability(x, count)
             invasions = analyser.invasions(x, found.spectrum)
         if invader is not None:
@@ -85,7 +127,7 @@ def stability(
 
 def _write_modes(session: Session, values: NDArray, modes: list[NDArray]) -> None:
     """Each mode is scaled so that its largest value is 1."""
-    equations, arrays = session.problem._equations, {}
+    equations, arrays = session.problem.equations, {}
     for number, (value, mode) in enumerate(zip(values, modes, strict=False), 1):
         mode = mode[: equations.species_count]
         peak = mode.flat[np.abs(mode).argmax()] if mode.size else 0
@@ -98,9 +140,9 @@ def _write_modes(session: Session, values: NDArray, modes: list[NDArray]) -> Non
     session.recorder.writer.write(session.folder.path / "modes.vtu", 0.0, arrays)
 
 
-def _question_steadiness(session: Session, x: NDArray, found: Stability) -> None:
-    equations = session.problem._equations
-    speeds = largest(session.comm, rates(equations, 0.0, x))
+def _question_steadiness(session: Session, x: Owned, found: Stability) -> None:
+    equations = session.problem.equations
+    speeds = largest(session.comm, equations.rates(0.0, x))
     sizes = largest(session.comm, x[: equations.species_count])
     if np.any(speeds > 1e-3 * (np.abs(found.values).max() + 1e4 * found.noise) * sizes):
         session.warn(
@@ -111,16 +153,16 @@ def _question_steadiness(session: Session, x: NDArray, found: Stability) -> None
 
 def _question_mesh(
     session: Session,
-    x: NDArray,
+    x: Owned,
     found: Stability,
     count: int,
     invasions: Mapping[str, Rightmost],
     at: str,
 ) -> None:
-    check = StateCheck(session.problem._equations, x)
+    check = StateCheck(session.problem.equations, x)
     flaws = [] if at == "steady" else check.doubts()  # a steady state was checked when found
     # The leading eigenvalue decides, and the last one asked for has the finest mode.
-    shown = [n for n in found.telling if n < count] or found.telling[:1]
+    shown = [n for n in found.non_neutral if n < count] or found.non_neutral[:1]
     for n in sorted({*shown[:1], *shown[-1:]}):
         flaws += check.of_eigenvalue(found.eigenvalues[n], f"eigenvalue {n + 1}", n == shown[0])
     for name, invasion in invasions.items():

@@ -1,26 +1,29 @@
 """The steady state that the initial data lead to."""
 
+import contextlib
 import math
 
 from mpi4py import MPI
 
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fempop.discretisation.problem import Problem
-from fempop.errors import InputError, SolverError
+from fempop.arrays import Owned
+from fempop.discretisation.discrete import DiscreteProblem
+from fempop.errors import InputError
+from fempop.problem import ProblemLike
 from fempop.resolution.checks import RunCheck
-from fempop.results.result import Result
-from fempop.solvers.integrator import Integrator
+from fempop.result import Result
 from fempop.solvers.options import Options
-from fempop.solvers.steady import MAX_STEPS, polish, settle, steady_residual
+from fempop.solvers.steady import OutOfSteps, polish, settle, steady_residual
+from fempop.solvers.stepping.loop import TimeLoop
 from fempop.studies.integration import report_integration
+from fempop.studies.observers import History, ShowProgress
 from fempop.studies.progress import Progress
-from fempop.studies.session import Output, Session, Subject
+from fempop.studies.session import Output, Session
 
 
 def steady(
-    scenario: Subject,
+    scenario: ProblemLike,
     output: Output = None,
     *,
     check_convergence: bool = False,
@@ -28,66 +31,92 @@ def steady(
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """Follow the dynamics until nothing moves, then finish with Newton's method."""
+    """Find the steady state that the initial data lead to.
+
+    It follows the dynamics until nothing moves, and finishes with Newton's method. If the solution
+    cycles or never settles, it raises `SolverError`.
+
+    Parameters
+    ----------
+    scenario : Scenario, Problem, str or path
+        What to solve, or the file that describes it.
+    output : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the result.
+    check_convergence : bool
+        Whether to solve again on a finer mesh, and so estimate the error of each number.
+    overwrite : bool
+        Whether to replace earlier results in the folder.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the work. All of them must make this call.
+    progress : {'auto', 'bar', 'lines', 'none'}
+        How to show progress.
+
+    Returns
+    -------
+    Result
+        With that state as its one frame.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "interval"},
+    ...     parameters={"r": 1, "K": 3},
+    ...     species={"u": {"reaction": "r*u*(1 - u/K)", "diffusion": 1}},
+    ...     initial={"u": 1},
+    ...     time={"end": 2},
+    ... )
+    >>> round(fempop.steady(scenario).summary["species"]["u"]["mean"], 6)
+    3.0
+    """
     with Session("steady", scenario, output, overwrite, comm, progress) as session:
-        integrator = start(session.problem, session.options)
+        loop = start(session.problem, session.options)
         session.begin()
-        snes = reach_steady_state(session, integrator)
-        return session.finish(
-            steady if check_convergence else None, ts=integrator.ts, snes=snes, solver=integrator
-        )
+        _, snes = reach_steady_state(session, loop)
+        again = steady if check_convergence else None
+        return session.finish(again, ts=loop.stepper.implicit.ts, snes=snes, solver=loop)
 
 
-def require_autonomous(problem: Problem) -> None:
-    if problem._equations.time_dependent:
-        where = problem.scenario._table.where()
+def require_autonomous(problem: DiscreteProblem) -> None:
+    if problem.equations.time_dependent:
+        where = problem.spec.table.where()
         raise InputError(
             f"{where + ': ' if where else ''}the model depends on t, so it has no steady states "
             "or eigenvalues. Use `run`, or make its coefficients constant in time."
         )
 
 
-def start(problem: Problem, options: Options) -> Integrator:
+def start(problem: DiscreteProblem, options: Options) -> TimeLoop:
     require_autonomous(problem)
-    x = problem._initial_state()
-    return Integrator(problem._equations, problem._settings, options, 0.0, x, math.inf)
+    return TimeLoop(problem, options, 0.0, problem.initial_state(), math.inf)
 
 
-def reach_steady_state(session: Session, run: Integrator) -> PETSc.SNES:
+def reach_steady_state(session: Session, loop: TimeLoop) -> tuple[Owned, PETSc.SNES]:
     """Settle and polish, leaving the state, its history and its findings in the session."""
-    recorder, check = session.recorder, RunCheck(run, math.inf)
+    check, x = RunCheck(), None
+    session.recorder.step(0, loop.t, loop.x)
     with Progress(session.comm, session.progress, "steady") as progress:
-
-        def observe() -> None:
-            recorder.step(run.steps, run.t, run.x)
-            check.observe()
-            progress.update(run.steps, f"t = {run.t:.4g}")
-
-        observe()
+        loop.add(History(session.recorder), check, ShowProgress(progress))
         try:
-            settle(run, session.problem._settings.max_steps, observe)
-            snes = polish(run, session.options)
-        except SolverError:
-            if run.steps >= (session.problem._settings.max_steps or MAX_STEPS):
-                session.warn_of_mesh(check.doubts())  # a pattern can creep over a coarse mesh
+            x, snes = polish(loop, settle(loop), session.options)
+        except OutOfSteps:
+            session.warn_of_mesh(check.doubts(loop, loop.x))  # a pattern can creep on a coarse mesh
             raise
         finally:
-            session.state = (0.0, run.x)
-            session.per_species["limited_mass"] = run.limited
-            session.findings["residual"] = steady_residual(run.equations, run.x)
-            session.findings["solver"] = {**run.statistics(), "time_to_settle": run.t}
-            recorder.frame(0.0, run.x)
-    report_integration(session, run, transient=False)
-    session.warn_of_mesh(check.doubts())
-    return snes
+            last = loop.x if x is None else x
+            session.state = (0.0, last)
+            session.per_species["limited_mass"] = loop.limiter.added
+            session.findings["residual"] = steady_residual(loop.equations, last)
+            session.findings["solver"] = {**loop.statistics(), "time_to_settle": loop.t}
+            session.recorder.frame(0.0, last)
+    report_integration(session, loop, transient=False)
+    session.warn_of_mesh(check.doubts(loop, x))
+    return x, snes
 
 
-def steady_state(problem: Problem, options: Options) -> NDArray:
+def steady_state(problem: DiscreteProblem, options: Options) -> Owned:
     """The same state, with nothing written."""
-    run = start(problem, options)
-    try:
-        settle(run, problem._settings.max_steps)
-        polish(run, options).destroy()
-        return run.x
-    finally:
-        run.close()
+    with contextlib.closing(start(problem, options)) as loop:
+        x, snes = polish(loop, settle(loop), options)
+        snes.destroy()
+        return x

@@ -12,24 +12,27 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fempop.discretisation.problem import Problem
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.domain.domain import Domain
 from fempop.errors import FempopError, InputError, Interrupted, SolverError, silenced, suggest
 from fempop.parallel import on_root, together
+from fempop.problem import Problem, ProblemLike, as_problem
+from fempop.result import Result, release
 from fempop.results import checkpoint
-from fempop.results.files import write_csv, write_json, write_text
 from fempop.results.folder import Folder
 from fempop.results.recorder import versions
-from fempop.results.result import FORMAT, Result
 from fempop.scenario.ranges import MOST_CASES
-from fempop.scenario.scenario import Scenario, as_scenario, plain
-from fempop.studies.farm import Farm
+from fempop.scenario.scenario import specification_of
+from fempop.scenario.specification import Specification, plain
+from fempop.storage.files import write_csv, write_json, write_text
+from fempop.storage.reader import FORMAT
 from fempop.studies.progress import Progress
 from fempop.studies.run import run
-from fempop.studies.session import Output, Subject, check_resume
+from fempop.studies.session import Output, check_resume
 from fempop.studies.stability import stability
 from fempop.studies.steady import steady
 from fempop.studies.stopping import Stopper
+from fempop.studies.task_queue import TaskQueue
 from fempop.studies.threshold import threshold
 from fempop.studies.warn import warn
 
@@ -44,7 +47,7 @@ _SURVIVES = 1e-6  # of its greatest total
 
 
 def sweep(
-    scenario: Subject,
+    scenario: ProblemLike,
     output: Output = None,
     *,
     vary: Mapping[str, Iterable[Any]],
@@ -58,19 +61,63 @@ def sweep(
     progress: str = "auto",
     **arguments: Any,
 ) -> Result:
-    """Do a `study`, with its `arguments`, for every combination of the values in `vary`.
+    """Do one study for many values, and gather the answers in a table.
 
-    A case that fails is recorded, and the rest go on. With `keep`, each case's own result folder
-    stays in `cases/`. The result's `table` has one row for each case.
+    Parameters
+    ----------
+    scenario : Scenario, str or path
+        What to solve, or the file that describes it.
+    output : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the result.
+    vary : mapping
+        Lists of values by their dotted keys. There is a case for every combination.
+    study : {'run', 'steady', 'stability', 'threshold'}
+        What to do in each case.
+    ranks_per_case : int
+        How many ranks work together on a case.
+    keep : bool
+        Whether each case's own result folder stays, in `cases/`.
+    overwrite : bool
+        Whether to replace earlier results in the folder.
+    resume : bool
+        Whether to carry on from what the folder holds.
+    wall_time : float, optional
+        The seconds within which to save and raise `Interrupted`. SIGTERM and SIGINT do the same.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the work. All of them must make this call.
+    progress : {'auto', 'bar', 'lines', 'none'}
+        How to show progress.
+    **arguments
+        The study's own, such as `at` and `parameter`.
+
+    Returns
+    -------
+    Result
+        Its `table` has a row for each case. A case that fails is recorded there, and the rest go
+        on.
+
+    Examples
+    --------
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "interval"},
+    ...     parameters={"r": 1, "K": 3},
+    ...     species={"u": {"reaction": "r*u*(1 - u/K)", "diffusion": 1}},
+    ...     initial={"u": 1},
+    ...     time={"end": 2},
+    ... )
+    >>> result = fempop.sweep(scenario, vary={"parameters.K": [2, 5]}, study="steady")
+    >>> print(result.table["u:mean"].round(6))
+    [2. 5.]
     """
     started = time.monotonic()
     if isinstance(scenario, Problem):
         raise InputError("a sweep builds a problem for each case, so it needs a scenario.")
     check_resume(resume, output, overwrite)
     with together(comm):
-        cases = _Cases(as_scenario(scenario), vary, study, arguments, keep)
+        cases = _Cases(specification_of(scenario), vary, study, arguments, keep)
     folder = Folder(comm, output, replace=overwrite or resume)
-    farm = Farm(comm, folder.path, ranks_per_case)
+    queue = TaskQueue(comm, folder.path, ranks_per_case)
     cases.try_some(comm)
     plan_path = folder.path / "sweep.json"
     if resume and not on_root(comm, plan_path.exists):
@@ -84,22 +131,22 @@ def sweep(
         else:
             folder.clear()
             on_root(comm, lambda: write_json(plan_path, cases.plan))
-        stack.enter_context(farm)
-        on_root(comm, lambda: _summarise(cases, farm, folder, started))
-        stopper.comm, reason = farm.group, None
+        stack.enter_context(queue)
+        on_root(comm, lambda: _summarise(cases, queue, folder, started))
+        stopper.comm, reason = queue.group, None
         with Progress(comm, progress, "sweep", len(cases.values)) as bar:
             order = cases.order()
             place = {case: n for n, case in enumerate(order, 1)}
             try:
-                for case in farm.claim(order):
-                    farm.record(case, cases.solve(case, farm, stopper.remaining()))
+                for case in queue.claim(order):
+                    queue.record(case, cases.solve(case, queue, stopper.remaining()))
                     bar.update(place[case], f"case {place[case]} of {len(order)}")
                     if reason := stopper.reason():
                         break
             except FempopError as error:  # a case was stopped, or the disk takes no more
                 reason = stopper.reason() or f"this: {error}"
         reason = next(filter(None, comm.allgather(reason)), None)
-        summary, errors = on_root(comm, lambda: _summarise(cases, farm, folder, started))
+        summary, errors = on_root(comm, lambda: _summarise(cases, queue, folder, started))
     for text in summary["warnings"]:
         warn(comm, text)
     if summary["done"] < summary["cases"]:
@@ -116,7 +163,7 @@ def sweep(
 class _Cases:
     def __init__(
         self,
-        scenario: Scenario,
+        spec: Specification,
         vary: Mapping[str, Iterable[Any]],
         study: str,
         arguments: dict[str, Any],
@@ -142,26 +189,26 @@ class _Cases:
         self.values = [
             dict(zip(self.vary, row, strict=True)) for row in itertools.product(*self.vary.values())
         ]
-        self.scenario, self._arguments, self._keep = scenario, arguments, keep
+        self.spec, self._arguments, self._keep = spec, arguments, keep
         self.plan = plain(
             {
                 "format": FORMAT,
                 "study": study,
                 "vary": self.vary,
                 "arguments": arguments,
-                "scenario": scenario._data,
+                "scenario": spec.data,
             }
         )
         self._domains: collections.OrderedDict[str, Domain] = collections.OrderedDict()
 
-    def _scenario(self, case: int) -> Scenario:
-        scenario = self.scenario.set(self.values[case])
-        spaced = scenario.get("time.every") is not None or scenario.get("time.outputs") is not None
+    def _spec(self, case: int) -> Specification:
+        spec = self.spec.changed(self.values[case])
+        spaced = spec.get("time.every") is not None or spec.get("time.outputs") is not None
         # Frames that nobody will see need not be written.
         return (
-            scenario
+            spec
             if self._keep or spaced or self._study is not run
-            else scenario.set({"time.outputs": 1})
+            else spec.changed({"time.outputs": 1})
         )
 
     def try_some(self, comm: MPI.Comm) -> None:
@@ -169,7 +216,7 @@ class _Cases:
         errors = []
         for case in sorted({0, len(self.values) // 2, len(self.values) - 1}):
             try:
-                Problem(self._scenario(case), comm=comm)
+                DiscreteProblem(self._spec(case), comm=comm)
                 return
             except InputError as error:
                 errors.append(error)
@@ -194,18 +241,18 @@ class _Cases:
 
         def kin(case: int) -> int:
             try:
-                return first.setdefault(self.scenario.set(self.values[case])._geometry(), case)
+                return first.setdefault(self.spec.changed(self.values[case]).geometry(), case)
             except InputError:
                 return case
 
         return sorted(range(len(self.values)), key=kin)
 
-    def solve(self, case: int, farm: Farm, seconds: float | None) -> dict[str, Any]:
-        group, path = farm.group, farm.folder / f"{case:06d}"
+    def solve(self, case: int, queue: TaskQueue, seconds: float | None) -> dict[str, Any]:
+        group, path = queue.group, queue.folder / f"{case:06d}"
         try:
-            scenario = self._scenario(case)
-            geometry = scenario._geometry()
-            problem = Problem(scenario, comm=group, domain=self._domains.get(geometry))
+            spec = self._spec(case)
+            geometry = spec.geometry()
+            problem = DiscreteProblem(spec, comm=group, domain=self._domains.get(geometry))
             if problem.comm.size != group.size:
                 raise InputError("domain.mesh: must be on as many ranks as each case has.")
             self._domains[geometry] = problem.domain
@@ -216,9 +263,9 @@ class _Cases:
                 resume = on_root(group, (path / checkpoint.NAME).exists)
                 arguments = {"resume": resume, "overwrite": not resume, "wall_time": seconds}
             with silenced():
-                result = self._study(problem, path, progress="none", **arguments)
+                result = self._study(as_problem(problem), path, progress="none", **arguments)
             row = {"status": "ok", **on_root(group, lambda: _measures(result))}
-            result._close()
+            release(result)
         except (InputError, SolverError) as error:
             status = "bad input" if isinstance(error, InputError) else "failed"
             row = {"status": status, "error": " ".join(str(error).split())}
@@ -233,12 +280,12 @@ def _measures(result: Result) -> dict[str, Any]:
     if "threshold" in summary:
         row = {"outcome": f"below: {summary['below']}", "threshold": summary["threshold"]}
     elif "eigenvalues" in summary:
-        telling = [
+        non_neutral = [
             pair
             for pair, label in zip(summary["eigenvalues"], summary["neutral"], strict=True)
             if not label
         ]
-        growth, frequency = (telling or summary["eigenvalues"])[0]
+        growth, frequency = (non_neutral or summary["eigenvalues"])[0]
         row = {"outcome": summary["verdict"], "growth": growth, "frequency": abs(frequency)}
         row |= {f"{name}:invasion_rate": rate for name, rate in summary["invasion_rates"].items()}
     else:
@@ -264,9 +311,9 @@ def _measures(result: Result) -> dict[str, Any]:
 
 
 def _summarise(
-    cases: _Cases, farm: Farm, folder: Folder, started: float
+    cases: _Cases, queue: TaskQueue, folder: Folder, started: float
 ) -> tuple[dict[str, Any], Sequence[tuple[str, str]]]:
-    records = farm.records()
+    records = queue.records()
     rows = [{"case": case, **plain(cases.values[case]), **row} for case, row in records.items()]
     errors = [(row["status"], row["error"]) for row in rows if row["status"] != "ok"]
     total, warned = len(cases.values), [row for row in rows if row.get("warned")]
@@ -283,16 +330,16 @@ def _summarise(
         if len(errors) == total
         else "ok",
         "command": "sweep",
-        "name": cases.scenario.name,
+        "name": cases.spec.name,
         **{key: cases.plan[key] for key in ("study", "vary")},
         **{"cases": total, "done": len(rows), "failed": len(errors), "warned": len(warned)},
         "warnings": warnings,
         "seconds": time.monotonic() - started,
-        "ranks": farm.comm.size,
+        "ranks": queue.comm.size,
         "versions": versions(),
     }
     # Text goes last, so that the numbers are in view when the table is opened.
     write_csv(folder.path / "sweep.csv", rows, last=("error", "warnings", "notices"))
-    write_text(folder.path / "resolved.toml", cases.scenario.to_toml())
+    write_text(folder.path / "resolved.toml", cases.spec.to_toml())
     write_json(folder.path / "summary.json", summary)
     return summary, errors

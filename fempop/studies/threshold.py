@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
+from fempop.problem import ProblemLike
 from fempop.resolution.checks import StateCheck
-from fempop.results.result import Result
+from fempop.result import Result
 from fempop.studies.examine import check_bracket, check_request, parameter_key
 from fempop.studies.progress import Progress
-from fempop.studies.session import Output, Session, Subject
+from fempop.studies.session import Output, Session
 from fempop.studies.threshold_search import Threshold, ThresholdSearch
 
 _NEAR_ZERO = 0.1
@@ -19,7 +20,7 @@ _SECANT = 1e-3
 
 
 def threshold(
-    scenario: Subject,
+    scenario: ProblemLike,
     output: Output = None,
     *,
     parameter: str,
@@ -31,16 +32,60 @@ def threshold(
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: str = "auto",
 ) -> Result:
-    """Search `between` two values of a `parameter`: any table.key, even one of the domain.
+    """Find the value of a parameter at which stability, or invasibility, changes.
 
     At "steady", the state that the initial data lead to at one end is followed toward the other,
-    until its stability changes or it ceases to exist. With an `invader`, the state lacks that
-    species, and the question is whether it can invade.
+    until its stability changes or it ceases to exist.
+
+    Parameters
+    ----------
+    scenario : Scenario, Problem, str or path
+        What to solve, or the file that describes it.
+    output : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the result.
+    parameter : str
+        A parameter's name, or any number's dotted key, even one of the domain.
+    between : pair of float
+        Values on either side of the change.
+    at : {'steady', 'initial', 'zero'}
+        The state to examine: the steady state that the initial data lead to, the initial data
+        themselves, or empty land.
+    invader : str, optional
+        A species to leave out of that state, to ask whether it can invade.
+    check_convergence : bool
+        Whether to solve again on a finer mesh, and so estimate the error of each number.
+    overwrite : bool
+        Whether to replace earlier results in the folder.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the work. All of them must make this call.
+    progress : {'auto', 'bar', 'lines', 'none'}
+        How to show progress.
+
+    Returns
+    -------
+    Result
+        Its summary has the `threshold`, and what holds `below` and `above` it.
+
+    Examples
+    --------
+    A population between two lethal edges, a distance 1 apart, grows at the rate r − π².
+
+    >>> import fempop
+    >>> scenario = fempop.Scenario(
+    ...     domain={"shape": "interval"},
+    ...     parameters={"r": 12},
+    ...     species={"u": {"reaction": "r*u*(1 - u)", "diffusion": 1}},
+    ...     boundary={"all": {"u": {"dirichlet": 0}}},
+    ...     initial={"u": 0.1},
+    ... )
+    >>> result = fempop.threshold(scenario, parameter="r", between=(5, 15), at="zero")
+    >>> round(result.summary["threshold"], 2)
+    9.87
     """
     ends = check_bracket(between)
     with Session("threshold", scenario, output, overwrite, comm, progress) as session:
         check_request(session.problem, at, invader)
-        key = parameter_key(session.problem.scenario, parameter)
+        key = parameter_key(session.problem.spec, parameter)
         with Progress(session.comm, progress, "threshold") as bar:
             search = ThresholdSearch(session, key, ends, at, invader, bar)
             found = search.follow() if at == "steady" else search.bracket()
@@ -77,6 +122,6 @@ def _question_mesh(
         other = min(others, key=lambda value: abs(value - trial.value))
         slope = (growths[other] - trial.growth) / (other - trial.value)
         scale = abs(slope) * max(abs(found.value), _NEAR_ZERO * span)
-    check = StateCheck(trial.problem._equations, trial.x)
+    check = StateCheck(trial.problem.equations, trial.x)
     doubts = check.of_eigenvalue(trial.found.leading, "the threshold", scale=scale)
     session.warn_of_mesh([*doubts, *check.doubts()])

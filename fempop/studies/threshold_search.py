@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fempop.analysis.corrector import Corrector, Point
 from fempop.analysis.doubts import doubts
 from fempop.analysis.root import Crossing, cross
 from fempop.analysis.stability import Analyser, invasion_of
 from fempop.analysis.transfer import transfer
-from fempop.discretisation.problem import Problem
+from fempop.arrays import Owned
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError, SolverError
 from fempop.solvers.eigen.spectrum import Rightmost
 from fempop.solvers.scales import largest
@@ -23,8 +23,8 @@ from fempop.studies.session import Session
 
 class Trial(NamedTuple):
     value: float
-    problem: Problem
-    x: NDArray
+    problem: DiscreteProblem
+    x: Owned
     growth: float
     """The leading growth rate, or the invader's; exactly 0 if it cannot be told from that."""
     found: Rightmost
@@ -60,7 +60,7 @@ class ThresholdSearch:
         self._session, self._key, self._ends = session, key, ends
         self._at, self._invader, self._bar = at, invader, bar
         self._base = without(session.problem, invader)
-        self._extremes = [self._base._changed({key: end}) for end in ends]  # bad input shows now
+        self._extremes = [self._base.changed({key: end}) for end in ends]  # bad input shows now
         remeshed = self._extremes[0].domain is not self._extremes[1].domain
         # Each new mesh moves the answer by more than a finer search would gain.
         self._tolerance = (1e-6 if remeshed else 1e-9) * abs(ends[1] - ends[0])
@@ -68,13 +68,12 @@ class ThresholdSearch:
         # So does an edge that crosses a node. Steps worth this share of the value are not jumps.
         self._slack = 5e-3 if remeshed else 1e-3
         self.growths: dict[float, float] = {}
-        self.followed: dict[str, object] = {}
+        self.followed: dict[str, float | list[str]] = {}
 
-    def _analyser(self, problem: Problem) -> contextlib.closing[Analyser]:
-        method = problem._settings.preconditioner
-        return contextlib.closing(Analyser(problem._equations, self._session.options, method))
+    def _analyser(self, problem: DiscreteProblem) -> contextlib.closing[Analyser]:
+        return contextlib.closing(Analyser(problem, self._session.options))
 
-    def _judge(self, value: float, problem: Problem, x: NDArray, analyser: Analyser) -> Trial:
+    def _judge(self, value: float, problem: DiscreteProblem, x: Owned, analyser: Analyser) -> Trial:
         if self._invader is not None:
             found = invasion_of(self._invader, analyser.invasions(x))
             growth = found.leading.growth
@@ -87,25 +86,25 @@ class ThresholdSearch:
 
     def _afresh(self, value: float) -> Trial:
         known = dict(zip(self._ends, self._extremes, strict=True))
-        problem = known.get(value) or self._base._changed({self._key: value})
+        problem = known.get(value) or self._base.changed({self._key: value})
         x = state_at(problem, self._at, self._session.options)
         with self._analyser(problem) as analyser:
             return self._judge(value, problem, x, analyser)
 
     def _onward(self, last: Trial, value: float) -> Trial | None:
         """The same state at another value, if Newton's method finds it close by."""
-        problem = last.problem._changed({self._key: value})
-        guess = problem._completed(
-            0.0, np.maximum(transfer(last.problem._space, last.x, problem._space), 0)
+        problem = last.problem.changed({self._key: value})
+        guess = problem.completed(
+            0.0, np.maximum(transfer(last.problem.space, last.x, problem.space), 0)
         )
         with self._analyser(problem) as analyser:
             corrector = Corrector(analyser, guess)
             point = corrector.correct(Point(guess, 0.0))
             if point is None or corrector.is_negative(point.x):
                 return None
-            move, count = point.plus(-1, Point(guess, 0.0)), problem._equations.species_count
+            move, count = point.plus(-1, Point(guess, 0.0)), problem.equations.species_count
             old, new = (largest(problem.comm, x[:count]) for x in (guess, point.x))
-            if corrector.product(move, move) > 0.3**2 or np.any(new < 1e-3 * old):
+            if corrector.norm(move) > 0.3 or np.any(new < 1e-3 * old):
                 return None
             return self._judge(value, problem, point.x, analyser)
 
@@ -176,13 +175,13 @@ class ThresholdSearch:
 
     def _is_continuous(self, critical: Trial, crossing: Crossing) -> bool:
         """Whether the state is the same on both sides of a jump in its growth rate."""
-        space, count = critical.problem._space, critical.problem._equations.species_count
+        space, count = critical.problem.space, critical.problem.equations.species_count
         sizes = largest(space.comm, critical.x[:count])
         for side in (-1, 1):
             value = float(np.median([crossing.value + side * self._finest_step, *self._ends]))
             if (trial := self._onward(critical, value)) is None:
                 return False
-            change = transfer(trial.problem._space, trial.x, space) - critical.x
+            change = transfer(trial.problem.space, trial.x, space) - critical.x
             if np.any(largest(space.comm, change[:count]) > 1e-3 * sizes):
                 return False
         return True
@@ -242,7 +241,7 @@ class ThresholdSearch:
             return abs(trial.growth)
         with self._analyser(trial.problem) as analyser:
             found = analyser.stability(trial.x, 6)
-        return float(min(np.abs(found.values[found.telling]), default=0))
+        return float(min(np.abs(found.values[found.non_neutral]), default=0))
 
     def _doubts(self, trials: Sequence[Trial]) -> list[str]:
         """Those about the first of these trials that has any."""
@@ -265,6 +264,6 @@ class ThresholdSearch:
 
 
 def _present(trial: Trial) -> list[str]:
-    equations = trial.problem._equations
+    equations = trial.problem.equations
     sizes = largest(equations.comm, trial.x[: equations.species_count])
     return [name for name, size in zip(equations.names, sizes, strict=False) if size > 0]

@@ -9,6 +9,7 @@ from shortcuts import SMOOTH, SQUARE, mean, one
 import fempop
 from fempop import Problem, Scenario
 from fempop.discretisation.compiler import cache_folder
+from fempop.problem import discrete_of
 from fempop.solvers.matrix import Linearisation
 
 REGION = {**SQUARE, "mesh_size": 0.15, "regions": {"hazard": {"rectangle": [0.3, 0.3, 0.7, 1]}}}
@@ -25,7 +26,7 @@ RICH = Scenario(
 
 def test_the_ufl_residual_is_the_one_that_is_solved():
     problem = fempop.run(RICH).problem
-    solved = problem._equations.residual(*problem._held)
+    solved = discrete_of(problem).equations.residual(*discrete_of(problem).latest)
     for row, name in enumerate(problem.functions):
         assembled = dolfinx.fem.assemble_vector(dolfinx.fem.form(problem.residual[name])).array
         assert assembled == pytest.approx(solved[row], abs=1e-14)
@@ -44,7 +45,7 @@ def test_the_ufl_residual_is_the_one_that_is_solved():
 )
 def test_the_jacobian_is_the_derivative_of_the_residual(changes):
     problem = Problem(RICH.set(changes))
-    equations, x = problem._equations, problem._initial_state()
+    equations, x = discrete_of(problem).equations, discrete_of(problem).initial_state()
     direction = np.random.default_rng(0).normal(size=x.shape)
     linearisation = Linearisation(equations, symmetric_pattern=False)
     linearisation.update(0, x, 3.0)
@@ -65,7 +66,7 @@ def test_the_fluxes_themselves_conserve_mass():
             velocity=["1", "x"],
         )
     )
-    rates = problem._equations.residual(0, problem._initial_state())
+    rates = discrete_of(problem).equations.residual(0, discrete_of(problem).initial_state())
     assert abs(rates.sum()) < 1e-13 * np.abs(rates).sum()
 
 
@@ -73,7 +74,7 @@ def test_changing_values_compiles_nothing():
     fempop.run(RICH)
     before = {
         term._residual.module.__name__
-        for term in Problem(RICH)._equations.terms
+        for term in discrete_of(Problem(RICH)).equations.terms
         if hasattr(term, "form")
     }
     changes = {
@@ -84,7 +85,7 @@ def test_changing_values_compiles_nothing():
     }
     after = {
         term._residual.module.__name__
-        for term in Problem(RICH.set(changes))._equations.terms
+        for term in discrete_of(Problem(RICH.set(changes))).equations.terms
         if hasattr(term, "form")
     }
     assert before == after

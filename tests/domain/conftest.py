@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from fempop.domain.build import build_domain
-from fempop.domain.distribute import facet_nodes, owned_cells
 from fempop.domain.domain import Domain
+from fempop.domain.meshing.distribute import facet_nodes, owned_cells
 from fempop.errors import InputError
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from fempop.domain.arrays import Remarks
-from fempop.domain.geography import LONLAT, local_projection, system
-from fempop.domain.longitudes import unwrap
-from fempop.domain.projection import project
+from fempop.domain.maps.geography import LONLAT, local_projection, system
+from fempop.domain.maps.longitudes import unwrap
+from fempop.domain.maps.projection import project
 
 pyproj = pytest.importorskip("pyproj")
 pyogrio = pytest.importorskip("pyogrio")

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import fempop
-from fempop.domain.session import gmsh_model
+from fempop.domain.meshing.gmsh_model import gmsh_model
 
 DEMO = Path(__file__).parents[2] / "demos" / "landscape"
 SQUARE = {

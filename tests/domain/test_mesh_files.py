@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from fempop.domain.session import gmsh_model
+from fempop.domain.meshing.gmsh_model import gmsh_model
 from fempop.errors import InputError
 
 # Gaps in the numbers, an unused node, a constant z, a clockwise cell, a cell and a line each in two

@@ -9,7 +9,7 @@ from pytest import approx
 pyproj = pytest.importorskip("pyproj")
 pyogrio = pytest.importorskip("pyogrio")
 
-from fempop.domain.geography import describe, from_lonlat, to_lonlat  # noqa: E402
+from fempop.domain.maps.geography import describe, from_lonlat, to_lonlat  # noqa: E402
 
 
 def box(x0, y0, x1, y1):

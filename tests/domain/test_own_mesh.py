@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from fempop.domain.session import gmsh_model
+from fempop.domain.meshing.gmsh_model import gmsh_model
 
 
 def tag(mesh, dimension, marks):

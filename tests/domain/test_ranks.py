@@ -9,8 +9,8 @@ from mpi4py import MPI
 import dolfinx
 from fempop.domain.arrays import measures
 from fempop.domain.build import build_domain
-from fempop.domain.distribute import facet_nodes, owned_cells
-from fempop.domain.raster import read_raster
+from fempop.domain.meshing.distribute import facet_nodes, owned_cells
+from fempop.domain.maps.raster import read_raster
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table
 

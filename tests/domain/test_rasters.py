@@ -3,8 +3,8 @@ import pytest
 import shapely
 from pytest import approx
 
-from fempop.domain.geography import to_lonlat
-from fempop.domain.raster import read_raster
+from fempop.domain.maps.geography import to_lonlat
+from fempop.domain.maps.raster import read_raster
 from fempop.errors import InputError
 from fempop.results.geotiff import write_geotiff
 from fempop.scenario.table import Table

@@ -4,7 +4,7 @@ from pytest import approx
 from shortcuts import one
 
 import fempop
-from fempop.results.arrival import _share_above
+from fempop.domain.arrays import share_above_zero
 
 WAVE = {"reaction": "u*(1 - u)*(u - 0.25)", "diffusion": 1, "arrival": {"u": 0.5}}
 SPEED = 2**0.5 / 4
@@ -27,7 +27,7 @@ def test_a_travelling_wave_arrives_on_time_across_a_checkpoint(tmp_path):
 def test_the_share_of_a_cell_that_is_occupied(corners):
     random = np.random.default_rng(corners)
     values, points = random.normal(size=(30, corners)), random.dirichlet([1] * corners, 40_000)
-    assert _share_above(values) == approx((points @ values.T >= 0).mean(axis=0), abs=0.01)
+    assert share_above_zero(values) == approx((points @ values.T >= 0).mean(axis=0), abs=0.01)
 
 
 def test_arrival_times_on_a_map(cli, tmp_path):

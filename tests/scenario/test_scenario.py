@@ -105,7 +105,7 @@ def test_missing_initial_data_is_not_taken_for_zero():
 
 def test_the_model_layer_imports_no_dolfinx():
     code = (
-        "import sys, fempop.model.reader, fempop.scenario.scenario; sys.exit('dolfinx' "
+        "import sys, fempop.model.reader, fempop.scenario.specification; sys.exit('dolfinx' "
         "in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

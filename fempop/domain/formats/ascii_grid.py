@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fempop.domain.arrays import Floats
+from fempop.arrays import Floats
 from fempop.domain.formats import BadFile
 from fempop.domain.formats.numbers import read_numbers
 from fempop.errors import suggest

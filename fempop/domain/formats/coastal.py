@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fempop.domain.arrays import Floats
-from fempop.domain.elements import Block, Elements, by_tag
+from fempop.arrays import Floats
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.elements import Block, Elements, by_tag
 from fempop.domain.formats.lines import Lines, rows_of, table, whole
 
 ADCIRC_SUFFIXES = (".14", ".grd", ".gr3", ".ll")

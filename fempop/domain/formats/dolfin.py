@@ -6,9 +6,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from fempop.domain.arrays import Indices, among, exterior, identify
-from fempop.domain.elements import Block, Elements, by_tag
+from fempop.arrays import Indices
+from fempop.domain.arrays import among, exterior, identify
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.elements import Block, Elements, by_tag
 
 _KINDS = ("vertex", "line", "triangle", "tetra")
 _DIMENSIONS = {"interval": 1, "triangle": 2, "tetrahedron": 3}

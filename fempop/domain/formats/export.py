@@ -7,7 +7,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain.arrays import Floats, Indices, MeshArrays, among, exterior
+from fempop.arrays import Floats, Indices
+from fempop.domain.arrays import MeshArrays, among, exterior
 
 _GMSH_TYPES = (15, 1, 2, 4)
 _MESHIO_TYPES = ("vertex", "line", "triangle", "tetra")

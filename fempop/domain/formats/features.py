@@ -12,7 +12,7 @@ from fempop.domain.arrays import Remarks
 from fempop.domain.formats import BadFile, grids, reading
 from fempop.domain.formats.gis import SIGNATURES, Layer, read_gis
 from fempop.domain.formats.points import read_points
-from fempop.domain.geography import LONLAT, PLAIN, is_lonlat, misfit, read_crs
+from fempop.domain.maps.geography import LONLAT, PLAIN, is_lonlat, misfit, read_crs
 from fempop.errors import suggest
 from fempop.scenario.table import Table, is_list
 from fempop.scenario.text import read_text
@@ -84,7 +84,7 @@ def read_outline(table: Table, remarks: Remarks) -> Outline:
             )
         if not is_lonlat(crs):
             return Outline(np.array(polygons), crs)
-        from fempop.domain.longitudes import unwrap
+        from fempop.domain.maps.longitudes import unwrap
 
         unwrapped, doubts = unwrap(polygons)
         remarks.warnings += [f"{path.name} {doubt}" for doubt in doubts]

@@ -11,7 +11,7 @@ import shapely
 from fempop.domain.arrays import Remarks
 from fempop.domain.formats import BadFile
 from fempop.domain.formats.grids import open_grid
-from fempop.domain.pixel_values import PixelValues
+from fempop.domain.maps.pixel_values import PixelValues
 from fempop.scenario.table import Table
 
 _STRIP = 4_000_000

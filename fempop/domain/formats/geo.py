@@ -7,10 +7,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from fempop.domain.elements import Elements
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.elements import Elements
 from fempop.domain.formats.msh import read_msh
-from fempop.domain.sizing import check_cells
+from fempop.domain.meshing.sizing import check_cells
 from fempop.errors import suggest
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table

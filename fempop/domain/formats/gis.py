@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from fempop.domain.formats import BadFile
-from fempop.domain.geography import LONLAT
+from fempop.domain.maps.geography import LONLAT
 from fempop.scenario.table import Table
 
 SIGNATURES = {

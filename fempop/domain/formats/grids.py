@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fempop.domain.arrays import Floats
+from fempop.arrays import Floats
 from fempop.domain.formats import BadFile
 from fempop.domain.formats.ascii_grid import read_ascii
-from fempop.domain.geography import LONLAT
+from fempop.domain.maps.geography import LONLAT
 from fempop.scenario.table import Table
 from fempop.scenario.text import read_text
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain.arrays import Floats, Indices
+from fempop.arrays import Floats, Indices
 from fempop.domain.formats import BadFile
 from fempop.domain.formats.numbers import read_numbers
 from fempop.scenario.text import read_text

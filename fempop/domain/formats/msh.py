@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain.arrays import Floats, Indices
-from fempop.domain.elements import Block, Elements, by_tag
+from fempop.arrays import Floats, Indices
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.elements import Block, Elements, by_tag
 from fempop.domain.formats.lines import rows_of
 from fempop.domain.formats.numbers import read_numbers
 from fempop.scenario.text import read_text, refuse_undecoded

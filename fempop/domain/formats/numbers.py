@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from fempop.domain.arrays import Floats
+from fempop.arrays import Floats
 from fempop.domain.formats import BadFile
 
 

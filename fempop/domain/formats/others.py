@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from fempop.domain.elements import Block, Elements, by_tag, choose_tags
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.elements import Block, Elements, by_tag, choose_tags
 from fempop.scenario.text import read_text
 
 _ALWAYS_TEXT = (".mesh", ".off", ".obj", ".su2", ".avs")

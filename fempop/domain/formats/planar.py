@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fempop.domain.arrays import Floats, Indices
-from fempop.domain.elements import Block, Elements, by_tag
+from fempop.arrays import Floats, Indices
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.elements import Block, Elements, by_tag
 from fempop.domain.formats.lines import Lines, rows_of, whole
 
 

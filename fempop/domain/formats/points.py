@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fempop.domain.arrays import Floats
+from fempop.arrays import Floats
 from fempop.domain.formats import BadFile
 from fempop.scenario.text import read_text
 

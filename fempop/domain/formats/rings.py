@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fempop.domain.arrays import Floats
+from fempop.arrays import Floats
 from fempop.domain.formats import BadFile
 
 _FEW_CROSSINGS, _CROSSINGS_PER_POINT = 3, 0.1

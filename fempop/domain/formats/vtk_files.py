@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fempop.domain.arrays import Floats, Indices
-from fempop.domain.elements import Block, Elements, by_tag, choose_tags
+from fempop.arrays import Floats, Indices
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.elements import Block, Elements, by_tag, choose_tags
 
 SUFFIXES = (".vtu", ".vtk", ".pvtu", ".pvd", ".vtp", ".vtm", ".vts", ".vtr", ".vti", ".vtkhdf")
 # VTK's numbers of cell types. Every type lists its corners first.

@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.domain.elements import Block, Elements, by_tag, choose_tags
 from fempop.domain.formats import BadFile
+from fempop.domain.formats.elements import Block, Elements, by_tag, choose_tags
 from fempop.domain.formats.numbers import read_numbers
 
 _KINDS = {

@@ -15,6 +15,8 @@ from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
 
 HARMLESS = 7.0
 """A scaling that is wrong by a factor of e⁷ costs three digits, which there are to spare."""
+SETTLED = HARMLESS / 3
+"""A scaling whose last change was less than this is within `HARMLESS` of its limit."""
 
 # A flow that spreads a mode over less than e²⁰ seldom needs a scaling, and the checks tell if so.
 _STRONG = 20.0
@@ -24,6 +26,12 @@ _MOST_STEPS = 8
 _FAINTEST = 1e-250
 # Each pass reaches 575 e-foldings further, so these cover a Péclet number of 20,000.
 _MOST_PASSES = 40
+# A step that changes no factor by 10% is not worth halving again.
+_LEAST_STEP = 0.1
+# Below this rise, the quotient for a logarithmic mean has lost half its digits.
+_LEVEL = 1e-6
+# The least pull that round-off does not drown, and a tolerance that holds e¹⁰⁰⁰⁰ to 0.01%.
+_PULL, _RTOL = 100 * ROUND_OFF, 1e-8
 
 
 def balanced(pencil: Pencil, settings: Settings) -> Pencil:
@@ -39,12 +47,12 @@ def balanced(pencil: Pencil, settings: Settings) -> Pencil:
             return pencil
         for _ in range(_MOST_STEPS):
             step, cost = _step(pencil, links, settings), _cost(pencil, links)
-            while (span := pencil.span(step)) > 0.1 and not _cost(
+            while (span := pencil.span(step)) > _LEAST_STEP and not _cost(
                 pencil.rescaled(step), links
             ) < cost:
                 step = step / 2
             pencil = pencil.rescaled(step)
-            if span < HARMLESS / 3 or pencil.kernels:
+            if span < SETTLED or pencil.kernels:
                 break
     except Unsolved:  # any scaling is valid, and the checks will tell if this one is too poor
         pass
@@ -64,12 +72,12 @@ def _step(pencil: Pencil, links: NDArray, settings: Settings) -> NDArray[np.floa
     with np.errstate(all="ignore"):
         rises = -np.log(np.maximum(1 - gap / larger, ROUND_OFF))
         # With logarithmic means as weights, the step vanishes just where the sum is least.
-        weights = np.where(rises > 1e-6, gap / rises, larger)
+        weights = np.where(rises > _LEVEL, gap / rises, larger)
     if pencil.total(rises[larger > 0].sum()) < HARMLESS:
         return np.zeros(pattern.size)
     # A faint pull toward no change fixes the constant that each connected part leaves open.
     laplacian, sums = -weights, pattern.row_sums(weights)
-    laplacian[pattern.diagonal] = np.where(sums > 0, sums * (1 + 100 * ROUND_OFF), 1)
+    laplacian[pattern.diagonal] = np.where(sums > 0, sums * (1 + _PULL), 1)
     zeros, used = np.zeros(pattern.size), laplacian != 0
     graph = replace(
         pencil,
@@ -80,7 +88,7 @@ def _step(pencil: Pencil, links: NDArray, settings: Settings) -> NDArray[np.floa
         signs=zeros + 1,
     )
     with Shifted(graph, 0.0, settings) as solver:
-        return solver.solve(pattern.row_sums(forward - backward) / 2, rtol=1e-8)
+        return solver.solve(pattern.row_sums(forward - backward) / 2, rtol=_RTOL)
 
 
 def balanced_at(pencil: Pencil, value: complex, hint: NDArray, settings: Settings) -> Pencil:

@@ -70,7 +70,7 @@ class Blocks:
         here = np.bincount(labels[pencil.free], minlength=self.count)
         small = (here == sizes) & (sizes <= _SMALL) & (pencil.equations.space.degree == 1)
         within = pattern.at_columns(labels) == labels[pattern.rows]
-        values = -pencil.stiffness / pencil.weights[pattern.rows]
+        values = -pencil.stiffness / pencil.node_volumes[pattern.rows]
         for size in np.unique(here[small & (here > 0)]):
             chosen = small & (here == size)
             members = np.flatnonzero(chosen[labels])

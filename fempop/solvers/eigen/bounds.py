@@ -7,6 +7,11 @@ import numpy as np
 from fempop.parallel import anywhere, reduce
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 
+ACCURACY = 1e-4
+"""The relative error beyond which an eigenvalue is in doubt: about what a good mesh leaves."""
+_CLEAR_OF_NOISE = 10
+"""`noise` is only an order of magnitude."""
+
 
 class Bounds(NamedTuple):
     growth: float
@@ -25,6 +30,15 @@ class Bounds(NamedTuple):
         """How far round-off in the entries can move even a well-conditioned eigenvalue."""
         return ROUND_OFF * self.fastest
 
+    @property
+    def resolution(self) -> float:
+        """The least distance that can be told from round-off."""
+        return _CLEAR_OF_NOISE * self.noise
+
+    def tolerance(self, value: complex) -> float:
+        """The error that leaves this eigenvalue in no doubt."""
+        return ACCURACY * max(abs(value), self.spacing) + _CLEAR_OF_NOISE * self.resolution
+
 
 def gershgorin(pencil: Pencil) -> Bounds:
     """Gershgorin's discs, of the matrix itself and of its symmetric and skew parts (Bendixson)."""
@@ -32,7 +46,7 @@ def gershgorin(pencil: Pencil) -> Bounds:
 
     def widest(entries: np.ndarray, less: np.ndarray | float = 0.0) -> float:
         sums = pattern.row_sums(np.abs(entries)) - less
-        return pencil.greatest((sums / pencil.weights)[pencil.free])
+        return pencil.greatest((sums / pencil.node_volumes)[pencil.free])
 
     fastest = widest(values) or 1.0
     nodes = reduce(pencil.comm, np.bincount(pencil.unknowns, minlength=pencil.equations.shape[0]))

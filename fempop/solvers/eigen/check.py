@@ -8,9 +8,6 @@ from numpy.typing import NDArray
 from fempop.solvers.eigen.bounds import Bounds
 from fempop.solvers.eigen.pencil import Pencil
 
-ACCURACY = 1e-4
-"""The relative error beyond which an eigenvalue is in doubt: about what a good mesh leaves."""
-
 # Left eigenvalues this near, relatively, may be copies of the same multiple eigenvalue.
 _SAME = 1e-6
 # A double eigenvalue with one mode is split by the root of the solver's tolerance, at most this.
@@ -42,7 +39,7 @@ def check(pencil: Pencil, bounds: Bounds, right: Pairs, left: Pairs, count: int)
     results = []
     for n in np.argsort(-right.values.real, kind="stable")[: count + 1]:
         value, v = right.values[n], right.vectors[n]
-        if abs(value.imag) < _FAINT * abs(value.real) + 10 * bounds.noise:
+        if abs(value.imag) < _FAINT * abs(value.real) + bounds.resolution:
             results.append(
                 _check(pencil, bounds, value.real, v.imag if value.imag < 0 else v.real, left)
             )
@@ -71,7 +68,7 @@ def _check(pencil: Pencil, bounds: Bounds, value: complex, v: NDArray, left: Pai
         return -defect / overlap, abs(sizes[0] / overlap), abs(sizes[1] / overlap), w
 
     size, gaps = max(abs(value), bounds.spacing), np.abs(left.values - value)
-    tolerance = ACCURACY * size + 100 * bounds.noise
+    tolerance = bounds.tolerance(value)
     same = gaps <= max(gaps.min(initial=np.inf), _SAME * size + bounds.noise)
     correction, error, mismatch, w = through(left.vectors[same])
     # The bound holds only if w is a left eigenvector, though its error enters at second order.
@@ -87,7 +84,7 @@ def _check(pencil: Pencil, bounds: Bounds, value: complex, v: NDArray, left: Pai
             _, direct, coupling, _ = through(
                 np.array([u / pencil.norm(u) for u in (first, second)])
             )
-            error = min(error, (direct * max(direct, coupling)) ** 0.5)
+            error = min(error, np.sqrt(direct * max(direct, coupling)))
     if bounds.certain and value.real > bounds.growth + tolerance:
         error = np.inf
     return Checked(complex(value) + 0, float(error), tolerance, v, np.abs(v * w))

@@ -9,12 +9,15 @@ from fempop.parallel import on_root
 from fempop.solvers.eigen.check import Pairs
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 
+# A few units in the last place, and so less than the error that entries are allowed.
+_JITTER = ROUND_OFF / 10
+
 
 def dense_spectrum(pencil: Pencil, count: int) -> tuple[Pairs, Pairs]:
     """The `count` rightmost eigenvalues or more, with their right and their left vectors."""
     pattern, comm, is_symmetric = pencil.pattern, pencil.comm, pencil.is_symmetric
     mine = slice(pattern.start, pattern.start + pattern.size)
-    stiffness, mass = pattern.dense(pencil.stiffness), pattern.dense(pencil.inertia)
+    stiffness, mass = pattern.dense(pencil.stiffness), pattern.dense(pencil.mass_entries)
     if pencil.kernels:  # they act on the columns of species, and of fields that others average
         sources = np.isin(pencil.unknowns, [n for k in pencil.kernels for n in k.slopes])
         for column in np.flatnonzero(np.concatenate(comm.allgather(sources))):
@@ -45,7 +48,7 @@ def _solve(
     follow = -np.linalg.solve(fields, sources)
     reduced = stiffness[np.ix_(free, free)] + sensed @ follow
     # Exact entries can merge two modes exactly, and leave no second left vector to check them by.
-    reduced *= 1 + ROUND_OFF / 10 * np.cos(np.arange(reduced.size)).reshape(reduced.shape)
+    reduced *= 1 + _JITTER * np.cos(np.arange(reduced.size)).reshape(reduced.shape)
     values, duals, shapes = scipy.linalg.eig(-np.linalg.solve(mass, reduced), left=True)
     order = np.argsort(-values.real, kind="stable")[:count]
     right, left = np.zeros((2, len(free), len(order)), dtype=complex)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.solvers.eigen.pencil import Pencil, by_parts
-from fempop.solvers.factorisation import affordable
+from fempop.solvers.factorisation import MUMPS, affordable, native
 from fempop.solvers.options import Options
 
 # A hundred solves share each shift, so exact factors repay their cost up to these many unknowns.
@@ -23,6 +23,8 @@ _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+# On a line, a row with more entries than this has a kernel written out in it.
+_WIDEST_BAND = 50
 
 
 def methods(pencil: Pencil, options: Options, preferred: str) -> list[str]:
@@ -49,7 +51,7 @@ class Inverse:
             # The usual real stand-in: it is within √2 of the matrix on all the fast modes.
             shift = shift.real + abs(shift.imag)
         self._complex = bool(shift.imag)
-        values = pencil.stiffness + (shift if self._complex else shift.real) * pencil.inertia
+        values = pencil.stiffness + (shift if self._complex else shift.real) * pencil.mass_entries
         self._matrix = pencil.pattern.petsc(values)
         self._source, self._target = self._matrix.createVecs()
         self._pc = PETSc.PC().create(pencil.comm)
@@ -109,27 +111,19 @@ class Inverse:
 
     def _factorise(self, pc: PETSc.PC, pivoting: bool) -> None:
         pencil = self._pencil
-        entries = int(pencil.total(np.array(len(pencil.stiffness)))) * (1 + 3 * self._complex)
-        on_line = pencil.equations.space.dimension == 1
-        banded = on_line and entries < 50 * pencil.pattern.total  # unless a kernel is written out
+        entries = int(pencil.total(np.array(len(pencil.stiffness)))) * (1 + self._complex) ** 2
+        dimension = pencil.equations.space.dimension
+        on_line = dimension == 1
+        banded = on_line and entries < _WIDEST_BAND * pencil.pattern.total
         large = not banded and (entries > _MUMPS_FROM or on_line)
         if (pivoting or large) and PETSc.Sys.hasExternalPackage("mumps"):
-            mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-            if pencil.equations.space.dimension < 3:  # minimum fill is as good, and quicker to find
+            mumps = dict(MUMPS)
+            if dimension <= 2:  # minimum fill is as good, and quicker to find
                 mumps["mat_mumps_icntl_7"] = 2
-            self._configure(pc, "mumps", {"pc_type": "lu", **mumps})
+            self._configure(pc, "mumps", mumps)
             return
-        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        ordering = "rcm" if on_line or pencil.pattern.total < 100 else ordering
-        native: dict[str, object] = {
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "petsc",
-            "pc_factor_mat_ordering_type": ordering,
-            "pc_factor_zeropivot": 1e-300,
-        }
-        if pencil.comm.size > 1:
-            native = {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in native.items()}}
-        self._configure(pc, ordering, native)
+        options = native(pencil.pattern.total, dimension, pencil.comm.size > 1)
+        self._configure(pc, "small" if "rcm" in options.values() else "native", options)
 
     def __call__(self, b: NDArray, transposed: bool = False) -> NDArray:
         def apply(real: NDArray) -> NDArray:

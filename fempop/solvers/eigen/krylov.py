@@ -28,6 +28,13 @@ _MARGIN = 10
 _RESTARTS = 8
 # A unit vector with less than this outside the subspace is in it already, but for its error.
 _NEW = 1e-4
+# Vectors that keep this much of their length are independent, and can be added all at once.
+_ORTHONORMAL = 0.99
+# Krylov–Schur keeps twice the vectors that are wanted, and so many more.
+_SPARE = 8
+# Fields have no mass, so small singular values are true ones, and none is dropped.
+_NO_CUTOFF = 1e-30
+_SEED = 7
 
 
 class InvariantSubspace:
@@ -40,11 +47,11 @@ class InvariantSubspace:
     def __init__(self, pencil: Pencil, options: Options, transposed: bool = False) -> None:
         self._pencil = pencil.transposed if transposed else pencil
         self._options, self._transposed = options, transposed
-        self._root = np.sqrt(pencil.weights)
+        self._root = np.sqrt(pencil.node_volumes)
         if transposed:  # at a field, a left eigenvector is larger by a rate, in whatever unit
-            rates = np.abs(pencil.stiffness[pencil.pattern.diagonal]) / pencil.weights
+            rates = np.abs(pencil.stiffness[pencil.pattern.diagonal]) / pencil.node_volumes
             self._root[~pencil.free] /= pencil.greatest(rates[pencil.free]) or 1
-        self._random = np.random.default_rng([7, pencil.comm.rank])
+        self._random = np.random.default_rng([_SEED, pencil.comm.rank])
         self._latest: tuple[complex, NDArray, NDArray] | None = None
         self.basis = np.zeros((0, pencil.pattern.size))
         self.pairs = Pairs(np.zeros(0, dtype=complex), self.basis)
@@ -109,7 +116,7 @@ class InvariantSubspace:
             sizes = np.sqrt(self._pencil.total((vectors**2).sum(axis=1)))
             if sizes.max() < _NEW:
                 break
-            new = vectors if sizes.min() > 0.99 else vectors[[sizes.argmax()]]
+            new = vectors if sizes.min() > _ORTHONORMAL else vectors[[sizes.argmax()]]
             for v in new if not solver.shift.imag else new[:1]:
                 v = self._outside(v, self.basis)[0]
                 self.basis = np.vstack([self.basis, v / self._pencil.norm(v)])
@@ -139,7 +146,7 @@ class InvariantSubspace:
         try:
             eps.setOperators(operator)
             eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-            eps.setDimensions(copies * count, copies * max(2 * count + 8, ARNOLDI_STEPS))
+            eps.setDimensions(copies * count, copies * max(2 * count + _SPARE, ARNOLDI_STEPS))
             eps.setTolerances(tolerance, _RESTARTS)
             eps.setInitialSpace([first])
             self._options.configure(eps)
@@ -164,5 +171,5 @@ class InvariantSubspace:
             pencil.total(tests @ np.transpose([product(v) for v in vectors]))
             for product in (pencil.multiply, pencil.mass)
         )
-        values, shapes = scipy.linalg.eig(-np.linalg.lstsq(mass, stiffness, rcond=1e-30)[0])
+        values, shapes = scipy.linalg.eig(-np.linalg.lstsq(mass, stiffness, rcond=_NO_CUTOFF)[0])
         return Pairs(values, shapes.T @ vectors)

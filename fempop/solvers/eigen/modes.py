@@ -10,6 +10,8 @@ from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
 
 # Where an eigenvector is above this share of its peak, it has digits enough to grow a tail from.
 _CORE = 1e-3
+# A force below this share of its peak is round-off.
+_NEGLIGIBLE = 1e-12
 
 
 def unscaled(block: Pencil, shift: complex, vector: NDArray, settings: Settings) -> NDArray:
@@ -49,7 +51,7 @@ def extended(
         with np.errstate(divide="ignore"):
             logs = np.log(np.abs(force)) - rest.logs + rest.units
         source = np.exp(logs - rest.greatest(logs) + 1j * np.angle(force))
-        source[np.abs(source) < _CORE**4] = 0
+        source[np.abs(source) < _NEGLIGIBLE] = 0
         logs, phases = response(rest, shift, source, settings)
         logs = logs + rest.logs - rest.units
         mode[:] = 0

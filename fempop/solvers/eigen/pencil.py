@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fempop.discretisation.average import KernelCorrection
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.jacobian import Action
 from fempop.parallel import anywhere, reduce
 from fempop.solvers.eigen.sparse import Pattern
 
@@ -35,7 +35,7 @@ class Pencil:
     pattern: Pattern
     unscaled: tuple[NDArray, NDArray]
     """The entries of J and M."""
-    kernels: tuple[KernelCorrection, ...]
+    kernels: tuple[Action, ...]
     """The parts of J that are applied by FFT."""
     places: NDArray
     """Where each row lies in a flattened state."""
@@ -60,11 +60,11 @@ class Pencil:
         return self.unknowns < self.equations.species_count
 
     @cached_property
-    def weights(self) -> NDArray[np.float64]:
-        """The lumped mass of each row's node, over the mean. J and M are divided by it too."""
+    def node_volumes(self) -> NDArray[np.float64]:
+        """The volume of each row's node, over the mean. J and M are divided by it too."""
         space = self.equations.space
-        masses = np.tile(space.masses, self.equations.shape[0])[self.places]
-        return masses * space.numbering.starts[-1] / space.measure
+        volumes = np.tile(space.node_volumes, self.equations.shape[0])[self.places]
+        return volumes * space.numbering.starts[-1] / space.measure
 
     @cached_property
     def dimension(self) -> int:
@@ -83,11 +83,11 @@ class Pencil:
 
     @cached_property
     def stiffness(self) -> NDArray[np.float64]:
-        """The entries of J, with a sparse likeness in place of each of the `kernels`."""
+        """The entries of J, with a sparse approximation in place of each of the `kernels`."""
         return self._scaled(self.unscaled[0])
 
     @cached_property
-    def inertia(self) -> NDArray[np.float64]:
+    def mass_entries(self) -> NDArray[np.float64]:
         """The entries of M."""
         return self._scaled(self.unscaled[1])
 
@@ -97,7 +97,7 @@ class Pencil:
 
     @cached_property
     def _mass_matrix(self) -> scipy.sparse.csr_array:
-        return self.pattern.matrix(self.inertia)
+        return self.pattern.matrix(self.mass_entries)
 
     @cached_property
     def _lumped_mass(self) -> NDArray[np.float64]:
@@ -134,10 +134,10 @@ class Pencil:
         """The pencil whose modes are this one's left eigenvectors."""
         if self.is_symmetric:
             return self
-        stiffness, inertia = map(self.pattern.transpose, self.unscaled)
+        stiffness, mass = map(self.pattern.transpose, self.unscaled)
         return replace(
             self,
-            unscaled=(stiffness, inertia),
+            unscaled=(stiffness, mass),
             units=-self.units,
             logs=-self.logs,
             is_transposed=not self.is_transposed,
@@ -151,7 +151,7 @@ class Pencil:
             anywhere(
                 self.comm, np.any(np.abs(a - self.pattern.transpose(a)) > ROUND_OFF * np.abs(a))
             )
-            for a in (self.stiffness, self.inertia)
+            for a in (self.stiffness, self.mass_entries)
         )
 
     def restricted(self, kept: NDArray[np.bool_]) -> "Pencil":

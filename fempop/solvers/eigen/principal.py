@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.solvers.eigen.balance import HARMLESS
+from fempop.solvers.eigen.balance import HARMLESS, SETTLED
 from fempop.solvers.eigen.blocks import couplings
 from fempop.solvers.eigen.bounds import Bounds
 from fempop.solvers.eigen.pencil import Pencil
@@ -27,6 +27,15 @@ _TAIL = 1e-6
 _SOLVES = 6
 # Bisection to 1e-8 takes 27 shifts, and each e⁷⁰⁰ by which the scaling is off takes a few more.
 _MOST_SHIFTS = 150
+# After a failure the stride shrinks by the first factor; with no upper bound, the shift grows by
+# the second.
+_RETREAT, _LEAP = 4, 10
+# The shift stays this share of the bracket above it, so that the matrix is never singular.
+_CLEARANCE = 0.01
+# A solve that gains less than this share of the final width is the last at its shift.
+_STAGNANT = 0.1
+# Vectors that differ by e²⁸ are about to lose their tails, so the block must be scaled again.
+_LOPSIDED = 4 * HARMLESS
 
 
 class Bracket(NamedTuple):
@@ -45,7 +54,7 @@ def cooperative(pencil: Pencil) -> Pencil | None:
     pattern, values = pencil.pattern, pencil.stiffness
     links = pattern.rows + pattern.start != pattern.columns
     helps, harms = (couplings(pencil, links & side) for side in (values < 0, values > 0))
-    for kernel in pencil.kernels:  # its own entries belong to the likeness, not to the average
+    for kernel in pencil.kernels:  # its own entries belong to the approximation, not to the average
         harms[kernel.row, kernel.row] = False
     relation = 1 * (helps | helps.T) - 1 * (harms | harms.T)
     signs = np.zeros(len(relation))
@@ -77,14 +86,14 @@ def bracket(
             if shift > upper:
                 break
             # The shift was below the eigenvalue, or so far below the last that a tail overflowed.
-            stride = (upper - shift) / 4
-            shift = upper - stride if np.isfinite(upper) else 10 * (abs(shift) + bounds.fastest)
+            stride = (upper - shift) / _RETREAT
+            shift = upper - stride if np.isfinite(upper) else _LEAP * (abs(shift) + bounds.fastest)
             continue
         least, greatest, right, left = found
         lower, upper = max(lower, least), min(upper, greatest)
         change = (np.log(right) - np.log(left)) / 2
-        shift = upper + max(upper - lower, width) / 100
-        if is_moving := pencil.span(change) > HARMLESS / 3 and not pencil.kernels:
+        shift = upper + max(upper - lower, width) * _CLEARANCE
+        if is_moving := pencil.span(change) > SETTLED and not pencil.kernels:
             # While a flow is still reshaping the mode the upper bound creeps, so step beyond it.
             stride = min(2 * stride, (upper - lower) / 2)
             shift = upper - stride
@@ -110,7 +119,7 @@ def _iterate(
         return np.maximum(np.abs(x) / pencil.greatest(np.abs(x)), np.finfo(float).tiny)
 
     def rates(x: NDArray, rows: NDArray) -> NDArray:
-        return -pencil.multiply(x)[rows] / (pencil.weights * x)[rows]
+        return -pencil.multiply(x)[rows] / (pencil.node_volumes * x)[rows]
 
     try:
         with Shifted(pencil, shift, settings) as solver:
@@ -119,8 +128,8 @@ def _iterate(
                 left = right if pencil.is_symmetric else step(left, transposed=True)
                 previous, upper = upper, min(upper, pencil.greatest(rates(right, free)))
                 if (
-                    previous - upper < width / 10
-                    or pencil.span(np.log(right / left)) > 4 * HARMLESS
+                    previous - upper < width * _STAGNANT
+                    or pencil.span(np.log(right / left)) > _LOPSIDED
                 ):
                     break
             core = free & (right > _TAIL * pencil.greatest(right[free]))

@@ -1,7 +1,7 @@
 """An iterative solver for many right-hand sides, which keeps its search directions between them.
 
-A kernel differs from its sparse likeness in some hundreds of smooth modes. Near an eigenvalue GMRES
-needs an iteration for each of them, and would need it again in every solve.
+A kernel differs from its sparse approximation in some hundreds of smooth modes. Near an eigenvalue
+GMRES needs an iteration for each of them, and would need it again in every solve.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,11 @@ type _Map = Callable[[NDArray], NDArray]
 
 # More directions cost more to project out than they save; and they may take about 1 GB on a rank.
 _MOST_KEPT, _MOST_NUMBERS = 400, 60_000_000
+# With fewer directions it would be a restarted method that stalls. When full, it keeps this share.
+_FEWEST_KEPT, _RETAINED = 30, 0.75
+# A vector that shrinks below this share in orthogonalisation has lost digits, and gets another
+# pass.
+_CANCELLED = 0.01
 
 
 class Recycler:
@@ -22,8 +27,8 @@ class Recycler:
 
     def __init__(self, pencil: Pencil, multiply: _Map, inverse: _Map, dtype: np.dtype) -> None:
         self._pencil, self._multiply, self._inverse = pencil, multiply, inverse
-        share = pencil.pattern.total / pencil.comm.size * dtype.itemsize / 8
-        room = int(np.clip(_MOST_NUMBERS / share, 30, _MOST_KEPT))
+        share = pencil.pattern.total / pencil.comm.size * dtype.itemsize / np.dtype(float).itemsize
+        room = int(np.clip(_MOST_NUMBERS / share, _FEWEST_KEPT, _MOST_KEPT))
         self._directions, self._images = np.empty((2, room, pencil.pattern.size), dtype=dtype)
         self._count = 0
 
@@ -38,14 +43,14 @@ class Recycler:
             if not pencil.norm(residual) > wanted:
                 break
             if self._count == len(self._images):  # the oldest hold the hardest modes, and stay
-                self._count = 3 * self._count // 4
+                self._count = int(_RETAINED * self._count)
             direction = self._inverse(residual)
             image = self._multiply(direction)
             for _ in range(2):
                 before, part = pencil.norm(image), self._along_images(image)
                 image = image - part @ self._images[: self._count]
                 direction = direction - part @ self._directions[: self._count]
-                if (size := pencil.norm(image)) > before / 100:  # few digits were lost
+                if (size := pencil.norm(image)) > before * _CANCELLED:
                     break
             if not 0 < size < np.inf:
                 break

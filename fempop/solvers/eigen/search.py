@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fempop.solvers.eigen.bounds import Bounds
-from fempop.solvers.eigen.check import ACCURACY, Pairs, check
+from fempop.solvers.eigen.bounds import ACCURACY, Bounds
+from fempop.solvers.eigen.check import Pairs, check
 from fempop.solvers.eigen.krylov import ROUGH, InvariantSubspace
 from fempop.solvers.eigen.pencil import Pencil
 from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
@@ -25,6 +25,12 @@ _CLEAR = 2e-3
 _MOST_STANDING = 4
 # Ten decades take seven moves. The rest allow for several groups of oscillating modes.
 _MOST_MOVES = 80
+# Each eigenvalue that is wanted may take so many more.
+_MOVES_EACH = 4
+# A Ritz value this accurate, beside its distance, gains nothing from a nearer shift.
+_SHARP = _CLEAR**3
+# The left vectors of a multiple eigenvalue come one copy at a time.
+_LEFT_TRIES = 3
 
 
 class RitzValue(NamedTuple):
@@ -66,7 +72,7 @@ class Search:
         top = bounds.growth if bounds.certain else 0.0  # an estimate is as large as `frequency`
         try:
             self._probe(top + max(bounds.spacing, bounds.frequency / _SIGHT))
-            for _ in range(_MOST_MOVES + 4 * count):
+            for _ in range(_MOST_MOVES + _MOVES_EACH * count):
                 rates = np.sort(self._right.pairs.values.real)[::-1]
                 last = max(floor, rates[count - 1] if len(rates) >= count else -np.inf)
                 tie = bounds.noise + ACCURACY**2 * abs(last) if last > -np.inf else 0
@@ -115,7 +121,7 @@ class Search:
             if values.real.max() > last or not _is_among(ritz, values):
                 self._probe(ritz.shift)
             return True
-        step = max(ritz.distance / _APPROACH, 2 * ritz.error, 10 * self._bounds.noise)
+        step = max(ritz.distance / _APPROACH, 2 * ritz.error, self._bounds.resolution)
         height = ritz.value.imag if ritz.value.imag > step else 0.0
         self._probe(complex(ritz.value.real + step, height))
         return False
@@ -123,14 +129,14 @@ class Search:
     def _is_ready(self, ritz: RitzValue, wanted: int) -> bool:
         """Whether enough stand out with it, or it is too sharp to gain by a nearer shift."""
         standing = max(r.rank for r in (ritz, *self._open) if r.shift == ritz.shift)
-        is_sharp = ritz.error < _CLEAR**3 * ritz.distance
+        is_sharp = ritz.error < _SHARP * ritz.distance
         return ritz.rank > 0 and (standing >= min(wanted, _MOST_STANDING) or is_sharp)
 
     def _converge(self, ritz: RitzValue, count: int) -> np.ndarray:
         """Add the eigenvalues nearest its shift, with their left vectors, and give them."""
         solver, known = self._at(ritz.shift), self._right.pairs.values
         new = self._right.extend(solver, ritz.distance, count)
-        for _ in range(3 if len(new) else 0):
+        for _ in range(_LEFT_TRIES if len(new) else 0):
             if (missing := len(self._right.basis) - len(self._left.basis)) <= 0:
                 break
             wanted = (missing + 1) // 2 if ritz.shift.imag else missing

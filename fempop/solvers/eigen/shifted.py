@@ -15,6 +15,7 @@ from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 from fempop.solvers.eigen.recycling import Recycler
 from fempop.solvers.linear import Shell
 from fempop.solvers.options import Options
+from fempop.solvers.scales import HUGE
 
 FINE = 1e-10
 """The relative residual of a solve whose result is to be kept."""
@@ -26,6 +27,10 @@ _DIGITS, _PASSES = 1e-9, 4
 # Beyond the first count, exact factors are the cheaper. The second holds if they are out of reach,
 # or would not help: no inverse holds the kernels exactly.
 _FEW_ITERATIONS, _MANY_ITERATIONS, _RESTART = 40, 600, 150
+# GMRES measures a mean where the test takes a maximum, so it is asked for so much more.
+_MARGIN = 4
+# A pass that does not gain a digit will not reach the tolerance.
+_STALLED = 0.1
 
 
 class Settings(NamedTuple):
@@ -55,7 +60,7 @@ class Shifted:
         self._as_asked = any(key.startswith("ksp_") for key in self._options.user)
         self._proofs = 0
         # A residual counts against its row's size, so fields and fine cells count alike.
-        entries = np.abs(pencil.stiffness) + abs(shift) * np.abs(pencil.inertia)
+        entries = np.abs(pencil.stiffness) + abs(shift) * np.abs(pencil.mass_entries)
         self._sizes = pencil.pattern.row_sums(entries + pencil.pattern.transpose(entries)) / 2
         self._sizes[self._sizes == 0] = 1
 
@@ -101,7 +106,7 @@ class Shifted:
         x, residual = np.zeros_like(b), b / sizes
         error = size = pencil.greatest(np.abs(residual))
         for number in range(_PASSES if size else 0):
-            wanted = rtol * size / error / 4
+            wanted = rtol * size / error / _MARGIN
             if is_exact:
                 x = x + precondition(residual)
             elif pencil.kernels and not self._as_asked and len(self._methods) > 1:
@@ -117,7 +122,7 @@ class Shifted:
             if error <= max(rtol * size, ROUND_OFF * pencil.greatest(np.abs(x))):
                 self._proofs += is_exact and number == 0
                 return x
-            if error > 0.1 * previous:
+            if error > _STALLED * previous:
                 return None
         return None if size else x
 
@@ -145,7 +150,7 @@ class Shifted:
                 len(self._methods) > 1 and self._methods[0] != "user" and not self.pencil.kernels
             )
             most = _FEW_ITERATIONS if can_give_up else _MANY_ITERATIONS
-            ksp.setTolerances(rtol=rtol, atol=0, divtol=1e100, max_it=most)
+            ksp.setTolerances(rtol=rtol, atol=0, divtol=HUGE, max_it=most)
             if self._as_asked:
                 self._options.configure(ksp)
             ksp.getPC().setType("python")

@@ -6,7 +6,7 @@ import numpy as np
 
 from fempop.solvers.eigen.balance import balanced, balanced_at
 from fempop.solvers.eigen.bounds import Bounds, gershgorin
-from fempop.solvers.eigen.check import ACCURACY, Checked, check
+from fempop.solvers.eigen.check import Checked, check
 from fempop.solvers.eigen.dense import dense_spectrum
 from fempop.solvers.eigen.krylov import ARNOLDI_STEPS
 from fempop.solvers.eigen.pencil import Pencil
@@ -14,9 +14,11 @@ from fempop.solvers.eigen.principal import Bracket, bracket, cooperative
 from fempop.solvers.eigen.search import Search
 from fempop.solvers.eigen.shifted import Settings, Unsolved
 
-# Up to so many eigenvalues, LAPACK finds them all sooner than a search finds a few; up to three
-# times as many if the block is symmetric.
-_DENSE_UP_TO = 110
+# Up to so many eigenvalues, LAPACK finds them all sooner than a search finds a few: in general, and
+# if the block is symmetric. The last is the limit on its rows, with those of fields.
+_DENSE_UP_TO, _SYMMETRIC_UP_TO, _MOST_DENSE_ROWS = 110, 330, 440
+# A search needs so many dimensions for each eigenvalue: one for its mode, and two to find it in.
+_ROOM = 3
 # Each new scaling about halves the distance from false eigenvalues to the true ones.
 _MOST_SCALINGS = 12
 
@@ -46,9 +48,9 @@ def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) ->
     if not pencil.is_symmetric and (scaled := balanced(pencil, settings)) is not pencil:
         pencil, bounds = scaled, gershgorin(scaled)
     plain = pencil.is_symmetric and _is_small(pencil, count)  # LAPACK needs no help with these
-    if plain or (signed := cooperative(pencil)) is None:
+    if plain or (flipped := cooperative(pencil)) is None:
         return _best_scaled(pencil, bounds, count, floor, settings)
-    principal = bracket(signed, bounds, floor, settings, roughly=count > 1)
+    principal = bracket(flipped, bounds, floor, settings, roughly=count > 1)
     pencil, bounds = principal.pencil, gershgorin(principal.pencil)
     if np.isfinite(principal.upper):
         bounds = bounds._replace(growth=principal.upper, certain=True)
@@ -70,9 +72,9 @@ def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) ->
 
 
 def _is_small(pencil: Pencil, count: int) -> bool:
-    limit = _DENSE_UP_TO * (3 if pencil.is_symmetric else 1)
-    is_quick = pencil.dimension <= limit and pencil.pattern.total <= 4 * _DENSE_UP_TO
-    return is_quick or pencil.dimension <= 3 * count + 2 * ARNOLDI_STEPS  # or no room to search
+    limit = _SYMMETRIC_UP_TO if pencil.is_symmetric else _DENSE_UP_TO
+    is_quick = pencil.dimension <= limit and pencil.pattern.total <= _MOST_DENSE_ROWS
+    return is_quick or pencil.dimension <= _ROOM * count + 2 * ARNOLDI_STEPS  # or no room to search
 
 
 def _principal(found: Bracket, bounds: Bounds) -> Checked:
@@ -80,7 +82,7 @@ def _principal(found: Bracket, bounds: Bounds) -> Checked:
     w = v * pencil.free
     value = -pencil.total(w @ pencil.multiply(v)) / pencil.total(w @ pencil.mass(v))
     value = min(max(float(value), found.lower), found.upper)
-    tolerance = ACCURACY * max(abs(value), bounds.spacing) + 100 * bounds.noise
+    tolerance = bounds.tolerance(value)
     return Checked(complex(value), abs(found.upper - found.lower), tolerance, v, v * v)
 
 
@@ -101,7 +103,7 @@ def _best_scaled(
             return last
         value = doubted[0].value if doubted else last.unresolved
         assert value is not None
-        hint = (doubted or last.found)[0].influence if last.found else pencil.weights
+        hint = (doubted or last.found)[0].influence if last.found else pencil.node_volumes
         try:  # off the axis, the response has no zeros to put spikes in the scaling
             pencil = balanced_at(pencil, value + 1j * bounds.spacing, hint, settings)
         except Unsolved:

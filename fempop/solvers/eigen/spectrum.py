@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.discretisation.equations import Equations
 from fempop.errors import SolverError
 from fempop.solvers.eigen.blocks import Blocks, couplings
@@ -16,6 +17,11 @@ from fempop.solvers.eigen.linearise import linearise
 from fempop.solvers.eigen.modes import extended, unscaled
 from fempop.solvers.eigen.shifted import Settings
 from fempop.solvers.eigen.solve import Solution, solve_block
+
+# The Krylov solver's error, as a share of the largest eigenvalue that it found.
+_SOLVER_NOISE = 1e-9
+# A moderate condition number, by which round-off may be multiplied.
+_BLUR = 1e3
 
 
 class Eigenvalue(NamedTuple):
@@ -35,6 +41,11 @@ class Eigenvalue(NamedTuple):
         """Its real part; exactly 0 if it cannot be told from that."""
         return self.value.real if abs(self.value.real) > self.noise else 0.0
 
+    @property
+    def blur(self) -> float:
+        """How far it can lie from a value that theory says it has, through round-off alone."""
+        return _BLUR * self.noise
+
 
 class Rightmost(NamedTuple):
     eigenvalues: list[Eigenvalue]
@@ -50,9 +61,7 @@ class Rightmost(NamedTuple):
 class Spectrum:
     """The equations linearised at the state `x`, whose species and fields have these `units`."""
 
-    def __init__(
-        self, equations: Equations, x: NDArray, units: NDArray, settings: Settings
-    ) -> None:
+    def __init__(self, equations: Equations, x: Owned, units: NDArray, settings: Settings) -> None:
         self._pencil, self._settings = linearise(equations, x, units), settings
         if self._pencil.dimension == 0:
             raise SolverError(
@@ -113,7 +122,7 @@ class Spectrum:
 
     def _eigenvalue(self, block: int, solution: Solution, each: Checked) -> Eigenvalue:
         scale = max(abs(other.value) for other in solution.found)
-        noise = solution.bounds.noise + 1e-9 * scale
+        noise = solution.bounds.noise + _SOLVER_NOISE * scale
 
         @functools.cache
         def mode() -> NDArray[np.complex128]:

@@ -1,0 +1,20 @@
+"""The kinds of array that pass between the layers."""
+
+from typing import NewType
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Indices = NDArray[np.int64]
+type Mask = NDArray[np.bool_]
+
+type Owned = NDArray[np.float64]
+"""A row for each unknown, with a value for each distinct node that this rank owns."""
+
+Local = NewType("Local", NDArray[np.float64])
+"""The same in DOLFINx's layout, which adds other ranks' nodes and periodic copies.
+
+On one rank the two are usually the same array, so a mix-up would show only under MPI. It is a type
+of its own so that mypy finds one. `Numbering.spread` makes it.
+"""

@@ -1,0 +1,59 @@
+"""Collects the terms of the equations, and chooses the quickest way to compute each."""
+
+import functools
+from collections.abc import Callable
+
+import dolfinx
+import ufl
+from numpy.typing import NDArray
+
+from fempop.discretisation import forms
+from fempop.discretisation.environment import Environment
+from fempop.discretisation.terms import FormTerm, LaplacianTerm, LumpedTerm, Term
+from fempop.discretisation.translate import Translator
+from fempop.expressions.tree import ZERO, Expr
+
+type FormMaker = Callable[[Translator], ufl.Form]
+
+
+class Assembler:
+    def __init__(self, environment: Environment) -> None:
+        self.environment, self.space = environment, environment.space
+        self.functions = {
+            name: dolfinx.fem.Function(self.space.functions, name=name)
+            for name in environment.unknowns
+        }
+        self.terms: list[Term] = []
+        self.makers: list[tuple[int, FormMaker]] = []
+        """The weak form of each term that has one, with its row."""
+
+    def add(
+        self,
+        row: int,
+        make: FormMaker,
+        shortcut: Callable[[], Term] | None = None,
+        gain: Expr | None = ZERO,
+    ) -> Term:
+        """Add a weak form. With degree 1, a `shortcut` gives the same numbers sooner."""
+        self.makers.append((row, make))
+        if shortcut is not None and self.space.degree == 1:
+            term = shortcut()
+        else:
+            to_ufl = Translator(self.environment, self.functions)
+            term = FormTerm(row, make(to_ufl), to_ufl)
+        term.gain = gain
+        self.terms.append(term)
+        return term
+
+    def add_laplacian(self, row: int, make: FormMaker, coefficient: Expr) -> None:
+        """Add a weak form that comes to −c Δu, with c the same everywhere."""
+        self.add(row, make, functools.partial(LaplacianTerm, row, coefficient, self.environment))
+
+    def add_production(self, row: int, rate: Expr) -> None:
+        lumped = functools.partial(LumpedTerm, row, rate, self.environment)
+        self.add(row, functools.partial(forms.production, rate), lumped, rate)
+
+    def add_inflow(self, row: int, rate: Expr, facets: NDArray, number: int) -> None:
+        lumped = functools.partial(LumpedTerm, row, rate, self.environment, facets)
+        make = functools.partial(forms.inflow, rate, facets, number)
+        self.add(row, make, lumped, rate).at_boundary = True

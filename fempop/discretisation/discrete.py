@@ -1,0 +1,163 @@
+"""A scenario on its mesh, as the solvers and studies see it."""
+
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fempop.arrays import Floats, Owned
+from fempop.discretisation.checks import Check, Validator, field_checks, species_checks
+from fempop.discretisation.equations import Equations
+from fempop.discretisation.patches import space_on
+from fempop.discretisation.pointwise import Pointwise
+from fempop.discretisation.space import Space
+from fempop.discretisation.species import ExtraTerm
+from fempop.domain.build import build_domain
+from fempop.domain.domain import Domain
+from fempop.model.model import AXES
+from fempop.model.namespace import DomainInfo
+from fempop.model.reader import read_model
+from fempop.scenario.settings import Settings, read_settings
+from fempop.scenario.specification import Specification, unused_parameters
+
+
+class DiscreteProblem:
+    """The inside of a `Problem`. `set_parameters` is the one thing that alters it."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        comm: MPI.Comm,
+        extra: Mapping[str, ExtraTerm] | None = None,
+        domain: Domain | None = None,
+    ) -> None:
+        table = spec.table
+        self._spec, self.extra = spec, dict(extra or {})
+        self._settings = read_settings(table)
+        self._pending: dict[str, float] = {}
+        self.domain = domain or build_domain(table.table("domain"), comm, spec.limits)
+        self.comm = self.domain.mesh.comm
+        self.space = space_on(self.domain, self._settings.degree, table.table("solver"))
+        self.model = read_model(table, domain_info(self.space), spec.limits)
+        self.equations = Equations(self.model, table.constants, self.space, self.extra)
+        self.latest: tuple[float, Owned] | None = None
+        """The time and the state that a study last left."""
+
+    @property
+    def spec(self) -> Specification:
+        if self._pending:  # continuation sets thousands of values, and seldom asks for this
+            self._spec = self._spec.changed(
+                {f"parameters.{n}": v for n, v in self._pending.items()}
+            )
+            self._settings, self._pending = read_settings(self._spec.table), {}
+        return self._spec
+
+    @property
+    def settings(self) -> Settings:
+        return read_settings(self.spec.table) if self._pending else self._settings
+
+    def set_parameters(self, values: Mapping[str, float]) -> None:
+        """Change constants in place, so that the solvers that hold these equations can go on."""
+        for name in values:
+            self.require_settable(name)
+        self.equations.environment.set_constants(values)
+        self._pending |= values
+
+    def require_settable(self, name: str) -> None:
+        """Refuse a parameter whose value is built into the mesh or the form of the equations."""
+        table = self._spec.table.table("parameters")
+        if name not in self.model.constants:
+            raise table.error(name, "is not a plain number, so it cannot be varied.")
+        if name in self.model.structural:
+            raise table.error(
+                name, "makes a field local at its present value. Start from a value above 0."
+            )
+        if name in self._spec.shaping_parameters:
+            raise table.error(
+                name, "shapes the domain, which a branch cannot follow. Use `threshold` or `sweep`."
+            )
+
+    def changed(self, changes: Mapping[str, object]) -> "DiscreteProblem":
+        """Another problem, with any keys changed. It shares the mesh if they do not shape it."""
+        spec = self.spec.changed(changes)
+        domain = self.domain if spec.geometry() == self.spec.geometry() else None
+        return DiscreteProblem(spec, self.comm, self.extra, domain)
+
+    @property
+    def notices(self) -> list[str]:
+        model = self.model
+        notices = [*self.domain.notices, *self.equations.environment.remarks.notices]
+        if unused := unused_parameters(self.spec.data) if not self.extra else None:
+            notices.append(f"Nothing uses the parameters {', '.join(unused)}.")
+        names = model.uses().union(*(expression.names for expression in model.initial.values()))
+        if absent := sorted(names.intersection(AXES[model.dimension :])):
+            notices.append(f"The domain is {model.dimension}-dimensional, so {absent[0]} is 0.")
+        return notices
+
+    @property
+    def warnings(self) -> list[str]:
+        of_fields = [text for field in self.equations.fields for text in field.warnings]
+        return [*self.domain.warnings, *self.equations.environment.remarks.warnings, *of_fields]
+
+    def initial_state(self) -> Owned:
+        equations, model, space = self.equations, self.model, self.space
+        table = model.initial_table
+        x = np.zeros(equations.shape)
+        equations.environment.hold(0.0)
+        for name in equations.names[: equations.species_count]:
+            if name not in model.initial:
+                raise table.error(
+                    name, f"is missing. Give its density, or {name} = 0 if it is absent."
+                )
+        checks = [
+            Check(table, name, tree, may_be_negative=False) for name, tree in model.initial.items()
+        ]
+        Validator(equations.environment, checks).validate(0.0, x)
+        here = 1.0 * (
+            np.arange(space.local_size)[None] < space.functions.dofmap.index_map.size_local
+        )
+        copies = space.numbering.collect(here)
+        for name, expression in model.initial.items():
+            values = equations.environment.sites.to_nodes(
+                equations.environment.evaluate(expression, 0.0)
+            )
+            values = space.numbering.collect(here * values) / copies  # a seam's sides can differ
+            x[equations.names.index(name)] = np.maximum(values, 0)
+        return self.completed(0.0, x)
+
+    def completed(self, t: float, x: Owned) -> Owned:
+        """The densities in `x`, checked, with their Dirichlet values and the fields that follow."""
+        equations, x = self.equations, x.copy()
+        equations.environment.hold(t)
+        for row, fixed in equations.fixed.items():
+            x[row, fixed.nodes] = np.maximum(np.nan_to_num(fixed.at(t)), 0)
+        for field, check in zip(equations.fields, field_checks(equations), strict=True):
+            Validator(equations.environment, [check]).validate(t, x)
+            field.solve(t, x)
+        Validator(equations.environment, list(species_checks(equations))).validate(t, x)
+        return x
+
+    def outputs(self, t: float, x: Owned) -> dict[str, Floats]:
+        """The local values of every species and field, the local fields included."""
+        equations = self.equations
+        local = self.space.numbering.spread(x)
+        values = dict(zip(equations.names, local, strict=True))
+        for field in equations.fields:
+            values[equations.names[field.row]] = field.output(t, local)
+        for name, expression in self.model.local_fields.items():
+            at_sites = Pointwise(equations.environment, expression).values(t, local)
+            values[name] = equations.environment.sites.to_nodes(at_sites)
+        return values
+
+
+def domain_info(space: Space) -> DomainInfo:
+    domain = space.domain
+    return DomainInfo(
+        dimension=space.dimension,
+        regions=tuple(domain.regions),
+        boundaries=tuple(domain.boundaries),
+        has_geometry=space.has_geometry,
+        geographic=domain.crs is not None,
+        has_depth=domain.depth is not None,
+    )

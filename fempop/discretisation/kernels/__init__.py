@@ -1,0 +1,1 @@
+"""Kernel averages on any mesh, by FFT on a regular grid."""

@@ -1,0 +1,121 @@
+"""A kernel average as a row of the equations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from fempop.arrays import Local
+from fempop.discretisation.environment import Environment
+from fempop.discretisation.jacobian import Jacobian
+from fempop.discretisation.kernels.convolution import Convolution
+from fempop.discretisation.pointwise import Pointwise
+from fempop.discretisation.space import Space, add_at
+from fempop.discretisation.terms import Term
+from fempop.model.fields import Average
+
+
+class KernelAction(NamedTuple):
+    """A kernel's part of the Jacobian, less its sparse approximation. It acts on local rows."""
+
+    row: int
+    slopes: dict[int, NDArray]
+    """The derivative of what is averaged with respect to each unknown."""
+    weights: NDArray
+    operator: scipy.sparse.csr_array
+    convolution: Convolution
+    keep_tail: bool
+    space: Space
+
+    @property
+    def size(self) -> int:
+        return self.convolution.entries
+
+    def __call__(self, direction: Local, product: NDArray) -> None:
+        change = np.sum([slope * direction[n] for n, slope in self.slopes.items()], axis=0)
+        average = self.convolution(change, keep_tail=self.keep_tail)
+        product[self.row] += self.weights * change - self.operator @ average
+
+    def transposed(self, direction: Local, product: NDArray) -> None:
+        own = direction[self.row]
+        change = self.weights * own - self.convolution.transposed(self.operator @ own)
+        for n, slope in self.slopes.items():
+            product[n] += slope * change
+
+    def entries(self, index: Sequence[NDArray]) -> list[tuple[NDArray, NDArray, NDArray]]:
+        """The rows φ − kernel ∗ g, with zeros opposite them to keep the pattern symmetric."""
+        owned, mass = self.space.numbering.owned, self.space.lumped_mass
+        own = index[self.row][owned]
+        entries = [(own, own, mass)]
+        for column, slope in self.slopes.items():
+            rows, columns, values = self.convolution.matrix(owned, slope, index[column])
+            entries += [
+                (own[rows], columns, -mass[rows] * values),
+                (columns, own[rows], 0 * values),
+            ]
+        return entries
+
+
+class AverageTerm(Term):
+    """The constraint L (φ − kernel ∗ g) = 0, where L = 1 − εΔ.
+
+    L changes no solution. With ε from the kernel's second moment, L (kernel ∗ g) ≈ g for long
+    waves, so the row is close to that of a smoothed field: sparse, and a good preconditioner.
+    But the inverse of L reaches further than the kernel does, so with `keeps_tail`, ε is 0.
+    """
+
+    def __init__(self, row: int, field: Average, environment: Environment) -> None:
+        if environment.space.degree > 1:
+            raise field.table.error("average", "kernels need degree 1. Remove solver.degree.")
+        super().__init__(row, environment, {field.name, *field.source.names, *field.parameters()})
+        self._kernel = field.kernel
+        self._uses = sorted(field.parameters() & environment.constants.keys())
+        self._source = Pointwise(environment, field.source)
+        space = environment.space
+        self._weights = add_at(space.cell_dofs, space.corner_weights, space.local_size)
+        self.keeps_tail = False
+        """Whether the average must be right even where it is very small."""
+        self._built_for: tuple[float, ...] | None = None
+        self._refresh()
+
+    def _refresh(self) -> None:
+        constants, space = self.environment.constants, self.environment.space
+        numbers = self.environment.values_of(self._uses)
+        if numbers != self._built_for:
+            self._convolution = Convolution(space, self._kernel, constants)
+            self._built_for = numbers
+            self._operators = {}
+            for keeps_tail, epsilon in ((False, self._convolution.epsilon), (True, 0)):
+                values = epsilon * space.stiffness.data
+                values[space.diagonal] += self._weights
+                self._operators[keeps_tail] = space.matrix(values)
+
+    @property
+    def convolution(self) -> Convolution:
+        self._refresh()
+        return self._convolution
+
+    def values(self, t: float, local: Local) -> NDArray[np.float64]:
+        """kernel ∗ g at the local nodes."""
+        source = self.environment.sites.to_nodes(self._source.values(t, local))
+        return self.convolution(source, keep_sign=True, keep_tail=self.keeps_tail)
+
+    def residual(self, t: float, local: Local) -> NDArray:
+        difference = local[self.row] - self.values(t, local)
+        return self._operators[self.keeps_tail] @ difference
+
+    def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
+        self._refresh()
+        row, operator = self.row, self._operators[self.keeps_tail]
+        slopes = {
+            column: np.array(self.environment.sites.to_nodes(slope))
+            for column, slope in self._source.slopes(t, local).items()
+        }
+        jacobian.add_full(row, row, operator.data)
+        for column, slope in slopes.items():
+            jacobian.add_diagonal(row, column, -self._weights * slope)
+        if slopes:
+            parts = (self._weights, operator, self.convolution, self.keeps_tail, jacobian.space)
+            jacobian.actions.append(KernelAction(row, slopes, *parts))

@@ -1,0 +1,94 @@
+"""The equation of one species: its terms, its Dirichlet values, and what they imply."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import ufl
+
+from fempop.discretisation import forms
+from fempop.discretisation.assembler import Assembler
+from fempop.discretisation.boundary import FixedValues, placed_conditions
+from fempop.discretisation.terms import Term
+from fempop.discretisation.translate import Translator
+from fempop.errors import InputError
+from fempop.expressions.calculus import at_zero
+from fempop.expressions.tree import ZERO, symbol
+from fempop.model.model import Species
+
+type ExtraTerm = Callable[[Mapping[str, Any], ufl.Argument], ufl.Form]
+
+
+class Balance(NamedTuple):
+    """What can change a species' numbers, at the present values of the parameters."""
+
+    has_sources: bool
+    """Whether anything but transport acts on it."""
+    has_immigration: bool
+    """Whether it comes in across a boundary, even if there is none inside."""
+    keeps_sign: bool
+    """Whether its gains and losses all vanish with it, so that it cannot turn negative."""
+
+
+class SpeciesEquation:
+    def __init__(
+        self, row: int, species: Species, assembler: Assembler, extra: ExtraTerm | None
+    ) -> None:
+        self.row, self.name, self._environment = row, species.name, assembler.environment
+        self._add_transport(species, assembler)
+        if species.reaction is not ZERO:
+            assembler.add_production(row, species.reaction)
+        self._values = []
+        conditions = placed_conditions(species, assembler.space)
+        for number, (condition, facets) in enumerate(conditions, 1):
+            if condition.kind == "dirichlet":
+                self._values.append((condition.value, facets))
+            elif (rate := species.inflow(condition)) is not ZERO:
+                assembler.add_inflow(row, rate, facets, number)
+        self.fixed = FixedValues(self._environment, self._values) if self._values else None
+        self.extra: Term | None = None
+        """The term that the user wrote in UFL."""
+        self.signature = ""
+        """Identifies that term."""
+        if extra is not None:
+            self.extra = assembler.add(row, functools.partial(self._extra_form, extra), gain=None)
+        self._terms = [term for term in assembler.terms if term.row == row]
+        self._balances: dict[tuple[str, ...], Balance] = {}
+
+    def _add_transport(self, species: Species, assembler: Assembler) -> None:
+        spread = species.diffusion + species.motility
+        make = functools.partial(forms.transport, species)
+        if species.drifts or not self._environment.is_uniform(spread):
+            assembler.add(self.row, make)
+        elif spread is not ZERO:
+            assembler.add_laplacian(self.row, make, spread)
+
+    def _extra_form(self, make: ExtraTerm, to_ufl: Translator) -> ufl.Form:
+        test = to_ufl.space.test
+        values = {key: to_ufl(symbol(key)) for key in (*self._environment.constants, "t")}
+        form = make({**values, **to_ufl.functions}, test)
+        if not isinstance(form, ufl.Form) or form.arguments() != (test,):
+            raise InputError(f"terms.{self.name}: must return a form such as f * v * ufl.dx.")
+        if form.integrals_by_type("interior_facet"):
+            raise InputError(f"terms.{self.name}: dS is not supported. Use dx and ds.")
+        self.signature = self.signature or form.signature()
+        return -form
+
+    @property
+    def balance(self) -> Balance:
+        zeros = tuple(name for name, value in self._environment.constants.items() if value == 0)
+        if zeros not in self._balances:
+            self._balances[zeros] = self._balance(zeros)
+        return self._balances[zeros]
+
+    def _balance(self, zeros: tuple[str, ...]) -> Balance:
+        def acts(term: Term, *absent: str) -> bool:
+            return term.gain is None or at_zero(term.gain, [*zeros, *absent]) is not ZERO
+
+        independent = [term for term in self._terms if acts(term, self.name)]
+        stocked = any(at_zero(value, zeros) is not ZERO for value, _ in self._values)
+        return Balance(
+            has_sources=bool(self._values) or any(map(acts, self._terms)),
+            has_immigration=stocked or any(term.at_boundary for term in independent),
+            keeps_sign=not independent,
+        )

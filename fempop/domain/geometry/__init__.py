@@ -1,0 +1,1 @@
+"""Plane figures, before they are meshed: the built-in shapes, regions and outlines."""

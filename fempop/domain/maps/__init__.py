@@ -1,0 +1,1 @@
+"""Coordinate reference systems, and rasters sampled on a mesh."""

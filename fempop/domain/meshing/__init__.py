@@ -1,0 +1,1 @@
+"""Making, reading, refining and distributing meshes."""

@@ -1,0 +1,91 @@
+"""Makes a triangulation Delaunay, on which the discretisation keeps densities non-negative.
+
+Gmsh's smoothing, and edges that it must keep, leave a few edges whose opposite angles sum to more
+than π (or π/2, on the boundary).
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fempop.arrays import Floats, Indices
+from fempop.domain.arrays import identify
+
+_ROUNDS = 40
+
+
+def make_delaunay(
+    points: Floats, cells: Indices, owners: Indices, periodic: Mapping[int, Floats]
+) -> tuple[Floats, Indices, Indices]:
+    """Flip bad edges, or split those on the boundary or between cells of different `owners`.
+
+    `periodic` gives the positions of the two joined sides by axis. They go on matching.
+    """
+    cells = cells.copy()
+    for turn in range(_ROUNDS):
+        cell, corner, other, across = _bad_edges(points, cells)
+        apex, a, b = (cells[cell, (corner + step) % 3] for step in range(3))
+        if not len(cell):
+            break
+        # Joined sides take turns, or the two might be split at almost the same place.
+        free = np.ones(len(cell), dtype=bool)
+        for axis, sides in periodic.items():
+            free &= (points[a, axis] != sides[turn % 2]) | (points[b, axis] != sides[turn % 2])
+        # A cell can take part in one change a round.
+        order = np.arange(len(cell))
+        claim = np.full(len(cells), len(cell))
+        np.minimum.at(claim, np.concatenate([cell[free], other[free]]), np.tile(order[free], 2))
+        chosen = (claim[cell] == order) & (claim[other] == order)
+        far, inner = cells[other, across], other != cell
+        flip = chosen & inner & (owners[cell] == owners[other])
+        cells[cell[flip]] = np.column_stack([apex, a, far])[flip]
+        cells[other[flip]] = np.column_stack([apex, far, b])[flip]
+
+        # A split at the foot of the perpendicular from the obtuse corner leaves two right angles.
+        split = chosen & ~flip
+        start, along = points[a], points[b] - points[a]
+        foot = ((points[apex] - start) * along).sum(axis=1) / (along * along).sum(axis=1)
+        new = len(points) + np.cumsum(split) - 1
+        points = np.concatenate([points, (start + foot[:, None] * along)[split]])
+        for parent, tip, which in ((cell, apex, split), (other, far, split & inner)):
+            cells[parent[which]] = np.column_stack([tip, a, new])[which]
+            cells = np.concatenate([cells, np.column_stack([tip, new, b])[which]])
+            owners = np.concatenate([owners, owners[parent[which]]])
+        for axis, sides in periodic.items():
+            for twin in points[new[split]]:
+                if twin[axis] == sides[1 - turn % 2]:
+                    twin[axis] = sides[turn % 2]
+                    points, cells, owners = _insert(twin, axis, points, cells, owners)
+    return points, cells, owners
+
+
+def _insert(
+    point: Floats, axis: int, points: Floats, cells: Indices, owners: Indices
+) -> tuple[Floats, Indices, Indices]:
+    """Add a node on a side that is straight across `axis`."""
+    on_side, beyond = points[:, axis] == point[axis], points[:, 1 - axis] > point[1 - axis]
+    before, after = (on_side & ~beyond)[cells], (on_side & beyond)[cells]
+    cell = np.flatnonzero(before.any(axis=1) & after.any(axis=1))[0]
+    second = np.where(before[cell], len(points), cells[cell])
+    cells[cell, after[cell]] = len(points)
+    return np.vstack([points, point]), np.vstack([cells, second]), np.append(owners, owners[cell])
+
+
+def _bad_edges(points: Floats, cells: Indices) -> tuple[Indices, Indices, Indices, Indices]:
+    """For each bad edge: the cell and obtuse corner facing it, and the same on its other side.
+
+    A boundary edge has its one cell on both sides.
+    """
+    z = (points[:, 0] + 1j * points[:, 1])[cells]
+    products = (np.roll(z, -1, axis=1) - z).conj() * (np.roll(z, -2, axis=1) - z)
+    cotangents = (products.real / np.abs(products.imag)).ravel()
+    ends = np.stack([np.roll(cells, -1, axis=1), np.roll(cells, -2, axis=1)], axis=2).reshape(-1, 2)
+    suspect = np.zeros(len(points), dtype=bool)
+    suspect[ends[cotangents < -1e-8]] = True
+    halves = np.flatnonzero(suspect[ends[:, 0]] & suspect[ends[:, 1]])
+    keys = identify(ends[halves])
+    order = np.lexsort((cotangents[halves], keys))
+    _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    first, second = halves[order[starts]], halves[order[starts + counts - 1]]
+    bad = cotangents[first] + cotangents[second] < -1e-7
+    return first[bad] // 3, first[bad] % 3, second[bad] // 3, second[bad] % 3

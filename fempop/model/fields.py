@@ -1,0 +1,108 @@
+"""The kinds of field. Each is a linear operator applied to a `source`, which is an expression."""
+
+import abc
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from numpy.typing import NDArray
+
+from fempop.expressions.evaluate import evaluate
+from fempop.expressions.tree import ZERO, Expr
+from fempop.model.kernel import Kernel
+from fempop.scenario.table import Table
+
+type Constants = Mapping[str, float]
+type Multiplier = Callable[[NDArray], NDArray]
+
+
+@dataclass(frozen=True)
+class Field(abc.ABC):
+    name: str
+    source: Expr
+    table: Table
+
+    key: ClassVar[str]
+    """The scenario key that gives its source."""
+    is_gradient: ClassVar[bool] = False
+    """Whether it differentiates its source, and so has the source's unit over a length."""
+
+    @property
+    def when_uniform(self) -> Expr:
+        """Its value in a state that is the same everywhere."""
+        return ZERO if self.is_gradient else self.source
+
+    @abc.abstractmethod
+    def parameters(self) -> frozenset[str]:
+        """The constants that shape the operator."""
+
+    @abc.abstractmethod
+    def length(self, constants: Constants) -> float:
+        """The distance over which it acts."""
+
+    def cutoff(self, constants: Constants) -> float:
+        """The distance at which its weights end, which puts ripples in its multiplier; else 0."""
+        return 0.0
+
+    def is_isotropic(self, constants: Constants) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
+        """The factor by which it scales a wave in this direction, as a function of wavenumber."""
+
+
+@dataclass(frozen=True)
+class Smoothing(Field):
+    """−εΔφ + φ = g, with no flux."""
+
+    epsilon: Expr
+    key: ClassVar[str] = "smooth"
+
+    def parameters(self) -> frozenset[str]:
+        return self.epsilon.names
+
+    def length(self, constants: Constants) -> float:
+        return math.sqrt(abs(evaluate(self.epsilon, constants)))
+
+    def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
+        epsilon = float(evaluate(self.epsilon, constants))
+        return lambda k: 1 / (1 + epsilon * k**2)
+
+
+@dataclass(frozen=True)
+class SmoothGradient(Smoothing):
+    """−εΔφ + φ = ∂g/∂axis, with φ = 0 on the boundary."""
+
+    axis: int
+    key: ClassVar[str] = "smooth_gradient"
+    is_gradient: ClassVar[bool] = True
+
+    def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
+        smooth = super().multiplier(constants, dimension, angle)
+        along = (math.cos(angle), math.sin(angle), 0.0)[self.axis]
+        return lambda k: 1j * k * along * smooth(k)
+
+
+@dataclass(frozen=True)
+class Average(Field):
+    """φ = kernel ∗ g."""
+
+    kernel: Kernel
+    key: ClassVar[str] = "average"
+
+    def parameters(self) -> frozenset[str]:
+        return self.kernel.uses()
+
+    def length(self, constants: Constants) -> float:
+        return self.kernel.reach(constants)
+
+    def cutoff(self, constants: Constants) -> float:
+        return self.length(constants)
+
+    def is_isotropic(self, constants: Constants) -> bool:
+        return self.kernel.is_isotropic(constants)
+
+    def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
+        return self.kernel.transform(constants, dimension, angle)

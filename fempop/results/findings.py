@@ -1,0 +1,78 @@
+"""What studies add to a summary. docs/results.md says what each entry means."""
+
+from typing import NotRequired, TypedDict
+
+type Pair = list[float]
+"""The real and the imaginary part of a number."""
+
+
+class Event(TypedDict):
+    kind: str
+    value: float
+    branch: int
+    state: str
+    frequency: NotRequired[float]
+
+
+class BranchEntry(TypedDict):
+    branch: int
+    points: int
+    stopped: str
+
+
+class FoldCurveEntry(TypedDict):
+    points: list[list[float]]
+    stopped: list[str]
+
+
+class Onset(TypedDict):
+    parameter: str
+    value: float
+    wavenumber: float
+    frequency: float
+    state: dict[str, float]
+
+
+class Equilibrium(TypedDict):
+    state: dict[str, float]
+    type: str
+    eigenvalues: list[Pair]
+    instability: str | None
+    fastest: dict[str, float]
+    domain_modes: NotRequired[list[dict[str, float]]]
+
+
+class Findings(TypedDict, total=False):
+    error: str
+    seconds: float
+    convergence: dict[str, object]
+    # run and steady
+    time: float
+    steady: bool
+    residual: float
+    solver: dict[str, float | str]
+    # stability
+    at: str
+    eigenvalues: list[Pair]
+    neutral: list[str | None]
+    verdict: str
+    invasion_rates: dict[str, float]
+    eigenvalue_seconds: float
+    # threshold
+    parameter: str
+    threshold: float
+    below: str
+    above: str
+    invader: str | None
+    followed: dict[str, float | list[str]]
+    # continue
+    events: list[Event]
+    branches: list[BranchEntry]
+    second_parameter: str
+    fold_curves: list[FoldCurveEntry]
+    cusps: list[dict[str, float]]
+    # dispersion
+    equilibria: list[Equilibrium]
+    onset: Onset
+    domain_onset: Onset
+    phase_plane: str

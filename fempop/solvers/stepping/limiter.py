@@ -1,0 +1,36 @@
+"""Keeps densities non-negative after each step, and accounts for the mass that this adds."""
+
+import numpy as np
+
+from fempop.arrays import Floats, Owned
+from fempop.discretisation.equations import Equations
+from fempop.parallel import reduce
+from fempop.solvers.stepping.method import Step
+
+
+class Limiter:
+    def __init__(self, count: int) -> None:
+        self.added = np.zeros(count)
+        """The mass that keeping each species non-negative has added."""
+        self.totals = self.greatest_totals = self._conserved = np.zeros(count)
+
+    def restart(self, equations: Equations, x: Owned) -> None:
+        self._conserved = self._measure(equations, x)
+
+    def _measure(self, equations: Equations, x: Owned) -> Floats:
+        species = x[: equations.species_count]
+        self.totals = reduce(equations.comm, species @ equations.space.lumped_mass)
+        self.greatest_totals = np.maximum(self.greatest_totals, self.totals)
+        return self.totals
+
+    def apply(self, equations: Equations, step: Step) -> None:
+        """Correct the step's state in place. Where transport acts alone, its total is restored."""
+        species = step.x[: equations.species_count]
+        if equations.space.degree == 1:
+            negative = np.minimum(species, 0) @ equations.space.lumped_mass
+            self.added += reduce(equations.comm, step.clipped - negative)
+            np.maximum(species, 0, out=species)
+        totals = self._measure(equations, step.x)
+        for row, each in enumerate(equations.species):
+            if totals[row] > 0 and not each.balance.has_sources:
+                species[row] *= self._conserved[row] / totals[row]

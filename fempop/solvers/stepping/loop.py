@@ -1,0 +1,137 @@
+"""The one loop that carries a state forward in time."""
+
+import collections
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fempop.arrays import Floats, Owned
+from fempop.discretisation.discrete import DiscreteProblem
+from fempop.discretisation.equations import Equations
+from fempop.solvers.options import Options
+from fempop.solvers.stepping.forcing import Forcing
+from fempop.solvers.stepping.limiter import Limiter
+from fempop.solvers.stepping.method import StepFailed
+from fempop.solvers.stepping.observer import Observer
+from fempop.solvers.stepping.stepper import Stepper
+from fempop.solvers.stepping.watches import Extinctions, LostTails, Soundness, diagnosis
+
+_SAME_TIME = 1e-13
+"""Times that differ by less than this share differ by round-off."""
+_LEAST_SPAN = 1e-3
+"""At t = 0 that share is taken of this part of the time to the next stop."""
+
+
+class TimeLoop:
+    """Goes from the state `x` at time `t` to `end`, which may be infinite, or until `stop`."""
+
+    def __init__(
+        self, problem: DiscreteProblem, options: Options, t: float, x: Owned, end: float
+    ) -> None:
+        self.end, self.comm, self._options = end, problem.comm, options
+        self.steps, self.last_step, self.is_stopped = 0, 0.0, False
+        count = problem.equations.species_count
+        self.limiter = Limiter(count)
+        self.extinctions, self.lost_tails = Extinctions(), LostTails(count)
+        self._observers: list[Observer] = []
+        self._counts: collections.Counter[str] = collections.Counter()
+        self._move_to(problem, t, x)
+        self.add(self.lost_tails, Soundness(), self.extinctions)
+
+    @property
+    def equations(self) -> Equations:
+        return self.problem.equations
+
+    @property
+    def t(self) -> float:
+        return self.stepper.t
+
+    @property
+    def x(self) -> Owned:
+        return self.stepper.x
+
+    @property
+    def sizes(self) -> Floats:
+        """The maximum of each species."""
+        return self.stepper.sizes
+
+    @property
+    def is_finished(self) -> bool:
+        return self.is_stopped or self.t >= self.end * (1 - _SAME_TIME)
+
+    def add(self, *observers: Observer) -> None:
+        """After each step, observers are called in the order in which they were added."""
+        for observer in observers:
+            self._observers.append(observer)
+            observer.start(self)
+
+    def _move_to(self, problem: DiscreteProblem, t: float, x: Owned) -> None:
+        self.problem = problem
+        self.stepper = Stepper(problem.equations, problem.settings, self._options, t, x, self.end)
+        self._forcing = Forcing(problem.equations, t, self.end)
+        self.limiter.restart(problem.equations, x)
+
+    def restart(self, x: Owned, problem: DiscreteProblem | None = None) -> None:
+        """Go on from another state, which may be one of the same model on another mesh."""
+        if problem is None:
+            self.stepper.restart(x)
+            self.limiter.restart(self.equations, x)
+            return
+        old = self.stepper
+        self._counts.update(old.counts())
+        old.close()
+        self._move_to(problem, old.t, x)
+        self.stepper.control.restore(old.control.memory())
+        for observer in self._observers:
+            observer.start(self)
+
+    def stop(self) -> None:
+        """End the run, once every observer has seen this step."""
+        self.is_stopped = True
+
+    def run(self) -> None:
+        while not self.is_finished:
+            self._step(min(self.end, *(each.next_stop(self.t) for each in self._observers)))
+            for observer in self._observers:
+                observer.observe(self)
+
+    def _step(self, target: float) -> None:
+        t, jumps = self.t, self._forcing.jumps
+        if jumps and jumps[0] <= t + _SAME_TIME * max(t, target - t):
+            beyond = max(jumps.pop(0), t) + _SAME_TIME * max(t, _LEAST_SPAN * (target - t))
+            self.stepper.restart(self.x, beyond)
+        stop = min([target, *jumps[:1]])
+        try:
+            step = self.stepper.attempt(stop, self._forcing.longest_step(t))
+        except StepFailed as failure:
+            raise diagnosis(self, failure) from None
+        for landmark in (stop, target):
+            if abs(landmark - step.t) <= _SAME_TIME * step.t:
+                step = step._replace(t=landmark)
+        self.steps, self.last_step = self.steps + 1, step.size
+        self.limiter.apply(self.equations, step)
+        self.stepper.accept(step, self.steps)
+
+    def memory(self) -> dict[str, Any]:
+        """What a resumed run needs to know beside the state."""
+        return {
+            "steps": self.steps,
+            "extinctions": self.extinctions.times,
+            "limited": self.limiter.added.tolist(),
+            "greatest_totals": self.limiter.greatest_totals.tolist(),
+            **self.stepper.control.memory(),
+        }
+
+    def restore(self, memory: Mapping[str, Any]) -> None:
+        self.steps, self.extinctions.times = memory["steps"], memory["extinctions"]
+        self.limiter.added = np.array(memory["limited"])
+        self.limiter.greatest_totals = np.array(memory["greatest_totals"])
+        self.stepper.control.restore(memory)
+
+    def statistics(self) -> dict[str, Any]:
+        counts = {key: n + self._counts[key] for key, n in self.stepper.counts().items()}
+        return {"steps": self.steps, **counts, "preconditioner": self.stepper.preconditioner}
+
+    def close(self) -> None:
+        self.stepper.close()
