@@ -35,11 +35,20 @@ class Mode(NamedTuple):
 
 
 class Dispersion:
-    def __init__(self, model: Model, constants: Mapping[str, float], densities: NDArray) -> None:
+    """`constants` include the extent of each total, and may give its value too.
+
+    With a total, growth jumps at k = 0, and may be fastest just beside it, in waves too long for
+    the domain that the total is taken over. So none is looked for below the `lowest` wavenumber.
+    """
+
+    def __init__(
+        self, model: Model, constants: Mapping[str, float], densities: NDArray, lowest: float = 0.0
+    ) -> None:
         self._model, self._constants, self._densities = model, constants, densities
+        self._lowest = lowest
         self._values = {**constants, **dict(zip(model.unknowns, densities, strict=False))}
         for field in model.fields:
-            self._values[field.name] = self._value(field.when_uniform)
+            self._values.setdefault(field.name, self._value(field.when_uniform))
         self._sources = [self._slopes(field.source) for field in model.fields]
         self._multipliers: dict[float, list[Multiplier]] = {}
         count, width = len(model.species), len(model.unknowns)
@@ -130,17 +139,20 @@ class Dispersion:
             k = np.append(
                 k, np.arange(1, _RIPPLES * _PER_RIPPLE) * 2 * math.pi / (_PER_RIPPLE * cutoff)
             )
-        return np.unique(np.append(k[k <= high], 0))
+        k = np.append(k[(k > self._lowest) & (k <= high)], [0, self._lowest])
+        return np.unique(k[np.isfinite(k)])
 
     def fastest(self) -> Mode:
         k, best = self.wavenumbers(), Mode(0.0, 0.0, complex(self.rates(np.zeros(1))[0]))
         for angle in self.angles():
             growth = self.rates(k, angle).real
+            if self._lowest:  # the longest wave is a peak if the next is slower
+                growth[0] = growth.min() - self.typical_rate
             peaks = 1 + np.flatnonzero(np.diff(np.sign(np.diff(np.append(growth, -np.inf)))) < 0)
             for n in peaks[np.argsort(-growth[peaks])[:_PEAKS]]:
                 top = minimize_scalar(
                     lambda k, angle=angle: -self.rates(np.array([k]), angle)[0].real,
-                    bounds=(k[n - 1], k[min(n + 1, len(k) - 1)]),
+                    bounds=(max(k[n - 1], self._lowest), k[min(n + 1, len(k) - 1)]),
                     options={"xatol": _PEAK_TOLERANCE * k[n]},
                 ).x
                 rate = complex(self.rates(np.array([top]), angle)[0])

@@ -44,7 +44,10 @@ class Symmetries:
                 random.uniform(*_WAVENUMBERS, (len(x), len(AXES))) @ place.T
                 + random.uniform(0, math.tau, (len(x), 1))
             )
-            rates = equations.residual(0.0, np.abs(x) + _DISTURBANCE * units * (2 + waves))[:count]
+            state = np.abs(x) + _DISTURBANCE * units * (2 + waves)
+            for row, total in equations.totals.items():  # one may hand back just what is lost
+                state[row] = total.value(0.0, equations.space.numbering.spread(state))
+            rates = equations.residual(0.0, state)[:count]
             totals.append(rates.sum(axis=1))
             sizes += np.abs(rates).sum(axis=1)
         sums, sizes = reduce(equations.comm, totals), reduce(equations.comm, sizes)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fempop.discretisation import forms
 from fempop.discretisation.environment import Environment
 from fempop.discretisation.terms import FormTerm, LaplacianTerm, LumpedTerm, Term
+from fempop.discretisation.total import TotalTerm
 from fempop.discretisation.translate import Translator
 from fempop.expressions.tree import ZERO, Expr
 
@@ -26,6 +27,14 @@ class Assembler:
         self.terms: list[Term] = []
         self.makers: list[tuple[int, FormMaker]] = []
         """The weak form of each term that has one, with its row."""
+        self.totals: dict[int, TotalTerm] = {}
+        """The terms that are totals, by row."""
+
+    def _term(self, row: int, make: FormMaker, shortcut: Callable[[], Term] | None) -> Term:
+        if shortcut is not None and self.space.degree == 1:
+            return shortcut()
+        to_ufl = Translator(self.environment, self.functions)
+        return FormTerm(row, make(to_ufl), to_ufl)
 
     def add(
         self,
@@ -36,11 +45,7 @@ class Assembler:
     ) -> Term:
         """Add a weak form. With degree 1, a `shortcut` gives the same numbers sooner."""
         self.makers.append((row, make))
-        if shortcut is not None and self.space.degree == 1:
-            term = shortcut()
-        else:
-            to_ufl = Translator(self.environment, self.functions)
-            term = FormTerm(row, make(to_ufl), to_ufl)
+        term = self._term(row, make, shortcut)
         term.gain = gain
         self.terms.append(term)
         return term
@@ -57,3 +62,13 @@ class Assembler:
         lumped = functools.partial(LumpedTerm, row, rate, self.environment, facets)
         make = functools.partial(forms.inflow, rate, facets, number)
         self.add(row, make, lumped, rate).at_boundary = True
+
+    def add_total(self, row: int, source: Expr, facets: NDArray | None) -> TotalTerm:
+        """Make this row the integral of `source`, over these facets or else over the domain."""
+        lumped = functools.partial(LumpedTerm, row, source, self.environment, facets)
+        make = functools.partial(forms.production, source)
+        if facets is not None:
+            make = functools.partial(forms.inflow, source, facets, 1)
+        self.totals[row] = term = TotalTerm(self._term(row, make, lumped))
+        self.terms.append(term)
+        return term

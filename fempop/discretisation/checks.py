@@ -24,8 +24,8 @@ class Check(NamedTuple):
 
 
 def field_checks(equations: Equations) -> Iterator[Check]:
-    for field in equations.model.fields:
-        yield Check(field.table, field.key, field.source)
+    for field, equation in zip(equations.model.fields, equations.fields, strict=True):
+        yield Check(field.table, field.key, field.source, equation.where)
 
 
 def species_checks(equations: Equations) -> Iterator[Check]:

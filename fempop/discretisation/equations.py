@@ -41,6 +41,7 @@ class Equations:
         self.environment = Environment(model, constants, space)
         self._assembler = assembler = Assembler(self.environment)
         self.functions, self.terms = assembler.functions, assembler.terms
+        self.totals = assembler.totals
         self.species = [
             SpeciesEquation(row, species, assembler, extra.get(species.name))
             for row, species in enumerate(model.species)
@@ -64,6 +65,12 @@ class Equations:
         """The rows whose own block of the Jacobian is sure to be symmetric."""
         self._lumped_mass = self.free * space.lumped_mass
         self._translator = Translator(self.environment, self.functions)
+
+    @property
+    def extents(self) -> dict[str, float]:
+        """The measure of what each total is taken over, by its symbol."""
+        pairs = zip(self.model.fields, self.fields, strict=True)
+        return {field.extent: equation.extent for field, equation in pairs if field.is_total}
 
     def residual(self, t: float, x: Owned) -> Owned:
         local = self.space.numbering.spread(x)
@@ -150,7 +157,7 @@ class Equations:
 
     @functools.cached_property
     def weak_forms(self) -> dict[str, list[ufl.Form]]:
-        """The parts of R for each unknown that has a weak form, which kernel averages have not."""
+        """The parts of R for each unknown with a weak form, which averages and totals have not."""
         parts: dict[str, list[ufl.Form]] = {}
         for row, make in self._assembler.makers:
             parts.setdefault(self.names[row], []).append(make(self._translator))

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 from fempop.arrays import Floats, Local, Owned
 from fempop.discretisation import forms
 from fempop.discretisation.assembler import Assembler
-from fempop.discretisation.boundary import FixedValues
+from fempop.discretisation.boundary import FixedValues, facet_sites
 from fempop.discretisation.elliptic import solve_scalar
+from fempop.discretisation.environment import EVERYWHERE, Selection
 from fempop.discretisation.jacobian import Jacobian
 from fempop.discretisation.kernels.average import AverageTerm
 from fempop.expressions.tree import ZERO, symbol
-from fempop.model.fields import Average, Field, SmoothGradient, Smoothing
+from fempop.model.fields import Average, Field, SmoothGradient, Smoothing, Total
+from fempop.parallel import anywhere, reduce
 
 _RTOL = 1e-11
 """A field that is solved alone is as exact as the tightest time step could ask."""
@@ -25,6 +28,12 @@ class FieldEquation(abc.ABC):
     fixed: FixedValues | None = None
     is_elliptic = False
     """Whether it takes a linear solve. Otherwise it has a formula, whose Jacobian is not sparse."""
+    has_kernel = False
+    """Whether it has a part that no preconditioner holds exactly."""
+    where: Selection = EVERYWHERE
+    """The sites at which it reads its source."""
+    extent = 1.0
+    """The sum of the weights with which it does so."""
 
     def __init__(self, row: int, assembler: Assembler) -> None:
         self.row, self._environment, self._space = row, assembler.environment, assembler.space
@@ -96,6 +105,8 @@ class SmoothedGradient(SmoothedField):
 
 
 class AveragedField(FieldEquation):
+    has_kernel = True
+
     def __init__(self, row: int, field: Average, assembler: Assembler) -> None:
         super().__init__(row, assembler)
         self._term = AverageTerm(row, field, assembler.environment)
@@ -120,10 +131,39 @@ class AveragedField(FieldEquation):
         self._term.keeps_tail = keep
 
 
+class TotalField(FieldEquation):
+    def __init__(self, row: int, field: Total, assembler: Assembler) -> None:
+        super().__init__(row, assembler)
+        space, facets = self._space, None
+        self.extent = space.measure
+        if field.boundary is not None:
+            facets = space.boundaries[field.boundary]
+            if not anywhere(space.comm, len(facets)):
+                cure = "Joined sides are no boundary. Name another, or remove this key."
+                raise field.table.error("boundary", f"none of it is left in this domain. {cure}")
+            self.where = facet_sites(self._environment, facets)
+            self.extent = float(reduce(space.comm, space.facet_areas(facets).sum()))
+        elif field.region is not None:
+            cells = space.domain.regions[field.region]
+            self.extent = float(reduce(space.comm, space.volumes[cells].sum()))
+        self._term = assembler.add_total(row, field.source, facets)
+
+    def solve(self, t: float, x: Owned, exact: bool = False) -> None:
+        x[self.row] = self._term.value(t, self._space.numbering.spread(x))
+
+    def output(self, t: float, local: Local) -> Floats:
+        return np.full(self._space.local_size, self._term.value(t, local))
+
+    @property
+    def variance(self) -> float:
+        return math.inf
+
+
 _KINDS: dict[type[Field], Callable[[int, Any, Assembler], FieldEquation]] = {
     Smoothing: SmoothedField,
     SmoothGradient: SmoothedGradient,
     Average: AveragedField,
+    Total: TotalField,
 }
 
 

@@ -1,13 +1,16 @@
 """The Jacobian of the discrete equations, as this rank's share of its blocks."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.arrays import Local
+from fempop.arrays import Floats, Local
 from fempop.discretisation.space import Space
+from fempop.parallel import reduce
 
 
 class Action(Protocol):
@@ -37,11 +40,29 @@ class Action(Protocol):
         """
 
 
+class TotalSlopes(NamedTuple):
+    """The Jacobian's part of rank one in this `row`: minus the nodes' volumes times `change`."""
+
+    row: int
+    slopes: Mapping[int, Floats]
+    """For each unknown that it depends on, the total's derivative by each owned value."""
+    comm: MPI.Comm
+
+    def change(self, direction: NDArray) -> float:
+        """In the total, for this change in the owned state."""
+        return float(reduce(self.comm, sum(s @ direction[n] for n, s in self.slopes.items())))
+
+    def sums(self, unknowns: Sequence[int]) -> Floats:
+        """The change for a rise of 1 everywhere, in each of these unknowns."""
+        return reduce(self.comm, [np.sum(self.slopes.get(n, 0.0)) for n in unknowns])
+
+
 class Jacobian:
     """Each block is absent, diagonal, or has the mesh's full pattern; no zeros are stored for it.
 
     A kernel is not sparse. It adds a sparse approximation of itself to the blocks, which serves to
-    precondition, and the difference as one of the `actions`.
+    precondition, and the difference as one of the `actions`. A total adds only its diagonal block,
+    and the rest as one of the `totals`.
     """
 
     def __init__(self, space: Space) -> None:
@@ -49,6 +70,7 @@ class Jacobian:
         self.diagonal: dict[tuple[int, int], NDArray] = {}
         self.full: dict[tuple[int, int], NDArray] = {}
         self.actions: list[Action] = []
+        self.totals: list[TotalSlopes] = []
 
     def add_diagonal(self, row: int, column: int, values: NDArray) -> None:
         if (row, column) in self.full:

@@ -9,7 +9,7 @@ from typing import ClassVar
 from numpy.typing import NDArray
 
 from fempop.expressions.evaluate import evaluate
-from fempop.expressions.tree import ZERO, Expr
+from fempop.expressions.tree import ZERO, Expr, symbol
 from fempop.model.kernel import Kernel
 from fempop.scenario.table import Table
 
@@ -27,6 +27,23 @@ class Field(abc.ABC):
     """The scenario key that gives its source."""
     is_gradient: ClassVar[bool] = False
     """Whether it differentiates its source, and so has the source's unit over a length."""
+    is_total: ClassVar[bool] = False
+    """Whether it is one number for the whole domain, which no change at one place can move."""
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        """Those on which it reads its source. With none, it reads it inside the domain."""
+        return ()
+
+    @property
+    def part(self) -> str | None:
+        """The key that confines it to a part of the domain, if one does."""
+        return None
+
+    @property
+    def extent(self) -> str:
+        """The symbol for a total's length, area or volume, which only the mesh can give."""
+        return f"extent {self.name}"  # the space keeps it from users' names
 
     @property
     def when_uniform(self) -> Expr:
@@ -39,7 +56,7 @@ class Field(abc.ABC):
 
     @abc.abstractmethod
     def length(self, constants: Constants) -> float:
-        """The distance over which it acts."""
+        """The distance over which it acts; 0 if it has none of its own."""
 
     def cutoff(self, constants: Constants) -> float:
         """The distance at which its weights end, which puts ripples in its multiplier; else 0."""
@@ -106,3 +123,34 @@ class Average(Field):
 
     def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
         return self.kernel.transform(constants, dimension, angle)
+
+
+@dataclass(frozen=True)
+class Total(Field):
+    """φ = ∫ g, over the domain, a region or a boundary. Outside the region, `source` is zero."""
+
+    region: str | None
+    boundary: str | None
+    key: ClassVar[str] = "total"
+    is_total: ClassVar[bool] = True
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        return () if self.boundary is None else (self.boundary,)
+
+    @property
+    def part(self) -> str | None:
+        return "region" if self.region else "boundary" if self.boundary else None
+
+    @property
+    def when_uniform(self) -> Expr:
+        return symbol(self.extent) * self.source
+
+    def parameters(self) -> frozenset[str]:
+        return frozenset()
+
+    def length(self, constants: Constants) -> float:
+        return 0.0  # it treats all waves alike
+
+    def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
+        return lambda k: constants[self.extent] * (k == 0)

@@ -103,5 +103,10 @@ class Model:
             yield from (condition.value for condition in species.conditions)
         yield from (field.source for field in self.fields)
 
+    def boundaries(self) -> list[str]:
+        """The names of those that it acts on or reads."""
+        named = {condition.boundary for each in self.species for condition in each.conditions}
+        return sorted(named.union(*(field.boundaries for field in self.fields)))
+
     def uses(self) -> frozenset[str]:
         return frozenset().union(*(expression.names for expression in self.expressions()))

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from fempop.errors import suggest
-from fempop.expressions.tree import ONE, ZERO, Expr, symbol
-from fempop.model.fields import Average, Field, SmoothGradient, Smoothing
+from fempop.expressions.tree import ONE, ZERO, Expr, call, symbol
+from fempop.model.fields import Average, Field, SmoothGradient, Smoothing, Total
 from fempop.model.kernel import KERNEL_KEYS, read_kernel
 from fempop.model.model import AXES, COMPASS, Condition, Model, Species
 from fempop.model.namespace import DomainInfo, Namespace, data_symbol, is_data, refuse_names
@@ -17,6 +17,7 @@ _FIELD_KEYS = {
     "smooth": ("epsilon",),
     "smooth_gradient": ("epsilon",),
     "average": KERNEL_KEYS,
+    "total": ("region", "boundary"),
 }
 _SPECIES_KEYS = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "velocity")
 _CONDITIONS = ("dirichlet", "robin", "flux")
@@ -104,13 +105,15 @@ class _Reader:
             tree = self._scalar(table, name, self.namespace.written_out(table, name, trees[name]))
             if name in terms:
                 self.namespace.define(name, tree)
+            elif kinds[name] == "total":
+                self.fields.append(self._total(name, fields.table(name), tree))
             else:
                 self._field(name, fields.table(name), kinds[name], tree)
 
     def _kind(self, table: Table) -> str:
         kinds = [kind for kind in _FIELD_KEYS if kind in table]
         if len(kinds) != 1:
-            table.allow([*_FIELD_KEYS, "epsilon", *KERNEL_KEYS])
+            table.allow([*_FIELD_KEYS, "epsilon", *KERNEL_KEYS, *_FIELD_KEYS["total"]])
             raise table.error(None, f"give exactly one of: {', '.join(_FIELD_KEYS)}.")
         table.allow([kinds[0], *_FIELD_KEYS[kinds[0]]])
         return kinds[0]
@@ -137,6 +140,24 @@ class _Reader:
             self._needs_distance(table, kind, "Use a smoothed field as `taxis`.")
             for axis, component in enumerate(self.vectors[name]):
                 self.fields.append(SmoothGradient(component, source, table, width, axis))
+
+    def _total(self, name: str, table: Table, source: Expr) -> Total:
+        if "region" in table and "boundary" in table:
+            cure = "For the part of a boundary in a region, multiply `total` by the region's name."
+            raise table.error(None, f"give `region` or `boundary`, and not both. {cure}")
+        for key in (key for key in _FIELD_KEYS["total"] if key in table):
+            if not self.domain.has_geometry:
+                cure = "Remove it, and multiply `total` by a parameter with a value for each patch."
+                raise table.error(key, f"patches have no {key}. {cure}")
+        if (region := table.text("region", None)) is not None:
+            if region not in self.domain.regions:
+                cure = "Define it in [domain.regions], or leave `region` out for the whole domain."
+                cure = suggest(region, self.domain.regions) if self.domain.regions else cure
+                raise table.error("region", f"the domain has no region '{region}'. {cure}")
+            source = call("where", symbol(region), source, ZERO)
+        if (boundary := table.text("boundary", None)) is not None:
+            self._require_boundary(table, "boundary", boundary)
+        return Total(name, source, table, region, boundary)
 
     def _needs_distance(self, table: Table, key: str, cure: str) -> None:
         if not self.domain.has_geometry:
@@ -199,10 +220,13 @@ class _Reader:
         for name in table:
             if not self.domain.has_geometry:
                 raise table.error(name, "patches have no boundary. Remove this table.")
-            if name != "all" and name not in self.domain.boundaries:
-                cure = suggest(name, [*self.domain.boundaries, "all"])
-                raise table.error(name, f"the domain has no boundary '{name}'. {cure}")
+            self._require_boundary(table, name, name)
             table.table(name).allow(self.species, "species")
+
+    def _require_boundary(self, table: Table, key: str, name: str) -> None:
+        if name != "all" and name not in self.domain.boundaries:
+            cure = suggest(name, [*self.domain.boundaries, "all"])
+            raise table.error(key, f"the domain has no boundary '{name}'. {cure}")
 
     def _conditions(self, species: str) -> tuple[Condition, ...]:
         boundaries, conditions = self.scenario.table("boundary"), []

@@ -76,7 +76,7 @@ def coefficient_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Do
             yield _doubt(space, f"reaction of {species.name}", means, gaps, error)
         yield from transport_doubts(state, quadrature, row, density)
     for field in model.model.fields:
-        if state.present and quadrature.applies_to(field.source):
+        if state.present and not field.boundaries and quadrature.applies_to(field.source):
             means = quadrature.means(field.source)
             gaps = means.true - means.nodal
             missed, whole = _integrate(space, gaps, np.abs(means.true))

@@ -21,7 +21,7 @@ def dispersal_error(model: LocalModel, rows: Sequence[int], sizes: NDArray) -> N
 def kernel_doubts(model: LocalModel) -> Iterator[Doubt]:
     graph = model.graph
     for field in model.equations.fields:
-        if field.is_elliptic:  # which is solved on the mesh, and so is no wider for a coarse one
+        if not field.has_kernel:  # the others are no wider for a coarse mesh
             continue
         narrow = field.variance < _NARROW * graph.sizes**2
         if graph.integrate(narrow)[0] > graph.space.measure / 2:

@@ -44,22 +44,42 @@ class LocalModel:
         return {column: self._at_nodes(slope) for column, slope in slopes.items()}
 
     def kinetics(self, t: float, local: Local) -> NDArray[np.float64]:
-        """∂fᵢ/∂uⱼ by species, species and node, with each field taken as equal to its source."""
+        """∂fᵢ/∂uⱼ by species, species and node. No change at one place moves a total."""
+        equations = self.equations
+        return self._responses(t, local, np.ones((equations.species_count, 1)), with_totals=False)
+
+    def effects(self, t: float, local: Local) -> NDArray[np.float64]:
+        """The same for a change in uⱼ by one share of itself everywhere, which does move them."""
+        densities = local[: self.equations.species_count, self.equations.space.numbering.owned]
+        return self._responses(t, local, densities, with_totals=True)
+
+    def _responses(
+        self, t: float, local: Local, changes: NDArray, with_totals: bool
+    ) -> NDArray[np.float64]:
+        """Of each reaction to each species' change, with other fields equal to their sources."""
         equations, count = self.equations, self.equations.species_count
         gains = [*(s.reaction for s in self.model.species), *(f.source for f in self.model.fields)]
         slopes = np.zeros((len(gains), count, equations.shape[1]))
         for row in [*range(count, len(gains)), *range(count)]:
             if row >= count and self.model.fields[row - count].is_gradient:
                 continue  # the gradient of a uniform change is nothing
+            if row in equations.totals:
+                if with_totals:
+                    total = equations.totals[row].slopes(t, local)
+                    for n in range(count):
+                        direction = slopes[:, n].copy()  # only the fields' rows are filled so far
+                        direction[n] = changes[n]
+                        slopes[row, n] = total.change(direction)
+                continue
             for column, slope in self.slopes(gains[row], t, local).items():
                 if column < count:
-                    slopes[row, column] += slope
+                    slopes[row, column] += slope * changes[column]
                 else:
                     slopes[row] += slope * slopes[column]
         for row, gain in equations.extra_gains(t, local).items():
             more, u = local.copy(), local[row][equations.space.numbering.owned]
             more[row] *= 1 + _NUDGE
-            change = (equations.extra_gains(t, more)[row] - gain) / _NUDGE
+            change = (equations.extra_gains(t, more)[row] - gain) / _NUDGE * changes[row]
             slopes[row, row] += np.divide(change, u, out=np.zeros(len(u)), where=u > 1e-280)
         return slopes[:count]
 

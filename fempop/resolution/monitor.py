@@ -184,7 +184,7 @@ class Monitor:
     def _regulation(self, state: Snapshot, kin: list[int]) -> float:
         """The rate at which a change in a population's size is undone, by itself or by others."""
         others = [n for n in state.present if n not in kin]
-        effects = state.kinetics * state.x[: len(state.kinetics)]
+        effects = state.effects
         own = (state.reactions[kin] - effects[kin][:, kin].sum(axis=1)).sum(axis=0)
         felt, caused = effects[kin].sum(axis=0)[others], effects[others][:, kin].sum(axis=1)
         direct, *loops = state.graph.integrate(np.abs(own), *np.abs(felt), *np.abs(caused))

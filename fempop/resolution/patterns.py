@@ -34,6 +34,9 @@ def pattern_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]
     if not _may_form_patterns(state, size):
         return
     constants = {**environment.constants, **dict(zip(arrays, values, strict=True)), "t": state.t}
+    constants |= equations.extents
+    for row, total in equations.totals.items():  # its source here need not be typical
+        constants[equations.names[row]] = total.value(state.t, state.local)
     k = np.geomspace(1e-2, 1e2, 160) / size
     try:
         growth = Dispersion(equations.model, constants, means).rates(np.append(0, k)).real
@@ -73,6 +76,6 @@ def _may_form_patterns(state: Snapshot, size: float) -> bool:
     if len(state.present) > 1:
         return True
     species = model.species[state.present[0]]
-    reaches = [field.cutoff(constants) for field in model.fields]
+    reaches = [field.cutoff(constants) for field in model.fields if not field.is_total]
     own = not (species.taxis.names | species.motility.names).isdisjoint(model.unknowns)
     return own or min(reaches, default=np.inf) < _WIDE_KERNEL * size

@@ -1,5 +1,6 @@
 """Checks of one state: its layers and peaks, its fronts, and its hold against a flow."""
 
+import functools
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -49,6 +50,10 @@ class Snapshot:
         self.kinetics = model.kinetics(t, self.local)
         for row, gain in equations.extra_gains(t, self.local).items():
             self.reactions[row] += gain
+
+    @functools.cached_property
+    def effects(self) -> NDArray[np.float64]:
+        return self.model.effects(self.t, self.local)
 
     def shaped(self) -> list[int]:
         return [row for row in self.present if self.ranges[row] > _UNIFORM * self.maxima[row]]
@@ -141,9 +146,12 @@ def _washout(state: Snapshot, row: int) -> Doubt | None:
     closed = len(graph.space.domain.periodic) == graph.space.dimension
     if not species.drifts or closed or model.equations.species[row].balance.has_immigration:
         return None
-    rare = state.local.copy()
+    rare = state.x.copy()
     rare[row] = 0
-    rate = model.kinetics(state.t, rare)[row, row]
+    if model.equations.totals:  # one that limits it leaves just the growth that holds its place
+        for field in model.equations.fields:
+            field.solve(state.t, rare)
+    rate = model.kinetics(state.t, graph.space.numbering.spread(rare))[row, row]
     loss = transport.speed * transport.peclet / (4 * transport.size)
     on_mesh = transport.speed / transport.size * np.tanh(transport.peclet / 4)
     held = np.abs(state.x[row]) * ((on_mesh < rate) & (rate < loss))

@@ -48,7 +48,7 @@ def identity(recorder: Recorder) -> dict[str, Any]:
     # Regions, boundaries, links and data are known by a sum that any change would disturb.
     pattern = 2 + np.sin(space.unit_points() @ [37.0, 59.0, 83.0])
     sums = space.checksums(pattern)
-    for name in sorted({c.boundary for species in model.species for c in species.conditions}):
+    for name in model.boundaries():
         sums[f"domain.boundaries.{name}"] = pattern[
             space.cell_dofs[space.facet_corners(space.boundaries[name])]
         ].sum()

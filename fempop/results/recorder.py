@@ -21,7 +21,7 @@ from fempop.results.arrival import Arrival
 from fempop.results.findings import Findings
 from fempop.results.folder import Folder
 from fempop.results.outlines import write_outlines
-from fempop.results.statistics import Statistics
+from fempop.results.statistics import Statistics, with_values
 from fempop.results.writer import FrameWriter
 from fempop.scenario.table import Table
 from fempop.storage.files import write_csv, write_json, write_text, writing
@@ -134,7 +134,7 @@ class Recorder:
         if state is not None:
             described = self.statistics.describe(self.problem.outputs(*state))
             summary["species"] = {name: described.pop(name) for name in self._species}
-            summary["fields"] = described
+            summary["fields"] = with_values(described, self.problem.model)
             for key, values in (per_species or {}).items():
                 for name, value in zip(self._species, values, strict=True):
                     summary["species"][name][key] = float(value)

@@ -60,6 +60,10 @@ def _species(summary: Summary) -> Iterator[str]:
         if errors := summary.get("convergence", {}).get("species", {}).get(name):
             rows.append(("  error", *(_error(errors[key]) for key in keys)))
     yield from columns(rows)
+    fields = summary.get("fields", {})
+    if totals := [(name, entry["value"]) for name, entry in fields.items() if "value" in entry]:
+        yield ""
+        yield from columns([("field", "value"), *totals])
     for key, title in (("patches", "patch"), ("probes", "probe")):
         values = [entry[key] for entry in species.values() if key in entry]
         if values and len(values[0]) <= 20:

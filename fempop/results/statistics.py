@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.space import Space
 from fempop.expressions.parser import NAME
+from fempop.model.model import Model
 from fempop.parallel import reduce
 from fempop.scenario.table import Table, is_list
 from fempop.storage.locate import NEAR, locate
@@ -66,6 +67,13 @@ class Statistics:
             "source_crs": domain.source_crs,
         }
         return {key: value for key, value in entry.items() if value}
+
+
+def with_values(fields: Mapping[str, dict[str, Any]], model: Model) -> dict[str, dict[str, Any]]:
+    """A total gets its `value`. Its own integrals would be mistaken for that, so they go."""
+    values = {field.name: fields[field.name]["max"] for field in model.fields if field.is_total}
+    keys = ("value", "mean", "min", "max")
+    return {**fields, **{name: dict.fromkeys(keys, value) for name, value in values.items()}}
 
 
 def _probe(space: Space, table: Table, name: str) -> NDArray[np.float64]:

@@ -10,7 +10,10 @@ from fempop.scenario.table import Key
 PATH_KEYS = ("file", "raster", "state")
 
 # A table that names one of these is a different kind of thing from one that names another.
-_KINDS = {"domain": ("shape", "file", "mesh"), "fields": ("smooth", "smooth_gradient", "average")}
+_KINDS = {
+    "domain": ("shape", "file", "mesh"),
+    "fields": ("smooth", "smooth_gradient", "average", "total"),
+}
 _KEPT_BY_A_NEW_DOMAIN = ("mesh_size", "regions")
 
 
@@ -22,6 +25,8 @@ def merge(old: Any, new: Any, path: Key = ()) -> Any:
         old = {key: old[key] for key in _KEPT_BY_A_NEW_DOMAIN if key in old and "mesh" not in new}
     elif path[:-1] == ("fields",) and _changes_kind(old, new, _KINDS["fields"]):
         old = {}
+    elif path[:-1] == ("fields",) and {"region", "boundary"} & set(new):
+        old = {key: value for key, value in old.items() if key not in ("region", "boundary")}
     elif path == ("time",) and {"every", "outputs"} & set(new):
         old = {key: value for key, value in old.items() if key not in ("every", "outputs")}
     return {**old, **{key: merge(old.get(key), value, (*path, key)) for key, value in new.items()}}

@@ -91,7 +91,7 @@ class LinearSolver:
         ksp = PETSc.KSP().create(self.equations.comm)
         ksp.setOperators(self.operator)
         ksp.setType(kind)
-        kernels = not all(field.is_elliptic for field in self.equations.fields)
+        kernels = any(field.has_kernel for field in self.equations.fields)
         ksp.setTolerances(
             atol=0, divtol=HUGE, max_it=_MOST_WITH_KERNELS if kernels else _MOST_ITERATIONS
         )

@@ -1,4 +1,4 @@
-"""The Jacobian as a PETSc matrix, with the kernels' part applied on the side."""
+"""The Jacobian as a PETSc matrix, with the parts of kernels and totals applied on the side."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from fempop.arrays import Owned
 from fempop.discretisation.equations import Equations
-from fempop.discretisation.jacobian import Action
+from fempop.discretisation.jacobian import Action, TotalSlopes
 
 
 class Linearisation:
@@ -19,10 +19,11 @@ class Linearisation:
         """Makes the entries independent of the unit of length, as PETSc's pivot tests expect."""
         self.shift = 0.0
         self.matrix = PETSc.Mat().create(equations.comm)
-        """scale × (J + shift M), with each kernel replaced by its sparse approximation."""
+        """scale × (J + shift M), with a sparse approximation of each kernel, and totals held."""
         self.matrix.setSizes(((self.size, None),) * 2)
         self.matrix.setType("aij")
         self.actions: list[Action] = []
+        self.totals: list[TotalSlopes] = []
         self.blocks: set[tuple[int, int]] = set()
         self.count = 0
         rows, nodes = equations.shape
@@ -52,14 +53,19 @@ class Linearisation:
         values = np.concatenate([block[-1] for block in blocks])
         values *= self.scale
         self.matrix.setValuesCOO(values)
-        self.shift, self.actions = shift, jacobian.actions
+        self.shift, self.actions, self.totals = shift, jacobian.actions, jacobian.totals
         self.count += 1
 
-    def __call__(self, v: NDArray, shift: float) -> NDArray[np.float64]:
-        equations = self.equations
+    def sparse_product(self, v: NDArray) -> NDArray[np.float64]:
+        """With `matrix` alone, less its scale."""
         self.source.array[:] = v.ravel()
         self.matrix.mult(self.source, self.target)
-        product = self.target.array_r.reshape(equations.shape) / self.scale
+        return self.target.array_r.reshape(self.equations.shape) / self.scale
+
+    def __call__(self, v: NDArray, shift: float) -> NDArray[np.float64]:
+        equations, product = self.equations, self.sparse_product(v)
+        for total in self.totals:
+            product[total.row] -= equations.space.node_volumes * total.change(v)
         if shift != self.shift:
             product += (shift - self.shift) * equations.apply_mass(v)
         if self.actions:

@@ -11,6 +11,7 @@ from fempop.solvers.factorisation import factorisation, set_up
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
 from fempop.solvers.tail_solver import TailSolver
+from fempop.solvers.totals import TotalCorrection
 
 # Counts of nodes at which the next method overtakes, as measured in two and three dimensions.
 _SPLIT_FROM, _SHARED_FROM = 600, 3_000
@@ -49,6 +50,7 @@ class Preconditioner:
     - "pivoted": the same with pivoting, by MUMPS.
 
     Where these would spread errors into a tail, a `TailSolver` has the last word on its rows.
+    They all hold the totals still, and a `TotalCorrection` lets those move.
     """
 
     def __init__(self, linearisation: Linearisation, options: Options, kind: str) -> None:
@@ -56,6 +58,7 @@ class Preconditioner:
         self.shift = self._built_for = 0.0
         self.count = 0
         self._method: _Whole | _Sweep | None = None
+        self._totals: TotalCorrection | None = None
         self._tails: dict[tuple[int, ...], TailSolver] = {}
         self.tail_solvers: list[TailSolver] = []
         """Those in use since the last `update`."""
@@ -112,10 +115,15 @@ class Preconditioner:
                 else:
                     self.lost_tails.update(rows)
             self._method.update()
+            self._totals = TotalCorrection(self.linearisation, self._sparse_inverse)
         self.shift = self.linearisation.shift
         self.count += 1
 
     def __call__(self, v: NDArray) -> NDArray[np.float64]:
+        assert self._totals is not None
+        return self._totals.solve(self._sparse_inverse, v)
+
+    def _sparse_inverse(self, v: NDArray) -> NDArray[np.float64]:
         assert self._method is not None
         return self._method.apply(v) * self.linearisation.scale
 
@@ -185,6 +193,7 @@ class _Sweep:
         self._equations = equations = owner.linearisation.equations
         self._blocks: dict[tuple[int, int], PETSc.Mat] = {}
         self._solvers: dict[int, PETSc.PC] = {}
+        self._rows = [row for row in range(equations.shape[0]) if row not in equations.totals]
         self._result = np.zeros(equations.shape)
         sizes = (equations.shape[1], None)
         self._parts = [
@@ -207,7 +216,7 @@ class _Sweep:
         return {row: solver for solver in self._owner.tail_solvers for row in solver.rows}
 
     def update(self) -> None:
-        for row in sorted(range(len(self._parts)) - self._tails().keys()):
+        for row in sorted(self._rows - self._tails().keys()):
             for column in range(row):
                 if (row, column) in self._linearisation.blocks:
                     self._extract(row, column)
@@ -237,7 +246,7 @@ class _Sweep:
     def apply(self, v: NDArray) -> NDArray[np.float64]:
         if tails := self._tails():
             self._result[:] = 0
-        for row in range(len(self._parts)):
+        for row in self._rows:
             if row in tails:
                 if row == tails[row].rows[0]:
                     tails[row].solve(v, self._result)

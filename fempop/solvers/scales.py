@@ -32,7 +32,10 @@ class FieldScales:
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
-        self._sources = [Pointwise(equations.environment, f.source) for f in equations.model.fields]
+        self._sources = [
+            Pointwise(equations.environment, field.source, equation.where)
+            for field, equation in zip(equations.model.fields, equations.fields, strict=True)
+        ]
         self._gains = np.zeros((len(self._sources), equations.shape[0]))
         self._floors = np.zeros(len(self._sources))
 
@@ -41,12 +44,12 @@ class FieldScales:
         if not self._sources:
             return
         local = space.numbering.spread(x)
-        for gains, source, field in zip(
-            self._gains, self._sources, equations.model.fields, strict=True
+        for gains, source, field, equation in zip(
+            self._gains, self._sources, equations.model.fields, equations.fields, strict=True
         ):
             length = np.max(space.upper - space.lower) if field.is_gradient else 1
             for column, slope in source.slopes(t, local).items():
-                gains[column] = np.abs(slope).max(initial=0) / length
+                gains[column] = np.abs(slope).max(initial=0) * equation.extent / length
         self._gains = reduce(equations.comm, self._gains, MPI.MAX)
         self._floors = _FIELD_NOISE * largest(equations.comm, x[equations.species_count :])
 

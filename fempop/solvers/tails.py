@@ -46,6 +46,7 @@ class Tails:
         self._profiles = {
             row: _wall_profile(equations, row) if row in equations.fixed else 1.0
             for row in np.flatnonzero(seeding.amplified).tolist()
+            if row not in equations.totals  # which are uniform, and solved exactly
         }
         species = equations.model.species
         steered = any(s.drifts or s.motility is not ZERO for s in species)
@@ -78,7 +79,8 @@ class Tails:
             return False
         self._undisturbed = undisturbed
         others = np.flatnonzero(~marked & undisturbed).tolist()
-        self.groups = [*self._seeding.groups(marked), *((row,) for row in others)]
+        alone = [(row,) for row in others if row not in self._equations.totals]
+        self.groups = [*self._seeding.groups(marked), *alone]
         return True
 
     def _has_undisturbed_land(self, x: Owned, sizes: NDArray) -> bool:
@@ -109,7 +111,8 @@ class Tails:
         equations = self._equations
         with self.kept():
             for field in equations.fields:
-                if self._marked[field.row] and affordable(equations.space, 1):
+                sums_a_tail = field.row in equations.totals and self._marked.any()
+                if sums_a_tail or (self._marked[field.row] and affordable(equations.space, 1)):
                     field.solve(t, x, exact=True)
 
     def kept(self) -> contextlib.AbstractContextManager[None]:

@@ -1,6 +1,7 @@
 """Uniform equilibria, and how waves of each length grow on them."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -84,13 +85,16 @@ def dispersion(
             scenario = scenario.set({"domain.shape": "interval"})
     with Session("dispersion", scenario, output, overwrite, comm, progress) as session:
         problem, model = session.problem, session.problem.model
+        _require_whole_totals(model, endless)
         _require_uniform(problem)
         means = _means(problem)
-        constants = problem.equations.environment.constants
+        constants = {**problem.equations.environment.constants, **problem.equations.extents}
         kinetics = Kinetics(model, constants, means)
         states = kinetics.equilibria()
         relations = [Dispersion(model, constants, state) for state in states]
         modes = None if endless else _domain_wavenumbers(session, relations)
+        if lowest := _lowest_wavenumber(model, modes):
+            relations = [Dispersion(model, constants, state, lowest) for state in states]
         session.findings["equilibria"] = [
             _describe(kinetics.names, state, relation, modes)
             for state, relation in zip(states, relations, strict=True)
@@ -107,6 +111,34 @@ def dispersion(
             on_root(session.comm, lambda: _save_phase_plane(session, kinetics, states))
             session.findings["phase_plane"] = "phase_plane.npz"
         return session.finish()
+
+
+def _require_whole_totals(model: Model, endless: bool) -> None:
+    for field in model.fields:
+        if field.is_total and endless:
+            raise field.table.error(
+                field.key, "has no finite value on an endless line. Give the scenario a [domain]."
+            )
+        if field.part is not None:
+            raise field.table.error(
+                field.part,
+                "a total over a part of the domain mixes waves of all lengths, so there is no "
+                f"dispersion relation. Use `stability`, or remove `{field.part}`.",
+            )
+
+
+def _lowest_wavenumber(model: Model, modes: NDArray | None) -> float:
+    """With a total, that of the domain's longest wave, or infinity if it has none. Otherwise 0."""
+    total = next((field for field in model.fields if field.is_total), None)
+    if total is None or modes is None:
+        return 0.0
+    if np.count_nonzero(modes == 0) > 1:
+        raise total.table.error(
+            total.key,
+            "the domain is in separate parts, so some modes with k = 0 change this total and some "
+            "do not. Use `stability`.",
+        )
+    return float(modes[modes > 0].min(initial=np.inf))
 
 
 def _require_uniform(problem: DiscreteProblem) -> None:
@@ -241,27 +273,29 @@ def _onsets(
     means: NDArray | None,
     modes: NDArray | None,
 ) -> Findings:
-    key = parameter_key(problem.spec, parameter)
+    key, lowest = parameter_key(problem.spec, parameter), _lowest_wavenumber(problem.model, modes)
 
     def model_at(value: float) -> tuple[Model, Constants]:
         spec = problem.spec.changed({key: value})
         if spec.geometry() != problem.spec.geometry():
             raise InputError(f"parameter: {key} shapes the domain. Use `threshold` for that.")
         model = read_model(spec.table, domain_info(problem.space), spec.limits)
-        return model, {name: spec.table.constants[name] for name in model.constants}
+        constants = {name: spec.table.constants[name] for name in model.constants}
+        return model, constants | problem.equations.extents
 
     def among_modes(relation: Dispersion) -> Mode:
         assert modes is not None
         rates = relation.rates(modes)
         return Mode(float(modes[rates.real.argmax()]), 0.0, complex(rates[rates.real.argmax()]))
 
-    onset = _onset(parameter, model_at, means, ends, Dispersion.fastest)
+    search = functools.partial(_onset, parameter, model_at, means, ends, lowest)
+    onset = search(Dispersion.fastest)
     if onset is None:
         raise InputError(
             f"between: no equilibrium changes its stability as {key} goes from {ends[0]:g} to "
             f"{ends[1]:g}. Choose a bracket with a change in it."
         )
-    on_domain = None if modes is None else _onset(parameter, model_at, means, ends, among_modes)
+    on_domain = None if modes is None else search(among_modes)
     return {"onset": onset, "domain_onset": on_domain} if on_domain else {"onset": onset}
 
 
@@ -270,6 +304,7 @@ def _onset(
     model_at: Callable[[float], tuple[Model, Constants]],
     means: NDArray | None,
     ends: tuple[float, float],
+    lowest: float,
     fastest: Callable[[Dispersion], Mode],
 ) -> Onset | None:
     """Walk each equilibrium across the bracket, and bisect the first change in its stability."""
@@ -279,7 +314,7 @@ def _onset(
         states = Kinetics(model, constants, means).refine(near[None])
         if not len(states):
             return None
-        relation = Dispersion(model, constants, states[0])
+        relation = Dispersion(model, constants, states[0], lowest)
         mode = fastest(relation)
         return states[0], mode, _grows(relation, mode.rate)
 

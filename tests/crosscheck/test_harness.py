@@ -7,7 +7,7 @@ import pytest
 import fempop
 from crosscheck.check import check
 from crosscheck.generator import kinetics, mechanisms
-from crosscheck.generator.draw import draw
+from crosscheck.generator.draw import TOTAL_SEEDS, draw
 from crosscheck.pool import replies
 from crosscheck.prepare import Prepared
 from crosscheck.quantities import Quantity
@@ -92,6 +92,12 @@ def test_the_standard_seeds_cover_every_mechanism():
     fronts = [case.tables["parameters"] for case in CASES if case.family == "invasion"]
     assert max(p["L"] / p["Du"] ** 0.5 for p in fronts) > 400
     assert sum(case.resolution < 0.25 for case in CASES) > len(CASES) / 2
+
+
+def test_totals_have_seeds_of_their_own():
+    wanted = {f"{kind} total" for kind in ("mixing", "domain", "region", "boundary")}
+    assert wanted <= {feature for seed in TOTAL_SEEDS[:40] for feature in draw(seed).features}
+    assert wanted.isdisjoint(feature for case in CASES for feature in case.features)
 
 
 def test_a_case_is_repeatable_and_prints_as_a_scenario():

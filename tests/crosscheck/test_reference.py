@@ -228,3 +228,19 @@ def test_questions_with_no_answer_are_refused():
         solve("threshold", decay, 12, parameter="m", between=[1, 2], at="zero")
     with pytest.raises(reference.NoAnswer, match="do not agree"):
         solve("run", one(line(400), "x < 20", 30, reaction="u*(1 - u)", diffusion=1), 20)
+
+
+@pytest.mark.parametrize(
+    ("domain", "part", "measure"),
+    [
+        (line(3), {}, 3),
+        (line(3, regions={"A": {"interval": [0, 1.5]}}), {"region": "A"}, 1.5),
+        (line(3), {"boundary": "all"}, 2),
+        ({"shape": "disk", "radius": 2}, {}, 4 * np.pi),
+        ({"shape": "disk", "radius": 2}, {"boundary": "outer"}, 4 * np.pi),
+    ],
+)
+def test_a_total_limits_growth(domain, part, measure):
+    tables = one(domain, reaction="u*(1 - N)", diffusion=1, fields={"N": {"total": "u", **part}})
+    expected = 1 / (measure + (1 - measure) / np.e)
+    assert values("run", tables)["total of u at output 1"] == pytest.approx(expected, rel=1e-4)

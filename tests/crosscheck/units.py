@@ -48,13 +48,18 @@ def in_units(tables, length, time, density):
     def each(named, dimensions):
         return {name: table(values, dimensions) for name, values in named.items()}
 
+    def field(values):
+        """A total keeps its value, so its source is divided by the measure's factor."""
+        dimension = (tables["domain"]["shape"] != "interval") + ("boundary" not in values)
+        return table(values, _FIELDS | {"total": (-dimension, 0, 0)})
+
     parameters = {name: convert(v, (0, 0, 0)) for name, v in tables["parameters"].items()}
     converted = {
         "parameters": {"length_unit": length, "time_unit": time, "density_unit": density}
         | parameters,
         "domain": table(tables["domain"], _DOMAIN),
         "species": each(tables["species"], _SPECIES),
-        "fields": each(tables.get("fields", {}), _FIELDS),
+        "fields": {name: field(values) for name, values in tables.get("fields", {}).items()},
         "boundary": {w: each(c, _CONDITIONS) for w, c in tables.get("boundary", {}).items()},
         "initial": {name: convert(v, (0, 0, 1)) for name, v in tables["initial"].items()},
         "time": {key: convert(v, (0, 1, 0)) for key, v in tables.get("time", {}).items()},

@@ -12,6 +12,8 @@ from fempop.solvers.options import Options
 _FACTORISE_UP_TO = {1: np.inf, 2: 600_000, 3: 20_000}
 # MUMPS's dense kernels overtake PETSc's own LU at this many entries, as measured in 2D.
 _MUMPS_FROM = 300_000
+# PETSc's own LU takes the square of a row's length to lay it out. A hub's costs too much from here.
+_MUMPS_WITH_HUB_FROM = 5_000
 
 EXACT = ("coupled", "pivoted")
 
@@ -87,7 +89,9 @@ class Inverse:
         parts = [pc] if len(unknowns) == 1 else [ksp.getPC() for ksp in pc.getFieldSplitSubKSP()]
         for unknown, part in zip(unknowns, parts, strict=True):
             kind = "species_" if unknown < self._pencil.equations.species_count else "fields_"
-            if f"{kind}pc_type" in user:
+            if unknown in self._pencil.equations.totals:  # diagonal, but for its hub's column
+                part.setType("jacobi")
+            elif f"{kind}pc_type" in user:
                 self._options.configure(part, kind)
             elif method == "multigrid":
                 self._configure(part, "multigrid", dict(_MULTIGRID))
@@ -113,14 +117,19 @@ class Inverse:
         pencil = self._pencil
         entries = int(pencil.total(np.array(len(pencil.stiffness)))) * (1 + self._complex) ** 2
         dimension = pencil.equations.space.dimension
+        if pencil.has_hub:  # which no band can hold, so it is ordered as in a plane
+            dimension = max(dimension, 2)
         on_line = dimension == 1
         banded = on_line and entries < _WIDEST_BAND * pencil.pattern.total
         large = not banded and (entries > _MUMPS_FROM or on_line)
+        large = large or (pencil.has_hub and pencil.pattern.total > _MUMPS_WITH_HUB_FROM)
         if (pivoting or large) and PETSc.Sys.hasExternalPackage("mumps"):
             mumps = dict(MUMPS)
-            if dimension <= 2:  # minimum fill is as good, and quicker to find
+            if pencil.has_hub:  # the ordering that sets long rows aside
+                mumps["mat_mumps_icntl_7"] = 6
+            elif dimension <= 2:  # minimum fill is as good, and quicker to find
                 mumps["mat_mumps_icntl_7"] = 2
-            self._configure(pc, "mumps", mumps)
+            self._configure(pc, "hub" if pencil.has_hub else "mumps", mumps)
             return
         options = native(pencil.pattern.total, dimension, pencil.comm.size > 1)
         self._configure(pc, "small" if "rcm" in options.values() else "native", options)

@@ -9,6 +9,7 @@ from fempop.errors import InputError, SolverError
 from fempop.parallel import anywhere
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 from fempop.solvers.eigen.sparse import assemble
+from fempop.solvers.eigen.totals import total_entries
 
 # A kernel with more entries than this takes seconds to factorise at each shift.
 _LARGEST_KERNEL_MATRIX = 6_000_000
@@ -29,6 +30,8 @@ def linearise(equations: Equations, x: Owned, units: NDArray) -> Pencil:
     ]
     for kernel in written.values():
         entries += kernel.entries(index)
+    for total in jacobian.totals:
+        entries += total_entries(space, total, index)
     # M travels as the imaginary part, so that it comes out on the same pattern as J.
     for own in index[: equations.species_count]:
         if space.degree > 1:

@@ -60,6 +60,12 @@ class Pencil:
         return self.unknowns < self.equations.species_count
 
     @cached_property
+    def has_hub(self) -> bool:
+        """Whether it holds a total, and so may have a row and a column as long as the mesh."""
+        totals = list(self.equations.totals)
+        return bool(totals) and anywhere(self.comm, np.isin(self.unknowns, totals).any())
+
+    @cached_property
     def node_volumes(self) -> NDArray[np.float64]:
         """The volume of each row's node, over the mean. J and M are divided by it too."""
         space = self.equations.space

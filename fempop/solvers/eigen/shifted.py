@@ -122,7 +122,8 @@ class Shifted:
             if error <= max(rtol * size, ROUND_OFF * pencil.greatest(np.abs(x))):
                 self._proofs += is_exact and number == 0
                 return x
-            if error > _STALLED * previous:
+            # Near an eigenvalue, round-off in a hub's long sums can exceed b. A pass mends it.
+            if error > _STALLED * previous and (number > 0 or not pencil.has_hub):
                 return None
         return None if size else x
 

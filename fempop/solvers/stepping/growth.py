@@ -111,6 +111,9 @@ class Growth:
             for column, slope in gain.slopes(t, local).items():
                 if column in cycle:
                     matrices[:, i, rows.index(column)] = self._owned(gain, slope)
+        for row, total in self._equations.totals.items():  # which gathers from everywhere
+            if row in cycle:
+                matrices[:, rows.index(row)] = total.slopes(t, local).sums(rows)
         while rows[-1] >= self._equations.species_count:  # a field uses only those before it
             matrices = matrices[:, :-1, :-1] + matrices[:, :-1, -1:] * matrices[:, -1:, :-1]
             rows.pop()

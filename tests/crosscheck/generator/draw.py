@@ -6,6 +6,7 @@ from ..case import Case
 from .communities import habitat, invasion, river
 from .dice import Dice, rounded
 from .draft import DIVISIONS, Draft
+from .mechanisms import total
 from .patterns import pattern
 from .transport import transport
 
@@ -30,16 +31,27 @@ _REFERENCE_CELLS = 3
 # Regions must end on faces, and the Jacobian of a periodic grid needs a multiple of three cells.
 _REFERENCE_MULTIPLE = 3 * DIVISIONS
 _OUTPUTS = 4
+# Totals have seeds of their own, so that every other seed keeps its case.
+TOTAL_SEEDS = range(100_000, 101_000)
+_WITH_TOTALS = (invasion, habitat, river)
 
 
 def draw(seed, attempt=0):
     """A later `attempt` keeps the family, study and geometry, so redraws do not shift their mix."""
     dice = Dice(f"case {seed}")
-    family = dice.pick({family: row[0] for family, row in _FAMILIES.items()})
+    has_total = seed in TOTAL_SEEDS
+    family = dice.pick({f: _FAMILIES[f][0] for f in (_WITH_TOTALS if has_total else _FAMILIES)})
     study, geometry = map(dice.pick, _FAMILIES[family][1:])
+    # A strip's height follows its mesh. And a disk's leading mode may dodge a total, by an angle.
+    if has_total and (
+        geometry == "strip" or (geometry == "disk" and study not in ("run", "steady"))
+    ):
+        geometry = "line"
     resolution, twin = dice.logarithmic(*dice.pick(_RESOLUTIONS)), _twin(dice, family, study)
     draft = Draft(Dice(f"case {seed}, attempt {attempt}"), study, geometry)
     family(draft)
+    if has_total:
+        total(draft)
     lengths = draft.length / draft.shortest
     cells = min(max(round(lengths / resolution), _FEWEST_CELLS), _MOST_CELLS[geometry])
     return Case(

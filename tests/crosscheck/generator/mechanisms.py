@@ -118,6 +118,23 @@ def kernel(draft, field, source, radius, shapes=("step", "gaussian", "exponentia
     return field
 
 
+def total(draft):
+    """Makes u suffer from its mean over the domain, a region or a wall; or mixes it globally."""
+    dice, disk = draft.dice, draft.geometry == "disk"
+    kind = dice.pick(["mixing", "domain", "region", *["boundary"] * bool(draft.walls)])
+    table = {"total": "u/(pi*L^2)" if disk else "u/L"}
+    if kind == "region":
+        table["region"] = draft.region("counted")
+    elif kind == "boundary":
+        table = {"total": "u/(2*pi*L)" if disk else "u/2"}
+        table["boundary"] = dice.pick([*draft.walls, "all"])
+    draft.fields["count"] = table
+    strength = draft.number("c", dice.between(0.2, 1.2))
+    effect = "(count - u)" if kind == "mixing" else "(-u*count)"
+    draft.species["u"]["reaction"] += f" + {strength}*{effect}"
+    draft.note(f"{kind} total")
+
+
 def walls(draft, name, supplied):
     """Each wall is closed, lethal or leaky. If `supplied`, it may also bring the species in."""
     dice = draft.dice

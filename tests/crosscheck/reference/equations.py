@@ -70,7 +70,7 @@ class Equations:
             if frozen:
                 names[name] = frozen[name]
             else:
-                names[name] = self.grid.extend(apply(self._at_points(source, names)[1:-1]))
+                names[name] = self.grid.extend(apply(self._at_points(source, names)))
         return names
 
     def _flux(self, name, names):

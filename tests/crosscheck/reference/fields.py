@@ -1,4 +1,4 @@
-"""Smoothings and kernel averages, each as a linear map of values at the cells' centres."""
+"""Smoothings, averages and totals, each as a linear map from a grid's points to its cells."""
 
 import numpy as np
 from scipy import sparse, special
@@ -18,10 +18,28 @@ def field_map(field, grid, constants):
     For a `smooth_gradient` the map gives the potential. With one coordinate, the gradient of the
     smoothing with no flux solves −εΔw + w = ∇g, and is zero on the walls.
     """
+    if "total" in field:
+        return field["total"], _total(field, grid)
     if "average" in field:
-        return field["average"], _average(field, grid, constants)
-    source = field.get("smooth", field.get("smooth_gradient"))
-    return source, _smoothing(evaluate(field["epsilon"], constants), grid)
+        source, apply = field["average"], _average(field, grid, constants)
+    else:
+        source = field.get("smooth", field.get("smooth_gradient"))
+        apply = _smoothing(evaluate(field["epsilon"], constants), grid)
+    return source, lambda values: apply(values[1:-1])
+
+
+def _total(field, grid):
+    if grid.shape == "rectangle":
+        raise NotImplementedError("a total on a strip, whose height the grid does not know")
+    weights = np.zeros(len(grid.points))
+    if "boundary" in field:
+        ends = [end for wall, end in grid.walls.items() if field["boundary"] in (wall, "all")]
+        weights[ends] = grid.areas[ends]
+    else:
+        inside = grid.position(grid.centres)[field["region"]] if "region" in field else 1
+        weights[1:-1] = grid.volumes * inside
+    weights *= 2 * np.pi if grid.shape == "disk" else 1
+    return lambda values: np.full(grid.cells, weights @ values)
 
 
 def _smoothing(epsilon, grid):
