@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: setup demo test test-slow test-oldest cross-check lint docs bench
+.PHONY: setup demo test test-slow test-oldest cross-check accuracy-check lint docs bench
 
 setup: $(INSTALLED)
 
@@ -24,6 +24,9 @@ test-oldest: setup
 
 cross-check: setup
 	$(BIN)/python -m tests.crosscheck $(SEEDS)
+
+accuracy-check: setup
+	$(BIN)/python -m tests.crosscheck $(SEEDS) --accuracy 0.01
 
 lint: setup
 	$(BIN)/ruff check .

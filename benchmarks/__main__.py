@@ -3,15 +3,22 @@
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"  # one core means one core
+os.environ["NUMBA_NUM_THREADS"] = "1"
+# Large arrays are then reused, not mapped afresh, which makes some peers several times as fast.
+os.environ["MALLOC_MMAP_THRESHOLD_"] = str(2**25)
+os.environ["MALLOC_TRIM_THRESHOLD_"] = str(2**30)
 
 import json
 import sys
 
-from benchmarks import parts, race, scaling, workloads
+from benchmarks import fronts, parts, race, scaling, workloads
 from benchmarks.harness import FOLDER, machine
 
 SECTIONS = {
+    "fronts": fronts.fronts,
     "w1": workloads.w1,
+    "figure1": race.figure1,
+    "fipy": workloads.fipy,
     "dumbbell": workloads.dumbbell,
     "race": race.race,
     "startup": parts.startup,

@@ -25,7 +25,7 @@ DEGREES = (1, 2, 3)
 PATIENCE = 8  # seconds: no finer mesh or step is tried after a run this long
 LONG_PATIENCE = 60  # for degree 3, so that the closest race is measured and not extrapolated
 # From where the error in time swamps the looser goal to where it is far below the tighter one.
-RTOLS = (1e-3, 1e-4, 1e-5, 1e-6)
+RTOLS = (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 STEP_COUNTS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 # A tighter setting that leaves this share of the error shows that the mesh is now the limit.
 STALLED = 0.9
@@ -100,7 +100,7 @@ def contestants(problem: str) -> dict[str, Tool]:
     }
 
 
-def front(name: str, tool: Tool, exact: Callable) -> np.ndarray:
+def front(name: str, tool: Tool, exact: Callable, goal: float = min(GOALS)) -> np.ndarray:
     """The (error, seconds) that no other run of this tool beats in both."""
     if name != "py-pde":  # which keeps nothing between runs
         next(tool(12))  # fills the caches
@@ -110,10 +110,10 @@ def front(name: str, tool: Tool, exact: Callable) -> np.ndarray:
         for seconds, places, values in tool(nodes):
             error = np.sqrt(((values - exact(places)) ** 2).mean(axis=1)).max()
             points.append((error, seconds))
-            if error > STALLED * before or error < min(GOALS) or seconds > patience:
+            if error > STALLED * before or error < goal or seconds > patience:
                 break
             before = error
-        if min(points)[0] < min(GOALS) or seconds > patience:
+        if min(points)[0] < goal or seconds > patience:
             break
     best = [p for p in points if not any(q[0] < p[0] and q[1] < p[1] for q in points)]
     return np.array(sorted(best))
@@ -125,6 +125,15 @@ def seconds_to(goal: float, points: np.ndarray) -> tuple[float, bool]:
     if np.log(goal) >= errors[0]:
         return float(np.exp(np.interp(np.log(goal), errors, seconds))), False
     return float(np.exp(np.polyval(np.polyfit(errors[:3], seconds[:3], 1), np.log(goal)))), True
+
+
+def figure1() -> Iterator[Row]:
+    """The closest part of the race, alone."""
+    exact, goal, times = converged("fitness"), max(GOALS), {}
+    for name, tool in contestants("fitness").items():
+        if "degree" in name:
+            times[name] = seconds_to(goal, front(name, tool, exact, goal))
+    yield from _rows("Figure 1", goal, times, target=6)
 
 
 def race() -> Iterator[Row]:
@@ -157,7 +166,9 @@ def _draw(results: dict[str, dict[str, np.ndarray]]) -> None:
     figure.savefig(FOLDER / "error_against_time.png", dpi=130)
 
 
-def _rows(title: str, goal: float, times: dict[str, tuple[float, bool]]) -> Iterator[Row]:
+def _rows(
+    title: str, goal: float, times: dict[str, tuple[float, bool]], target: float = 1
+) -> Iterator[Row]:
     """Each tool is judged at its best degree."""
 
     def text(name: str) -> str:
@@ -171,4 +182,6 @@ def _rows(title: str, goal: float, times: dict[str, tuple[float, bool]]) -> Iter
     yield row(f"{title}, to an error of {goal:.0e}: {own}", text(own) + linear)
     for name in best.values():
         ratio = times[name][0] / times[own][0]
-        yield row(f"… against {name}", f"{ratio:.3g}× ({text(name)})", "ahead", ratio > 1)
+        yield row(
+            f"… against {name}", f"{ratio:.3g}× ({text(name)})", f"{target:g}×", ratio >= target
+        )

@@ -91,11 +91,11 @@ def one_solve(size: float) -> None:
     from fempop.solvers.scales import natural_units
     from fempop.studies.session import options_for
 
-    problem = fempop.Problem(W1.set({"domain.mesh_size": size}))
-    x, equations = discrete_of(problem).initial_state(), discrete_of(problem).equations
+    problem = discrete_of(fempop.Problem(W1.set({"domain.mesh_size": size})))
+    x, equations = problem.initial_state(), problem.equations
     linear = LinearSolver(equations, options_for(problem), "multigrid")
     linear.update(0.0, x, 20.0)
-    place = discrete_of(problem).space.points[discrete_of(problem).space.numbering.owned]
+    place = problem.space.points[problem.space.numbering.owned]
     load = equations.apply_mass(x * np.sin(9 * place[:, 0] + 5 * place[:, 1]))
     assert linear.solve(load, 1e-6, natural_units(equations, x)) is not None
     if MPI.COMM_WORLD.rank == 0:

@@ -53,10 +53,19 @@ def worst_error(result: fempop.Result, tight: fempop.Result) -> float:
     )
 
 
+def loosest_rtol(scenario: fempop.Scenario, tight: fempop.Result) -> float:
+    """Like a peer's step, it is the longest that meets the error."""
+    for rtol in (4e-3, 2e-3, 1e-3, 5e-4):
+        if worst_error(solve("run", scenario.set({"time.rtol": rtol}))[1], tight) <= ERROR:
+            return rtol
+    return 1e-4
+
+
 def w1() -> Iterator[Row]:
     scenario, mesh = from_file(W1, 0.0058, "w1-mesh")
     _, coarse = from_file(W1, 0.025, "coarse-mesh")
     _, tight = solve("run", scenario.set({"time.rtol": 1e-7}), "tight")
+    scenario = scenario.set({"time.rtol": (rtol := loosest_rtol(scenario, tight))})
     count, error = largest_step("fitness", coarse)
     before, _ = solve("run", scenario)
     plain, how = plain_seconds("fitness", coarse, mesh, count, TIMES)
@@ -64,7 +73,7 @@ def w1() -> Iterator[Row]:
     seconds, own_error = (before.seconds + after.seconds) / 2, worst_error(result, tight)
     cells = result.summary["domain"]["cells"]
     yield row(
-        f"W1, {cells:,} triangles: fempop",
+        f"W1, {cells:,} triangles: fempop, rtol = {rtol:g}",
         f"{seconds:.1f} s, error {own_error:.1e}",
         "error 1e-3",
         own_error <= ERROR,
@@ -73,16 +82,23 @@ def w1() -> Iterator[Row]:
     yield row(
         "W1: speed against the plain script",
         f"{plain / seconds:.0f}×",
-        "25×, toward 50×",
-        plain >= 25 * seconds,
+        "45×",
+        plain >= 45 * seconds,
     )
 
+
+def fipy() -> Iterator[Row]:
+    scenario, mesh = from_file(W1, 0.0058, "w1-mesh")
+    _, coarse = from_file(W1, 0.025, "coarse-mesh")
+    seconds = solve("run", scenario)[0].seconds
     fine, rough = (peer("fipy_model", coarse, 1 / n, times=TIMES)[1]["values"] for n in (100, 50))
     steps = 10 * 100 * np.abs(fine - rough).max() / ERROR  # it is of order 1
     short, long = (peer("fipy_model", mesh, 1e-3, times=(n * 1e-3,))[0].seconds for n in (2, 22))
-    fipy = steps * (long - short) / 20
+    theirs = steps * (long - short) / 20
     how = f"{steps:,.0f} steps by extrapolation, of {(long - short) / 20:.2f} s, timed over 20"
-    yield row("W1: speed against FiPy", f"{fipy / seconds:,.0f}× ({how})", "ahead", fipy > seconds)
+    yield row(
+        "W1: speed against FiPy", f"{theirs / seconds:,.0f}× ({how})", "ahead", theirs > seconds
+    )
 
 
 def dumbbell() -> Iterator[Row]:

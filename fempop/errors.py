@@ -36,6 +36,10 @@ class InputError(FempopError, ValueError):
     exit_status = 2
 
 
+class NoChange(InputError):
+    """A bracket holds no threshold, at least on this mesh."""
+
+
 class SolverError(FempopError, RuntimeError):
     """The solver failed. The message gives the time and the cause.
 

@@ -73,10 +73,12 @@ class Problem:
         with together(comm):
             spec = specification_of(scenario)
         self._wrap(DiscreteProblem(spec, comm, terms, domain))
+        self._given_domain: Domain | None = domain
         if isinstance(scenario, Scenario):
             self.scenario = scenario
 
     def _wrap(self, discrete: DiscreteProblem) -> None:
+        self._given_domain = None
         self._discrete, self.scenario = discrete, as_scenario(discrete.spec)
         self.domain, self.mesh, self.comm = discrete.domain, discrete.domain.mesh, discrete.comm
 
@@ -109,6 +111,11 @@ type ProblemLike = Problem | Scenario | str | os.PathLike
 
 def discrete_of(problem: Problem) -> DiscreteProblem:
     return problem._discrete
+
+
+def given_domain(problem: Problem) -> Domain | None:
+    """The one that took the place of the scenario's own, if any did."""
+    return problem._given_domain
 
 
 def as_problem(discrete: DiscreteProblem) -> Problem:

@@ -128,6 +128,8 @@ def test_demo_scenarios_run(path):
     changes = {"time.end": scenario.get("time.end") / 20, "time.outputs": 1}
     if size := scenario.get("domain.mesh_size"):
         changes["domain.mesh_size"] = f"3*({size})"
+    if scenario.get("solver.accuracy"):
+        changes["solver.accuracy"] = 0.2
     result = fempop.run(scenario.set(changes))
     for name in result.species:
         assert result[name].min() >= 0 and not np.allclose(result[name], result.values(name, 0))

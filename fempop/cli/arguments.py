@@ -46,6 +46,13 @@ def build_parser() -> argparse.ArgumentParser:
         )
         _folder(sub, "results/NAME" + ("" if name == "run" else f"-{name}"))
         sub.add_argument("--no-plots", action="store_true", help="draw no pictures")
+        if name in ("run", "steady", "stability", "threshold", "sweep"):
+            sub.add_argument(
+                "--accuracy",
+                type=float,
+                metavar="E",
+                help="the relative error allowed, such as 0.01; fempop then chooses the mesh",
+            )
         if name in ("run", "steady", "stability", "threshold"):
             sub.add_argument(
                 "--check-convergence",

@@ -151,6 +151,8 @@ def _study(options: Namespace, study: Callable[..., Any], /, **arguments: Any) -
 
     if getattr(options, "check_convergence", False):
         arguments["check_convergence"] = True
+    if getattr(options, "accuracy", None) is not None:
+        arguments["accuracy"] = options.accuracy
     changes = dict(map(read_setting, options.set))
     scenario = _on_root(lambda: fempop.Scenario.load(options.scenario)).set(changes)
     suffix = "" if options.command == "run" else f"-{options.command}"

@@ -1,6 +1,7 @@
 """The entry point, which turns every outcome into a message and an exit status on all ranks."""
 
 import contextlib
+import ctypes
 import io
 import os
 import sys
@@ -12,11 +13,16 @@ from typing import Any
 from fempop.cli.arguments import build_parser
 from fempop.errors import FempopError, FempopWarning
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_KEPT_BYTES = 32 * 2**20
+"""The most that glibc allows for the second."""
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     # The solvers are sparse, so BLAS threads only get in each other's way.
     if "OMP_NUM_THREADS" not in os.environ:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _keep_freed_memory()
     world = _world()
     speaks = world is None or world.rank == 0
     for stream in (sys.stdout, sys.stderr):
@@ -48,6 +54,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _abort(world, "fempop: out of memory. Use a coarser mesh, or more nodes.", 1)
     except Exception:
         return _abort(world, f"{traceback.format_exc()}fempop: this is a fault in fempop.", 1)
+
+
+def _keep_freed_memory() -> None:
+    """Or glibc hands each large array back to the system, and the next one costs page faults."""
+    if sys.platform == "linux" and not any(name.startswith("MALLOC_") for name in os.environ):
+        with contextlib.suppress(AttributeError):
+            for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+                ctypes.CDLL(None).mallopt(option, _KEPT_BYTES)
 
 
 @contextlib.contextmanager

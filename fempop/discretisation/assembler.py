@@ -18,7 +18,9 @@ type FormMaker = Callable[[Translator], ufl.Form]
 
 
 class Assembler:
-    def __init__(self, environment: Environment) -> None:
+    def __init__(self, environment: Environment, for_runs: bool) -> None:
+        self.for_runs = for_runs
+        """Whether the equations serve only to be stepped in time, with their error measured."""
         self.environment, self.space = environment, environment.space
         self.functions = {
             name: dolfinx.fem.Function(self.space.functions, name=name)

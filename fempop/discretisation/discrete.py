@@ -10,14 +10,18 @@ from fempop.arrays import Floats, Owned
 from fempop.discretisation.checks import Check, Validator, field_checks, species_checks
 from fempop.discretisation.equations import Equations
 from fempop.discretisation.patches import space_on
+from fempop.discretisation.plan import MeshPlan, most_cells
 from fempop.discretisation.pointwise import Pointwise
 from fempop.discretisation.space import Space
 from fempop.discretisation.species import ExtraTerm
+from fempop.domain.adaptive import AdaptiveDomain
 from fempop.domain.build import build_domain
 from fempop.domain.domain import Domain
+from fempop.domain.meshing.size_field import SizeField
 from fempop.model.model import AXES
 from fempop.model.namespace import DomainInfo
 from fempop.model.reader import read_model
+from fempop.model.rewrite import with_means
 from fempop.scenario.settings import Settings, read_settings
 from fempop.scenario.specification import Specification, unused_parameters
 
@@ -30,32 +34,69 @@ class DiscreteProblem:
         spec: Specification,
         comm: MPI.Comm,
         extra: Mapping[str, ExtraTerm] | None = None,
-        domain: Domain | None = None,
+        domain: Domain | AdaptiveDomain | None = None,
+        plan: MeshPlan | None = None,
     ) -> None:
+        """A `domain` stands for the scenario's own, and must be the mesh of the `plan`, if any."""
         table = spec.table
-        self._spec, self.extra = spec, dict(extra or {})
-        self._settings = read_settings(table)
+        self._spec, self.extra, self.plan = spec, dict(extra or {}), plan
+        self._settings = self._read_settings()
         self._pending: dict[str, float] = {}
+        if domain is None and plan is not None:
+            domain = plan.base(spec, comm, None)
+        self.adaptive = domain if isinstance(domain, AdaptiveDomain) else None
+        if isinstance(domain, AdaptiveDomain):
+            domain = domain.domain
         self.domain = domain or build_domain(table.table("domain"), comm, spec.limits)
         self.comm = self.domain.mesh.comm
         self.space = space_on(self.domain, self._settings.degree, table.table("solver"))
         self.model = read_model(table, domain_info(self.space), spec.limits)
-        self.equations = Equations(self.model, table.constants, self.space, self.extra)
+        if plan is not None and self.space.has_geometry:
+            self.model = with_means(self.model)
+        for_runs = plan is not None and plan.for_runs and self.space.has_geometry and not self.extra
+        self.equations = Equations(self.model, table.constants, self.space, self.extra, for_runs)
         self.latest: tuple[float, Owned] | None = None
         """The time and the state that a study last left."""
 
+    def _read_settings(self) -> Settings:
+        settings = read_settings(self._spec.table)
+        return settings if self.plan is None else self.plan.applied_to(settings, self._spec)
+
+    def _catch_up(self) -> None:
+        """Continuation sets thousands of values, and seldom looks at the scenario."""
+        if self._pending:
+            changes = {f"parameters.{name}": value for name, value in self._pending.items()}
+            self._spec, self._pending = self._spec.changed(changes), {}
+            self._settings = self._read_settings()
+
     @property
     def spec(self) -> Specification:
-        if self._pending:  # continuation sets thousands of values, and seldom asks for this
-            self._spec = self._spec.changed(
-                {f"parameters.{n}": v for n, v in self._pending.items()}
-            )
-            self._settings, self._pending = read_settings(self._spec.table), {}
+        self._catch_up()
         return self._spec
 
     @property
     def settings(self) -> Settings:
-        return read_settings(self.spec.table) if self._pending else self._settings
+        self._catch_up()
+        return self._settings
+
+    @property
+    def cell_count(self) -> int:
+        return self.space.describe()["cells"]
+
+    @property
+    def can_adapt(self) -> bool:
+        """Whether its mesh can be refined locally. Noise would be drawn anew for every new node."""
+        space, is_noisy = self.space, self.equations.environment.is_noisy
+        return space.has_geometry and space.dimension <= 2 and space.degree == 1 and not is_noisy
+
+    def refined(self, plan: MeshPlan) -> "DiscreteProblem":
+        """The same problem, on its base mesh as refined by a plan of the same scale."""
+        sizes = SizeField.union([plan.standing, plan.moving])
+        if self.adaptive is None:
+            domain = AdaptiveDomain(self.domain, sizes, most_cells(self.spec))
+        else:
+            domain = self.adaptive.with_sizes(sizes)
+        return DiscreteProblem(self.spec, self.comm, self.extra, domain, plan)
 
     def set_parameters(self, values: Mapping[str, float]) -> None:
         """Change constants in place, so that the solvers that hold these equations can go on."""
@@ -81,8 +122,11 @@ class DiscreteProblem:
     def changed(self, changes: Mapping[str, object]) -> "DiscreteProblem":
         """Another problem, with any keys changed. It shares the mesh if they do not shape it."""
         spec = self.spec.changed(changes)
-        domain = self.domain if spec.geometry() == self.spec.geometry() else None
-        return DiscreteProblem(spec, self.comm, self.extra, domain)
+        if spec.geometry() == self.spec.geometry():
+            domain = self.adaptive or self.domain
+            return DiscreteProblem(spec, self.comm, self.extra, domain, self.plan)
+        other = DiscreteProblem(spec, self.comm, self.extra, plan=self.plan)
+        return other.refined(self.plan) if self.adaptive and self.plan else other
 
     @property
     def notices(self) -> list[str]:
@@ -91,6 +135,10 @@ class DiscreteProblem:
         if unused := unused_parameters(self.spec.data) if not self.extra else None:
             notices.append(f"Nothing uses the parameters {', '.join(unused)}.")
         names = model.uses().union(*(expression.names for expression in model.initial.values()))
+        if self.spec.table.table("time").number("extinction", 0):
+            notices.append(
+                "Nothing grows below time.extinction, so no species can invade when rare."
+            )
         if absent := sorted(names.intersection(AXES[model.dimension :])):
             notices.append(f"The domain is {model.dimension}-dimensional, so {absent[0]} is 0.")
         return notices
@@ -113,15 +161,15 @@ class DiscreteProblem:
         checks = [
             Check(table, name, tree, may_be_negative=False) for name, tree in model.initial.items()
         ]
+        # Before the checks, since a mean over cells takes all ranks.
+        given = {n: equations.environment.evaluate(e, 0.0) for n, e in model.initial.items()}
         Validator(equations.environment, checks).validate(0.0, x)
         here = 1.0 * (
             np.arange(space.local_size)[None] < space.functions.dofmap.index_map.size_local
         )
         copies = space.numbering.collect(here)
-        for name, expression in model.initial.items():
-            values = equations.environment.sites.to_nodes(
-                equations.environment.evaluate(expression, 0.0)
-            )
+        for name, at_sites in given.items():
+            values = equations.environment.sites.to_nodes(at_sites)
             values = space.numbering.collect(here * values) / copies  # a seam's sides can differ
             x[equations.names.index(name)] = np.maximum(values, 0)
         return self.completed(0.0, x)

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.data import changing_map, sample
 from fempop.discretisation.noise import variates
+from fempop.discretisation.quadrature import Quadrature
 from fempop.discretisation.series import Series
 from fempop.discretisation.sites import Sites
 from fempop.discretisation.space import Space
 from fempop.domain.arrays import Remarks
-from fempop.expressions.evaluate import evaluate
-from fempop.expressions.operations import NOISE
+from fempop.expressions.evaluate import Program, evaluate
+from fempop.expressions.operations import MEAN, NOISE
 from fempop.expressions.tree import Expr, walk
 from fempop.model.model import AXES, COMPASS, Model
 
@@ -30,6 +31,7 @@ class Environment:
         extra = [*model.initial.values(), *model.local_fields.values()]
         names = model.uses().union(*(expression.names for expression in extra))
         self.space, self.unknowns = space, model.unknowns
+        self.data = model.data
         self.species = [species.name for species in model.species]
         self._constants = {name: constants[name] for name in model.constants}
         self.constants = types.MappingProxyType(self._constants)
@@ -53,6 +55,8 @@ class Environment:
             self.arrays |= {name: lonlat[name] for name in places}
         if "depth" in names - {*self.constants, *self.unknowns, *self.arrays}:
             self.arrays["depth"] = _depth(space)[sites.dofs]
+        self._marked_parts: dict[Expr, list[Expr]] = {}
+        self._means: dict[tuple, NDArray] = {}
         self.remarks = Remarks()
         """What reading the data gave cause to tell the user."""
         self.series: dict[str, Series] = {}
@@ -76,6 +80,9 @@ class Environment:
                 zip(COMPASS, compass(str(space.domain.crs), points[:, :2]), strict=True)
             )
         self.hold(0.0)
+        for part in walk(model.expressions()):  # now, since later only some ranks may ask
+            if part.op == MEAN:
+                self._mean(part)
 
     def set_constants(self, values: Mapping[str, float]) -> None:
         """For `DiscreteProblem.set_parameters`, which knows the ones that may change."""
@@ -94,6 +101,10 @@ class Environment:
     def values_of(self, names: Iterable[str]) -> tuple[float, ...]:
         return tuple(self._constants[name] for name in names)
 
+    @property
+    def is_noisy(self) -> bool:
+        return any(name.startswith(NOISE) and " " in name for name in self.arrays)
+
     def hold(self, t: float) -> None:
         """Read the slices that changing maps need from `t` until their next change. Collective."""
         for name, series in self.series.items():
@@ -108,6 +119,30 @@ class Environment:
         return expression.names <= {*self.constants, "t"}
 
     def evaluate(self, expression: Expr, t: Any, where: Selection = EVERYWHERE) -> Any:
+        """Its values at sites, with the parts that are so marked averaged over cells."""
+        if expression not in self._marked_parts:
+            self._marked_parts[expression] = [n for n in walk([expression]) if n.op == MEAN]
+        parts = self._marked_parts[expression]
+        if not parts or where is not EVERYWHERE:
+            return self.at_sites(expression, t, where)
+        symbols = [node for node in walk([expression], parts.__contains__) if node.op == "symbol"]
+        inputs = [*map(self._mean, parts), *(self.at_sites(node, t) for node in symbols)]
+        if any(mean is None for mean in inputs):
+            return self.at_sites(expression, t)
+        return Program([expression], [*parts, *symbols])(inputs)[0]
+
+    def _mean(self, part: Expr) -> NDArray | None:
+        """None if it changes with time, as a map can."""
+        if not part.names.isdisjoint(self.series):
+            return None
+        key = (part, self.values_of(sorted(part.names & self.constants.keys())))
+        if key not in self._means:
+            quadrature = Quadrature(self, 0.0, thorough=True)
+            applies = quadrature.applies_to(part) and self.space.degree == 1
+            self._means[key] = quadrature.averaged(part) if applies else self.at_sites(part, 0.0)
+        return self._means[key]
+
+    def at_sites(self, expression: Expr, t: Any, where: Selection = EVERYWHERE) -> Any:
         arrays = {name: self.arrays[name][where] for name in expression.names & self.arrays.keys()}
         if np.ndim(t) == 0:
             arrays |= {

@@ -14,8 +14,10 @@ from fempop.discretisation.fields import FieldEquation, field_equation
 from fempop.discretisation.jacobian import Jacobian
 from fempop.discretisation.space import Space
 from fempop.discretisation.species import ExtraTerm, SpeciesEquation
+from fempop.discretisation.terms import CorrectedLaplacianTerm
 from fempop.discretisation.translate import Translator
 from fempop.errors import InputError, suggest
+from fempop.expressions.tree import ZERO
 from fempop.model.model import Model
 
 
@@ -31,6 +33,7 @@ class Equations:
         constants: Mapping[str, float],
         space: Space,
         extra: Mapping[str, ExtraTerm],
+        for_runs: bool = False,
     ) -> None:
         self.model, self.space, self.comm = model, space, space.comm
         self.names, self.species_count = model.unknowns, len(model.species)
@@ -39,7 +42,7 @@ class Equations:
                 raise InputError(f"terms: unknown species '{name}'. {suggest(name, species)}")
         self.shape = (len(self.names), space.numbering.size)
         self.environment = Environment(model, constants, space)
-        self._assembler = assembler = Assembler(self.environment)
+        self._assembler = assembler = Assembler(self.environment, for_runs)
         self.functions, self.terms = assembler.functions, assembler.terms
         self.totals = assembler.totals
         self.species = [
@@ -63,7 +66,15 @@ class Equations:
         others = {term.row for term in self.terms if not term.is_symmetric}
         self.symmetric = set(range(len(self.names))) - others - self.fixed.keys()
         """The rows whose own block of the Jacobian is sure to be symmetric."""
+        moving = [
+            term for term in self.terms if term.row < self.species_count and term.gain is ZERO
+        ]
+        self.is_corrected = bool(moving) and all(
+            isinstance(t, CorrectedLaplacianTerm) for t in moving
+        )
+        """Whether all movement is diffusion with its error of order h² taken out."""
         self._lumped_mass = self.free * space.lumped_mass
+        self._to_rates = self.free[: self.species_count] / -space.node_volumes
         self._translator = Translator(self.environment, self.functions)
 
     @property
@@ -83,10 +94,15 @@ class Equations:
             total[row, fixed.nodes] = fixed.weight * (x[row, fixed.nodes] - fixed.at(t))
         return total
 
-    def rates(self, t: float, x: Owned) -> Owned:
+    def rates(self, t: float, x: Owned, out: Owned | None = None) -> Owned:
         """∂u/∂t of each species, exactly for degree 1, and in order of magnitude otherwise."""
-        count = self.species_count
-        return -self.residual(t, x)[:count] * self.free[:count] / self.space.node_volumes
+        local, count = self.space.numbering.spread(x), self.species_count
+        parts = np.zeros((count, local.shape[1]))
+        with np.errstate(all="ignore"):
+            for term in self.terms:
+                if term.row < count:
+                    parts[term.row] += term.residual(t, local)
+            return np.multiply(self.space.numbering.collect(parts), self._to_rates, out=out)
 
     def jacobian(self, t: float, x: Owned, shift: float = 0.0) -> Jacobian:
         """∂R/∂x + shift M. It has the same blocks at every call."""

@@ -55,6 +55,11 @@ class FieldEquation(abc.ABC):
         """Of the weights with which it averages its source, along one axis."""
 
     @property
+    def blur(self) -> float:
+        """A relative error in that variance which no finer mesh would remove."""
+        return 0.0
+
+    @property
     def warnings(self) -> list[str]:
         return []
 
@@ -122,6 +127,10 @@ class AveragedField(FieldEquation):
     @property
     def variance(self) -> float:
         return 2 * self._term.convolution.epsilon
+
+    @property
+    def blur(self) -> float:
+        return self._term.convolution.blur
 
     @property
     def warnings(self) -> list[str]:

@@ -5,6 +5,8 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import hashed
+
 
 def variates(name: str, seed: int, unit_points: NDArray, periodic: tuple[int, ...]) -> NDArray:
     """A standard variate at each point, of the kind that `name` starts with: normal or uniform."""
@@ -14,18 +16,10 @@ def variates(name: str, seed: int, unit_points: NDArray, periodic: tuple[int, ..
     digest = hashlib.sha256(f"{seed} {name}".encode()).digest()
     state = np.full(len(bins), int.from_bytes(digest[:8]), dtype=np.uint64)
     for axis in bins.T:
-        state = _mix(state ^ axis.astype(np.uint64))
+        state = hashed(state ^ axis.astype(np.uint64))
     if name.startswith("uniform"):
         return _uniform(state)
-    return np.sqrt(-2 * np.log(_uniform(state))) * np.cos(2 * np.pi * _uniform(_mix(state)))
-
-
-def _mix(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """One step of the SplitMix64 generator."""
-    state = state + np.uint64(0x9E3779B97F4A7C15)
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
+    return np.sqrt(-2 * np.log(_uniform(state))) * np.cos(2 * np.pi * _uniform(hashed(state)))
 
 
 def _uniform(state: NDArray[np.uint64]) -> NDArray[np.float64]:

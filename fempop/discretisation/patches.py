@@ -24,7 +24,7 @@ class PatchSpace(Space):
     def _conductance(self) -> dolfinx.fem.Function:
         factor = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh, ("DG", 0)))
         cells = factor.function_space.dofmap.list.ravel()
-        factor.x.array[cells] = self.domain.link_weights * self.volumes
+        factor.x.array[cells] = np.asarray(self.domain.link_weights) * self.volumes
         return factor
 
     def positions(self) -> Floats:

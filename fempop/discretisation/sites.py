@@ -61,6 +61,13 @@ class Sites:
             return np.broadcast_to(values, self.dofs.shape)
         return self._sum_over_ranks(self.dofs, self._shares * values)
 
+    def averaged(self, values: NDArray) -> NDArray[np.float64]:
+        """As `from_corners`, but keeping apart the two sides of a region's edge."""
+        if self.are_nodes:
+            return self.from_corners(values)
+        volumes, count = self._volumes(), len(self.dofs)
+        return add_at(self.corners, volumes * values, count) / add_at(self.corners, volumes, count)
+
     def from_corners(self, values: NDArray) -> NDArray[np.float64]:
         """Site values from values at each cell's nodes, by a mean that keeps the integral."""
         volumes, dofs = self._volumes(), self.space.cell_dofs

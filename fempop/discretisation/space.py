@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from fempop.arrays import Floats
 from fempop.discretisation.compiler import compile_form
 from fempop.discretisation.numbering import Numbering
-from fempop.domain.arrays import share_above_zero
+from fempop.domain.arrays import measures, share_above_zero
 from fempop.domain.domain import Domain
 from fempop.parallel import reduce
 from fempop.scenario.table import Table
@@ -49,8 +49,7 @@ class Space:
         self.numbering = Numbering(index_map, self.comm, self.unit_points(), domain.periodic)
 
         corners = self.points[self.cell_dofs[:, : self.dimension + 1], : self.dimension]
-        edges = corners[:, 1:] - corners[:, :1]
-        self.volumes = np.abs(np.linalg.det(edges)) / math.factorial(self.dimension)
+        self.volumes = measures(corners)
         self.corner_weights = self._corner_weights()
         """The integral of each basis function over each cell."""
         self.lumped_mass = self.region_weights(slice(None))
@@ -68,10 +67,11 @@ class Space:
         trial = ufl.TrialFunction(self.functions)
         laplacian = self.conductance * ufl.inner(ufl.grad(trial), ufl.grad(self.test)) * ufl.dx
         self._pattern(compile_form(laplacian, self.comm))
-        if degree > 1:
-            self.mass_matrix = self.matrix(
-                self.assemble(compile_form(trial * self.test * ufl.dx, self.comm))
-            )
+
+    @functools.cached_property
+    def mass_matrix(self) -> scipy.sparse.csr_array:
+        form = ufl.TrialFunction(self.functions) * self.test * ufl.dx
+        return self.matrix(self.assemble(compile_form(form, self.comm)))
 
     def _points(self) -> NDArray[np.float64]:
         if self.degree > 1:
@@ -84,6 +84,14 @@ class Space:
             geometry.dofmaps[0]
         ]
         return points
+
+    @functools.cached_property
+    def input_nodes(self) -> NDArray[np.int64]:
+        """For each local node at a corner, its number in the arrays that the mesh was made from."""
+        numbers, geometry = np.zeros(self.local_size, dtype=np.int64), self.mesh.geometry
+        corners = self.functions.dofmap.list[:, : self.dimension + 1]
+        numbers[corners] = geometry.input_global_indices[geometry.dofmaps[0]]
+        return numbers
 
     def unit_points(self) -> NDArray[np.float64]:
         """The nodes' positions with the bounding box scaled to 1."""

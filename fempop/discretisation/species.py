@@ -4,12 +4,14 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
+from numpy.typing import NDArray
 
 from fempop.discretisation import forms
 from fempop.discretisation.assembler import Assembler
 from fempop.discretisation.boundary import FixedValues, placed_conditions
-from fempop.discretisation.terms import Term
+from fempop.discretisation.terms import CorrectedLaplacianTerm, Term
 from fempop.discretisation.translate import Translator
 from fempop.errors import InputError
 from fempop.expressions.calculus import at_zero
@@ -35,11 +37,11 @@ class SpeciesEquation:
         self, row: int, species: Species, assembler: Assembler, extra: ExtraTerm | None
     ) -> None:
         self.row, self.name, self._environment = row, species.name, assembler.environment
-        self._add_transport(species, assembler)
+        conditions = placed_conditions(species, assembler.space)
+        self._add_transport(species, assembler, [facets for _, facets in conditions])
         if species.reaction is not ZERO:
             assembler.add_production(row, species.reaction)
         self._values = []
-        conditions = placed_conditions(species, assembler.space)
         for number, (condition, facets) in enumerate(conditions, 1):
             if condition.kind == "dirichlet":
                 self._values.append((condition.value, facets))
@@ -50,16 +52,28 @@ class SpeciesEquation:
         """The term that the user wrote in UFL."""
         self.signature = ""
         """Identifies that term."""
+        self.is_tied_to_mesh = False
+        """Whether it uses Functions or tags of the user's, which no other mesh has."""
+        self.is_moved_by_extra = False
+        """Whether it has derivatives, so that it is no mere gain or loss."""
         if extra is not None:
             self.extra = assembler.add(row, functools.partial(self._extra_form, extra), gain=None)
         self._terms = [term for term in assembler.terms if term.row == row]
         self._balances: dict[tuple[str, ...], Balance] = {}
 
-    def _add_transport(self, species: Species, assembler: Assembler) -> None:
+    def _add_transport(self, species: Species, assembler: Assembler, facets: list[NDArray]) -> None:
         spread = species.diffusion + species.motility
         make = functools.partial(forms.transport, species)
         if species.drifts or not self._environment.is_uniform(spread):
             assembler.add(self.row, make)
+        elif spread is not ZERO and assembler.for_runs:
+            space = assembler.space
+            edge = np.zeros((1, space.local_size))
+            for each in facets:
+                edge[0, space.cell_dofs[space.facet_corners(each)]] = 1
+            plain = space.numbering.spread(space.numbering.collect(edge))[0] > 0
+            parts = (self.row, spread, self._environment, plain)
+            assembler.add(self.row, make, functools.partial(CorrectedLaplacianTerm, *parts))
         elif spread is not ZERO:
             assembler.add_laplacian(self.row, make, spread)
 
@@ -71,6 +85,12 @@ class SpeciesEquation:
             raise InputError(f"terms.{self.name}: must return a form such as f * v * ufl.dx.")
         if form.integrals_by_type("interior_facet"):
             raise InputError(f"terms.{self.name}: dS is not supported. Use dx and ds.")
+        foreign = set(form.coefficients()) - set(to_ufl.functions.values())
+        self.is_tied_to_mesh = bool(foreign) or any(
+            i.subdomain_data() is not None for i in form.integrals()
+        )
+        expanded = ufl.algorithms.expand_derivatives(form)
+        self.is_moved_by_extra = bool(ufl.algorithms.extract_type(expanded, ufl.classes.Grad))
         self.signature = self.signature or form.signature()
         return -form
 

@@ -40,6 +40,10 @@ class Term(abc.ABC):
     """Whether that gain comes across a boundary."""
     is_symmetric = True
     """Whether its part of its unknown's own block of the Jacobian is sure to be symmetric."""
+    is_cheap = False
+    """Whether its residual costs about as little as one product with a sparse matrix."""
+    stiffening = 1.0
+    """Its eigenvalues are at most so many times those of the Jacobian that it gives."""
 
     def __init__(self, row: int, environment: Environment, names: Iterable[str]) -> None:
         self.row, self.environment = row, environment
@@ -133,6 +137,8 @@ class FormTerm(Term):
 class LaplacianTerm(Term):
     """−c Δu for a coefficient c that is the same everywhere: one product with a stored matrix."""
 
+    is_cheap = True
+
     def __init__(self, row: int, coefficient: Expr, environment: Environment) -> None:
         super().__init__(row, environment, {*coefficient.names, environment.unknowns[row]})
         self._expression, self._stiffness = coefficient, environment.space.stiffness
@@ -151,8 +157,39 @@ class LaplacianTerm(Term):
         return slope * (self._stiffness @ local[self.row])
 
 
+class CorrectedLaplacianTerm(LaplacianTerm):
+    """The same, with the error of order h² taken out wherever the cells are regular.
+
+    A lumped mass makes a wave spread too slowly and the exact mass too fast, by equal amounts. So
+    this applies the inverse of their mean, to first order. It conserves mass, but is not sure to
+    keep a jump positive. Its Jacobian is that of the plain term, which serves for time steps alone.
+    """
+
+    stiffening = 11 / 8
+
+    def __init__(
+        self, row: int, coefficient: Expr, environment: Environment, plain: NDArray
+    ) -> None:
+        """Local nodes that are marked `plain` take no part, as those with boundary conditions."""
+        super().__init__(row, coefficient, environment)
+        space = environment.space
+        values = space.mass_matrix.data * -0.5
+        values[space.diagonal] = 0
+        values[plain[space.rows] | plain[space.columns]] = 0
+        values[space.diagonal] = -add_at(space.rows, values, space.local_size)
+        values /= space.numbering.spread(space.lumped_mass[None])[0][space.columns]
+        self._correction = space.matrix(values)
+
+    def residual(self, t: float, local: Local) -> Floats:
+        numbering, plain = self.environment.space.numbering, super().residual(t, local)
+        plain += self._correction @ numbering.spread(numbering.collect(plain[None]))[0]
+        return plain
+
+
 class LumpedTerm(Term):
     """A gain at a given rate, integrated by the sites' weights over the domain or some facets."""
+
+    is_cheap = True
 
     def __init__(
         self, row: int, rate: Expr, environment: Environment, facets: NDArray | None = None

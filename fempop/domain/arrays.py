@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from fempop.arrays import Floats, Indices
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+UNIT_CELL = {1: 1.0, 2: math.sqrt(3) / 4}
+"""By dimension, the measure of a regular cell whose edges have length 1."""
 
 
 @dataclass
@@ -51,13 +53,36 @@ class MeshArrays:
 
 def measures(corners: Floats) -> Floats:
     """The length, area or volume of simplices, given as (simplex, corner, coordinate)."""
+    count = corners.shape[1] - 1
+    if count == corners.shape[2]:
+        return np.abs(signed_measures(corners))
     sides = corners[:, 1:] - corners[:, :1]
-    count, dimension = sides.shape[1:]
-    if count == dimension == 2:
-        return np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
-    if count == dimension:
-        return np.abs(np.linalg.det(sides)) / math.factorial(count)
     return np.sqrt(np.abs(np.linalg.det(sides @ sides.transpose(0, 2, 1)))) / math.factorial(count)
+
+
+def signed_measures(corners: Floats) -> Floats:
+    """The same for simplices that fill their space, negative for those turned the other way."""
+    if corners.shape[2] == 2:  # in closed form, as LAPACK is slow on a million small matrices
+        (x0, y0), (x1, y1), (x2, y2) = corners.transpose(1, 2, 0)
+        return ((x1 - x0) * (y2 - y0) - (y1 - y0) * (x2 - x0)) / 2
+    return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(corners.shape[2])
+
+
+def cell_sizes(corners: Floats) -> Floats:
+    """The length of intervals; for triangles, the side of an equilateral one of the same area."""
+    return (measures(corners) / UNIT_CELL[corners.shape[1] - 1]) ** (1 / (corners.shape[1] - 1))
+
+
+def typical_size(sizes: Floats, dimension: int) -> float:
+    """The size of cell that half of the domain's measure has, or exceeds."""
+    sizes = np.sort(sizes)
+    measure = np.cumsum(sizes**dimension)
+    return float(sizes[np.searchsorted(measure, measure[-1] / 2)])
+
+
+def snapped(sizes: Floats, unit: float) -> Floats:
+    """Each size as the nearest of `unit` times a power of two."""
+    return unit * 2 ** np.rint(np.log2(sizes / unit))
 
 
 def faces(cells: Indices, size: int) -> Indices:

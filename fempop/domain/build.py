@@ -30,8 +30,18 @@ _COMMON = ("refine", "regions", "boundaries")
 _PLANE = (*_COMMON, "mesh_size", "grading", "crs", "reproject")
 
 
-def build_domain(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
-    """Build or read the domain that `table` describes. Collective."""
+def is_meshed_here(table: Table) -> bool:
+    """Whether the domain is a shape or an outline, whose mesh can have any size."""
+    if "file" in table:
+        return str(table.get("file")).lower().endswith(tuple(features.SUFFIXES))
+    return table.get("shape", "patches") != "patches"
+
+
+def build_domain(
+    table: Table, comm: MPI.Comm, limits: Limits, scale: float | None = None
+) -> Domain:
+    """Build or read the domain that `table` describes, at a `scale` as in `read_sizing`.
+    Collective."""
     sources = [key for key in _SOURCES if key in table]
     if len(sources) > 1:
         raise table.error(sources[1], f"give either {sources[0]} or {sources[1]}. Remove one.")
@@ -47,21 +57,21 @@ def build_domain(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
         crs = _flat_crs(table, domain.mesh.topology.dim)
         domain = mark_regions(replace(domain, crs=crs, source_crs=crs), table.table("regions"))
     elif "file" in table:
-        domain = _from_file(table, comm, limits)
+        domain = _from_file(table, comm, limits, scale)
     elif (shape := table.text("shape", choices=["interval", *SHAPES, "patches"])) == "patches":
         from fempop.domain.patches import build_patches
 
         return build_patches(table, comm, limits)
     else:
-        domain = distribute(lambda: _mesh_shape(shape, table, limits), comm)
+        domain = distribute(lambda: _mesh_shape(shape, table, limits, scale), comm)
     domain = questioned(mark_boundaries(domain, table.table("boundaries")), table)
     return replace(domain, notices=(*domain.notices, *delaunay_notices(domain.mesh)))
 
 
-def _mesh_shape(shape: str, table: Table, limits: Limits) -> MeshArrays:
+def _mesh_shape(shape: str, table: Table, limits: Limits, scale: float | None) -> MeshArrays:
     if shape == "interval":
         table.allow(["shape", *_COMMON, "mesh_size", "length", "periodic"])
-        return mesh_interval(table, limits)
+        return mesh_interval(table, limits, scale)
     read_plan, keys = SHAPES[shape]
     if "periodic" in table and "periodic" not in keys:
         message = "only an interval, a square or a rectangle can be periodic. Remove this key."
@@ -71,7 +81,7 @@ def _mesh_shape(shape: str, table: Table, limits: Limits) -> MeshArrays:
     remarks = Remarks()
     regions = read_regions(table.table("regions"), plan.regions, crs, plan.bounds, remarks)
     plan = replace(plan, regions={**plan.regions, **regions})
-    mesh = mesh_plan(plan, read_sizing(table, limits, plan.area, 2), table)
+    mesh = mesh_plan(plan, read_sizing(table, limits, plan.area, 2, scale), table)
     return on_map(mesh, table, crs).remarking(remarks)
 
 
@@ -86,14 +96,14 @@ def _flat_crs(table: Table, dimension: int) -> str | None:
     return crs
 
 
-def _from_file(table: Table, comm: MPI.Comm, limits: Limits) -> Domain:
+def _from_file(table: Table, comm: MPI.Comm, limits: Limits, scale: float | None) -> Domain:
     path = on_root(comm, lambda: table.path("file"))
     suffix = path.suffix.lower()
     if suffix in features.SUFFIXES:
         from fempop.domain.meshing.outline import mesh_outline
 
         table.allow([*features.KEYS, *_PLANE])
-        return distribute(lambda: mesh_outline(table, limits), comm)
+        return distribute(lambda: mesh_outline(table, limits, scale), comm)
     scripted = ["parameters"] * (suffix == ".geo")
     table.allow(["file", *_COMMON, "crs", "reproject", "mesh_size", *scripted])
     domain = distribute(lambda: _mesh_file(path, table, limits), comm)

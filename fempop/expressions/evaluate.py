@@ -1,5 +1,6 @@
 """The values of expressions, by NumPy."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -39,8 +40,14 @@ class Program:
 
 def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
     """The value of one expression, given a number or an array for each of its symbols."""
+    program, symbols = _program(expression)
+    return program(values[node.name] for node in symbols)[0]
+
+
+@functools.lru_cache(maxsize=1024)  # a coefficient that depends on time is evaluated at every stage
+def _program(expression: Expr) -> tuple[Program, list[Expr]]:
     symbols = [node for node in walk([expression]) if node.op == "symbol"]
-    return Program([expression], symbols)(values[node.name] for node in symbols)[0]
+    return Program([expression], symbols), symbols
 
 
 NUDGES = (1e-100, 1e-150)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from fempop.expressions.operations import OPERATIONS
+from fempop.expressions.operations import MEAN, OPERATIONS
 from fempop.expressions.tree import Expr, walk
 
 type Bounds = tuple[Any, Any]
 
 _MONOTONE = {
     *("neg", "+", "-", "*", "min", "max", "<", "<=", ">", ">=", "sign", "floor", "ceil"),
-    *("sqrt", "exp", "log", "asin", "acos", "atan", "sinh", "tanh", "erf"),
+    *("sqrt", "exp", "log", "asin", "acos", "atan", "sinh", "tanh", "erf", MEAN),
 }
 """These, and any other on a box where it has no turning point, are extreme at the corners."""
 _LEAST_ARGUMENT = {"sqrt": 0.0, "log": 0.0}

@@ -8,6 +8,9 @@ import numpy as np
 
 from fempop.expressions.tree import ONE, TWO, ZERO, Expr, call, number
 
+MEAN = "cell mean"
+"""Marks a part that a mesh may average over its cells. The space keeps it from users' names."""
+
 
 class Operation(NamedTuple):
     arity: int
@@ -47,6 +50,7 @@ OPERATIONS: dict[str, Operation] = {
     "/": Operation(2, np.divide, lambda a, b: (ONE / b, -(a / b) / b)),
     "^": Operation(2, np.power, _power_partials),
     "neg": _smooth(np.negative, lambda a: -ONE),
+    MEAN: _smooth(lambda a: a, lambda a: ONE),
     "<": _test(np.less),
     "<=": _test(np.less_equal),
     ">": _test(np.greater),

@@ -9,6 +9,7 @@ from fempop.model.fields import Average, Field, SmoothGradient, Smoothing, Total
 from fempop.model.kernel import KERNEL_KEYS, read_kernel
 from fempop.model.model import AXES, COMPASS, Condition, Model, Species
 from fempop.model.namespace import DomainInfo, Namespace, data_symbol, is_data, refuse_names
+from fempop.model.rewrite import with_extinction
 from fempop.scenario.constants import in_order
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table, is_list
@@ -24,7 +25,9 @@ _CONDITIONS = ("dirichlet", "robin", "flux")
 
 
 def read_model(scenario: Table, domain: DomainInfo, limits: Limits) -> Model:
-    return _Reader(scenario, domain, limits).model()
+    model = _Reader(scenario, domain, limits).model()
+    level = scenario.table("time").number("extinction", 0, least=0)
+    return with_extinction(model, level) if level else model
 
 
 class _Reader:

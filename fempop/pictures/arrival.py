@@ -8,7 +8,7 @@ from matplotlib.tri import Triangulation
 
 from fempop.pictures.painter import painter_for
 from fempop.pictures.style import colour, panels
-from fempop.storage.reader import StoredResult
+from fempop.storage.reader import StoredResult, arrival_frame
 
 _NEVER = "#e6e6e6"
 
@@ -45,7 +45,8 @@ def arrival(result: StoredResult) -> Figure:
 
 
 def _map(figure: Figure, axes: Axes, result: StoredResult, name: str) -> None:
-    times, points, cells = result.arrival(name), result.points, result.cells
+    frame = arrival_frame(result, name)
+    times, points, cells = frame[name], frame.points[:, :2], frame.cells
     x, y = points.T
     axes.tricontourf(Triangulation(x, y, cells), np.zeros(len(points)), [-1, 1], colors=_NEVER)
     unreached = np.isnan(times[cells]).any(axis=1)

@@ -47,6 +47,7 @@ def catalogue(result: StoredResult) -> dict[str, str]:
         "spacetime.png": ("states.spacetime", moving and not on_mesh),
         "arrival.png": ("arrival.arrival", "arrival" in summary),
         "totals.png": ("states.totals", command in ("run", "steady") and "species" in summary),
+        "mesh.png": ("adaptation.mesh", "adaptive" in domain and len(result.times) > 0),
         "animation.mp4": ("states.animation", moving and on_mesh),
     }
     return {name: function for name, (function, applies) in wanted.items() if applies}

@@ -2,6 +2,7 @@
 
 import functools
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from numpy.typing import NDArray
 
 from fempop.pictures.maps import draw_regions, furnish
+from fempop.storage.frames import Frame
 from fempop.storage.reader import StoredResult
 
 _PIXELS = 900
@@ -35,6 +37,28 @@ class Painter:
         self.aspect = float(np.divide(*(self.upper - self.lower)))
         self._outline = [] if self.solid else points[_outer_facets(cells)]
         self._plotter: Any = None
+        self._shown: Path | None = None
+
+    def paint_frame(
+        self, axes: Axes, frame: Frame, name: str, scale: ScalarMappable, labelled: bool = True
+    ) -> None:
+        """Paint a stored state on its own mesh, which may not be the last frame's."""
+        if self._result.summary["domain"].get("adaptive") and frame.path != self._shown:
+            self.points, self.cells, self._shown = frame.points[:, :2], frame.cells, frame.path
+            if self._plotter is not None:
+                self._surface.copy_from(self._make_surface())
+        self.paint(axes, frame[name], scale, labelled)
+
+    def _make_surface(self) -> Any:
+        import pyvista
+
+        points = np.zeros((len(self.points), 3))
+        points[:, : self.points.shape[1]] = self.points
+        points[:, :2] -= (self.lower + self.upper) / 2
+        points /= (self.upper - self.lower).max()
+        surface = pyvista.PolyData.from_regular_faces(points, self.cells)
+        surface["shade"] = np.zeros(len(points))
+        return surface
 
     def panel_size(self, area: float) -> tuple[float, float]:
         """A width and a height, in inches, that fit the domain."""
@@ -91,11 +115,7 @@ class Painter:
         import pyvista
 
         size = self.upper - self.lower
-        points = np.zeros((len(self.points), 3))
-        points[:, : self.points.shape[1]] = self.points
-        points[:, :2] -= (self.lower + self.upper) / 2
-        self._surface = pyvista.PolyData.from_regular_faces(points / size.max(), self.cells)
-        self._surface["shade"] = np.zeros(len(points))
+        self._surface: Any = self._make_surface()
         window = np.maximum(np.rint(_PIXELS * size / size.max()), 8).astype(int).tolist()
         self._plotter = plotter = pyvista.Plotter(off_screen=True, window_size=window)
         plotter.disable_anti_aliasing()  # the image is shrunk, which smooths it

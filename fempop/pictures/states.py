@@ -12,6 +12,9 @@ from fempop.pictures.painter import painter_for
 from fempop.pictures.style import colour, panels, shades
 from fempop.storage.reader import StoredResult
 
+_COLUMNS = 2000
+"""More nodes than this would be lost between the pixels of a space–time plot."""
+
 
 @functools.lru_cache(maxsize=1)
 def scales(result: StoredResult) -> dict[str, ScalarMappable]:
@@ -20,7 +23,7 @@ def scales(result: StoredResult) -> dict[str, ScalarMappable]:
     for index, name in enumerate(result.species):
         ranges = [
             (values.min(), values.max())
-            for values in (result.values(name, t) for t in _some(result.times, 400))
+            for values in (result.frame(t)[name] for t in _some(result.times, 400))
         ]
         low, high = np.min(ranges), np.max(ranges)
         # A faint pattern on a high plateau would vanish on a scale from zero.
@@ -75,7 +78,7 @@ def snapshots(result: StoredResult) -> Figure:
     )
     for row, (name, scale) in zip(axes, scales(result).items(), strict=True):
         for ax, time in zip(row, chosen, strict=True):
-            painter.paint(ax, result.values(name, time), scale, labelled=False)
+            painter.paint_frame(ax, result.frame(time), name, scale, labelled=False)
         figure.colorbar(scale, ax=row, label=f"density of {name}", pad=0.015, aspect=12, shrink=0.9)
     for ax, time in zip(axes[0], chosen, strict=True):
         ax.set_title(_when(time))
@@ -111,8 +114,10 @@ def spacetime(result: StoredResult) -> Figure:
     count, times, x = len(result.species), _some(result.times, 1000), result.points[:, 0]
     figure, axes = panels(1, count, 0.5 + 4.2 * count, 4)
     patches = result.summary["domain"].get("patches", 0)
+    shown = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], _COLUMNS)).clip(0, len(x) - 1))
+    x = x[shown]
     for ax, (name, scale) in zip(axes.flat, scales(result).items(), strict=True):
-        series = np.array([result.values(name, time) for time in times])
+        series = np.array([result.values(name, time)[shown] for time in times])
         if 0 < patches <= 7:
             for patch, values in enumerate(series.T):
                 ax.plot(times, values, color=colour(patch), label=f"patch {patch}")
@@ -188,4 +193,4 @@ def _paint_all(result: StoredResult, axes: np.ndarray, time: float) -> None:
     for ax, (name, scale) in zip(axes, scales(result).items(), strict=True):
         for old in [*ax.images, *ax.collections, *ax.artists, *ax.texts]:
             old.remove()
-        painter_for(result).paint(ax, result.values(name, time), scale)
+        painter_for(result).paint_frame(ax, result.frame(time), name, scale)

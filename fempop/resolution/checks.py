@@ -30,7 +30,7 @@ class RunCheck(Observer):
         self._monitor: Monitor | None = None
 
     def start(self, loop: TimeLoop) -> None:
-        if not loop.equations.space.has_geometry:
+        if not loop.equations.space.has_geometry or loop.problem.plan is not None:
             return
         self._model = LocalModel(loop.equations)
         if self._monitor is None:
@@ -46,6 +46,8 @@ class RunCheck(Observer):
 
     def doubts(self, loop: TimeLoop, x: Owned) -> list[Doubt]:
         """`x` is the last state."""
+        if loop.problem.plan is not None:  # whose errors are measured, and need no estimate
+            return StateCheck(loop.equations, x, loop.t).gross_doubts(loop.end)
         if self._monitor is None:
             return []
         found, transient = [*self._monitor.doubts()], bool(np.isfinite(loop.end))
@@ -68,16 +70,31 @@ class RunCheck(Observer):
 class StateCheck:
     """Checks a state that is taken to be steady, and its modes. Without geometry, it passes."""
 
-    def __init__(self, equations: Equations, x: Owned) -> None:
+    def __init__(self, equations: Equations, x: Owned, t: float = 0.0) -> None:
         self._state = None
         if equations.space.has_geometry:
-            self._state = Snapshot(LocalModel(equations), 0.0, x)
+            self._state = Snapshot(LocalModel(equations), t, x)
 
     def doubts(self) -> list[Doubt]:
         if (state := self._state) is None:
             return []
         found = [*state.doubts(), *coefficient_doubts(state)]
         return [*found, *kernel_doubts(state.model), *pattern_doubts(state)]
+
+    def gross_doubts(self, duration: float) -> list[Doubt]:
+        """Those on which several coarse meshes could all agree, such as a pinned front."""
+        if (state := self._state) is None:
+            return []
+        if np.isfinite(duration):
+            state.change = state.model.equations.rates(state.t, state.x)
+        return [*state.doubts(), *pattern_doubts(state, duration, is_adapted=True)]
+
+    def transport_rate(self, eigenvalue: Eigenvalue) -> float:
+        """The rate at which movement changes its mode."""
+        if self._state is None:
+            return 0.0
+        mode = Mode(eigenvalue.value, eigenvalue.mode(), eigenvalue.influence())
+        return ModeError(self._state, mode).pace
 
     def of_eigenvalue(
         self, eigenvalue: Eigenvalue, what: str, decides: bool = False, scale: float | None = None

@@ -11,6 +11,7 @@ AIM = 0.004
 """The error at which the advice on the mesh aims, so that following it ends the warning."""
 UNRESOLVED = 0.25
 """Above this error, an estimate says only that the answer is wrong, and not by how much."""
+_OR_ASK = " Or let fempop choose the mesh, with --accuracy 0.01."
 
 
 class Doubt(NamedTuple):
@@ -25,7 +26,7 @@ class Doubt(NamedTuple):
     """The size that would do."""
     alternative: str = ""
 
-    def text(self, refinable: bool) -> str:
+    def text(self, refinable: bool, can_ask: bool) -> str:
         """A mesh that fempop did not make has no `mesh_size`, but can be `refinable`."""
         wanted = _round_down(min(self.wanted, self.size / 1.5))
         cure = f"Set domain.mesh_size = {wanted:g}"
@@ -33,7 +34,8 @@ class Doubt(NamedTuple):
             halvings = math.ceil(math.log2(self.size / wanted))
             cure = f"Use cells of size {wanted:g} there, or add {halvings} to domain.refine"
         size = float(f"{self.size:.2g}")
-        return f"{self.finding} Cells there have size {size:g}. {cure}{self.alternative}."
+        cure += f"{self.alternative}.{_OR_ASK * can_ask}"
+        return f"{self.finding} Cells there have size {size:g}. {cure}"
 
 
 def worst(doubts: Iterable[Doubt]) -> list[Doubt]:

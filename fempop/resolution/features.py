@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.discretisation.quadrature import Means, Quadrature
 from fempop.discretisation.seeding import Seeding
 from fempop.discretisation.space import Space
 from fempop.expressions.calculus import derivative
@@ -15,7 +16,6 @@ from fempop.expressions.tree import ONE
 from fempop.parallel import reduce
 from fempop.resolution.doubt import AIM, UNRESOLVED, Doubt, amount
 from fempop.resolution.local import LocalModel
-from fempop.resolution.quadrature import Means, Quadrature
 from fempop.resolution.state import Snapshot
 
 _MISSED = 1e-2
@@ -32,7 +32,7 @@ def initial_doubts(
 ) -> Iterator[Doubt]:
     """`totals` are the last ones. Unless the `transient` is wanted, only what lasts counts."""
     equations, space = model.equations, model.equations.space
-    quadrature, amplified = Quadrature(equations, 0.0), Seeding(equations).amplified
+    quadrature, amplified = Quadrature(equations.environment, 0.0), Seeding(equations).amplified
     for row, species in enumerate(model.model.species):
         expression = model.model.initial[species.name]
         if not quadrature.applies_to(expression):
@@ -62,7 +62,7 @@ def initial_doubts(
 
 def coefficient_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]:
     model, space = state.model, state.graph.space
-    quadrature = Quadrature(model.equations, state.t, state.local)
+    quadrature = Quadrature(model.equations.environment, state.t, state.local)
     for row in state.present:
         species, u = model.model.species[row], np.abs(state.x[row])
         density = state.local[row][space.cell_dofs].mean(axis=1)
@@ -94,7 +94,7 @@ def growth_misfit(
     model, space = state.model, state.graph.space
     species = model.model.species[row]
     slope = derivative(species.reaction, species.name)
-    quadrature = Quadrature(model.equations, state.t, state.local)
+    quadrature = Quadrature(model.equations.environment, state.t, state.local)
     if not quadrature.applies_to(slope):
         return None
     means = quadrature.means(slope)

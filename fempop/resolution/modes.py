@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.discretisation.quadrature import Quadrature
 from fempop.resolution.doubt import Doubt, amount, finer
 from fempop.resolution.features import growth_misfit, transport_doubts
 from fempop.resolution.local import Transport, blame_flow
-from fempop.resolution.quadrature import Quadrature
 from fempop.resolution.state import Snapshot
 
 _NEAR_ZERO = 0.5
@@ -85,7 +85,7 @@ class ModeError:
         for shift, pace, doubt in filter(None, self._misfits):
             yield doubt(shift / (scale or max(self.scale, _NEAR_ZERO * pace)))
         state, space = self._state, self._state.graph.space
-        quadrature = Quadrature(state.model.equations, state.t, state.local)
+        quadrature = Quadrature(state.model.equations.environment, state.t, state.local)
         for row in self._rows:
             weights = state.graph.spread(self._weights[row])[space.cell_dofs].mean(axis=1)
             yield from transport_doubts(state, quadrature, row, weights)

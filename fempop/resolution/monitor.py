@@ -148,6 +148,7 @@ class Monitor:
         # Hostile land on the way to a thin, growing part must let the right number through.
         seedling = thin & grows & (u > (1 + _STILL * step * state.kinetics[row, row]) * old)
         hostile = thin & ~grows & (state.kinetics[row, row] < 0) & (len(self._kin(row)) == 1)
+        hostile &= not self._model.equations.species[row].is_moved_by_extra
         weights[hostile] = -(transport.theta * state.kinetics[row, row])[hostile] / 2
         error, total, seedlings, loss, extent = graph.integrate(
             errors, changes, seedling & (u < low), weights.clip(0, 1), hostile

@@ -13,6 +13,8 @@ from fempop.resolution.state import Snapshot
 
 _NEARLY_UNIFORM = 0.2
 """With a mean deviation above this share of the mean, a pattern has formed and can be judged."""
+_OCCUPIED = 0.1
+"""Land is occupied where some species has this share of its maximum."""
 _SHORTEST = 1.5
 """The wavenumber times the cell size at which a wave has only four cells."""
 _FINE = 0.3
@@ -21,16 +23,27 @@ _WIDE_KERNEL = 5
 """The fastest wave of a kernel has kR near 4.5, so a reach of so many cells can show it."""
 
 
-def pattern_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]:
-    """By the dispersion relation of the mean state, at the place where the cells are largest."""
+def pattern_doubts(
+    state: Snapshot, duration: float = np.inf, is_adapted: bool = False
+) -> Iterator[Doubt]:
+    """By the dispersion relation of the mean state, at the place where the cells are largest.
+
+    A mesh that `is_adapted` has large cells where the state is level, as it is behind a front. The
+    state there is judged, if the mean cannot be.
+    """
     graph, equations = state.graph, state.model.equations
     means = state.totals / graph.space.measure
     deviations = graph.integrate(*np.abs(state.x[: len(means)] - means[:, None]))
-    if not state.present or np.any(deviations > _NEARLY_UNIFORM * state.totals):
+    is_uniform = not np.any(deviations > _NEARLY_UNIFORM * state.totals)
+    if not state.present or not (is_uniform or is_adapted):
         return
+    scores, densities = graph.sizes, state.x[: len(means)]
+    if not is_uniform:
+        scores = scores * (densities > _OCCUPIED * state.maxima[:, None]).any(axis=0)
+        means = np.array(graph.at_greatest(scores, *densities)[1])
     environment, owned = equations.environment, graph.space.numbering.owned
     arrays = {name: environment.sites.to_nodes(a)[owned] for name, a in environment.arrays.items()}
-    place, (size, *values) = graph.at_greatest(graph.sizes, graph.sizes, *arrays.values())
+    place, (size, *values) = graph.at_greatest(scores, graph.sizes, *arrays.values())
     if not _may_form_patterns(state, size):
         return
     constants = {**environment.constants, **dict(zip(arrays, values, strict=True)), "t": state.t}

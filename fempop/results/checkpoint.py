@@ -13,7 +13,7 @@ from fempop.parallel import on_root, reduce, together
 from fempop.results.recorder import Recorder
 from fempop.scenario.merge import PATH_KEYS
 from fempop.scenario.specification import plain
-from fempop.storage.frames import read_frame
+from fempop.storage.frames import Frame, read_frame
 
 FORMAT = 1
 NAME = "checkpoint.vtu"
@@ -58,20 +58,26 @@ def identity(recorder: Recorder) -> dict[str, Any]:
         values = equations.environment.arrays[name] * pattern[sites.dofs]
         sums[f"{name.removeprefix('data ')} (its data)"] = sites.weights @ values
     known |= dict(zip(sums, reduce(space.comm, list(sums.values())).tolist(), strict=True))
+    if level := problem.spec.table.table("time").number("extinction", 0):
+        known["time.extinction"] = level
+    if problem.settings.accuracy is not None:
+        known["solver.accuracy (whether it is given)"] = True
     return known | {f"terms for {s.name}": s.signature for s in equations.species if s.signature}
 
 
 def save(recorder: Recorder, t: float, x: Owned, notes: Mapping[str, Any]) -> None:
     history = recorder.flush(durable=True)
     notes = {"format": FORMAT, "frames": recorder.times, "history": history, **notes}
+    notes |= {"fingerprint": recorder.writer.fingerprint, "arrival": recorder.arrival.memory()}
     equations = recorder.problem.equations
     values = dict(zip(equations.names, equations.space.numbering.spread(x), strict=True))
-    values |= {f"arrival:{name}": times for name, times in recorder.arrival_times().items()}
+    values |= {f"arrival:{name}": times for name, times in recorder.arrival.local_times().items()}
     recorder.writer.write(recorder.path / NAME, t, values, notes)
 
 
-def restore(recorder: Recorder, expected: Mapping[str, Any]) -> Checkpoint:
-    path, equations = recorder.path / NAME, recorder.problem.equations
+def read(recorder: Recorder, expected: Mapping[str, Any]) -> Frame:
+    """The checkpoint, if it is one of the run with this identity."""
+    path = recorder.path / NAME
     frame = on_root(recorder.comm, lambda: read_frame(path))
     notes = frame.notes
     if notes.get("format") != FORMAT:
@@ -89,6 +95,18 @@ def restore(recorder: Recorder, expected: Mapping[str, Any]) -> Checkpoint:
             f"{path}: cannot resume, because this has changed: {', '.join(changed)}. Put it back, "
             f'or start a new run from this state with initial = "{recorder.path}".'
         )
+    return frame
+
+
+def restore(recorder: Recorder, frame: Frame) -> Checkpoint:
+    """The recorder must be on the checkpoint's mesh."""
+    notes, equations = frame.notes, recorder.problem.equations
+    if notes.get("fingerprint", recorder.writer.fingerprint) != recorder.writer.fingerprint:
+        raise InputError(
+            f"{frame.path}: its mesh could not be made again, as can happen with another Gmsh. "
+            f'Start a new run from this state with initial = "{recorder.path}".'
+        )
+    recorder.arrival.restore(notes.get("arrival", {}))
     places = recorder.writer.places[equations.space.numbering.owned]
     with together(recorder.comm):
         history = recorder.path / "history.csv"

@@ -42,9 +42,17 @@ class Equilibrium(TypedDict):
     domain_modes: NotRequired[list[dict[str, float]]]
 
 
+class Accuracy(TypedDict):
+    asked: float
+    reached: float | None
+    cells: list[int]
+    meshes: int
+
+
 class Findings(TypedDict, total=False):
     error: str
     seconds: float
+    accuracy: Accuracy
     convergence: dict[str, object]
     # run and steady
     time: float

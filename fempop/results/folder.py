@@ -36,7 +36,7 @@ _OURS = (
     *("final.png", "snapshots.png", "totals.png", "spacetime.png", "animation.mp4", "modes.png"),
     *("spectrum.png", "dispersion.png", "phase_plane.png", "bifurcation.png", "folds.png"),
     *("threshold.png", "sweep.png", "domain.png", "exported.msh", "exported.vtu"),
-    *("arrival.vtu", "arrival.png", "regions.npz"),
+    *("arrival.vtu", "arrival.png", "regions.npz", "mesh.png"),
 )
 
 

@@ -11,7 +11,7 @@ from fempop.domain.arrays import measures
 from fempop.domain.maps import geography
 from fempop.domain.maps.pixels import in_boxes
 from fempop.errors import InputError
-from fempop.storage.reader import StoredResult
+from fempop.storage.reader import StoredResult, arrival_frame
 
 _DEFAULT_PIXELS, _MOST_PIXELS = 16e6, 400e6
 
@@ -26,9 +26,12 @@ def export(
     if arrival and time is not None:
         raise InputError("time: arrival times are of the whole run. Leave it out.")
     names = result.summary.get("arrival", result.species) if arrival else result.species
-    values = {n: result.arrival(n) if arrival else result.values(n, time) for n in names}
+    frames = {
+        name: arrival_frame(result, name) if arrival else result.frame(time) for name in names
+    }
+    values, frame = {name: frames[name][name] for name in names}, next(iter(frames.values()))
     systems = domain["crs"], domain.get("source_crs")
-    write_geotiff(path, result.points, result.cells, values, *systems, resolution)
+    write_geotiff(path, frame.points, frame.cells, values, *systems, resolution)
 
 
 def write_geotiff(

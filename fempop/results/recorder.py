@@ -36,7 +36,7 @@ class Recorder:
         self._prepare(problem)
         # Only a run has a time at which a species arrives.
         levels = problem.spec.table.table("arrival") if command == "run" else Table({})
-        self.arrival = Arrival(problem.equations, levels)
+        self.arrival = Arrival(problem, levels)
         self.times: list[float] = []
         self.notices = list(problem.notices)
         self.warnings: list[str] = []
@@ -55,6 +55,7 @@ class Recorder:
         if problem is not self.problem:
             self.writer.close()
             self._prepare(problem)
+            self.arrival.move_to(problem)
 
     def begin(self, times: list[float] | None = None, history_size: int = 0) -> None:
         """Start the files; or go back to the `times` and the history that a checkpoint knew."""
@@ -96,11 +97,6 @@ class Recorder:
         if len(self.times) < 200 or self.comm.bcast(time.monotonic() > self._flushed + 2):
             self.flush()
 
-    def arrival_times(self) -> dict[str, NDArray]:
-        """In the local layout."""
-        spread = self.problem.space.numbering.spread
-        return {name: spread(times[None])[0] for name, times in self.arrival.times.items()}
-
     def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         on_root(self.comm, lambda: write_csv(self.path / name, rows))
 
@@ -122,6 +118,22 @@ class Recorder:
         self._flushed = time.monotonic()
         return self.comm.bcast(size)
 
+    def describe(
+        self, state: tuple[float, Owned] | None, per_species: Mapping[str, NDArray] | None
+    ) -> dict[str, Any]:
+        """The summary's `species` and `fields`."""
+        if state is None:
+            return {}
+        fields = self.statistics.describe(self.problem.outputs(*state))
+        species = {name: fields.pop(name) for name in self._species}
+        for key, values in (per_species or {}).items():
+            for name, value in zip(self._species, values, strict=True):
+                species[name][key] = float(value)
+        for name, size in zip(self._species, self.arrival.occupied(state[1]), strict=True):
+            if name in self.arrival.levels:
+                species[name]["occupied"] = float(size)
+        return {"species": species, "fields": with_values(fields, self.problem.model)}
+
     def summarise(
         self,
         status: str,
@@ -131,19 +143,12 @@ class Recorder:
     ) -> dict[str, Any]:
         summary: dict[str, Any] = {"format": FORMAT, "status": status, **self._heading, **findings}
         summary["domain"] = self.statistics.domain()
-        if state is not None:
-            described = self.statistics.describe(self.problem.outputs(*state))
-            summary["species"] = {name: described.pop(name) for name in self._species}
-            summary["fields"] = with_values(described, self.problem.model)
-            for key, values in (per_species or {}).items():
-                for name, value in zip(self._species, values, strict=True):
-                    summary["species"][name][key] = float(value)
-            if self.arrival.levels:
-                self.writer.write(self.path / arrival.NAME, state[0], self.arrival_times())
-                summary["arrival"] = self.arrival.levels
-                for name, size in zip(self._species, self.arrival.occupied(state[1]), strict=True):
-                    if name in self.arrival.levels:
-                        summary["species"][name]["occupied"] = float(size)
+        if self.problem.adaptive is not None:
+            summary["domain"]["adaptive"] = True
+        summary |= self.describe(state, per_species)
+        if state is not None and self.arrival.levels:
+            self.arrival.write(self.writer, self.path / arrival.NAME, state[0])
+            summary["arrival"] = self.arrival.levels
         summary |= {"notices": self.notices, "warnings": self.warnings}
         summary |= {"ranks": self.comm.size, "versions": versions()}
         with together(self.comm):

@@ -44,6 +44,11 @@ def _heading(summary: Summary) -> Iterator[str]:
         ranks = summary.get("ranks", 1)
         facts.append(f"{summary['seconds']:.1f} s on {ranks} rank{'s' * (ranks > 1)}")
     yield f"{summary.get('name', summary['command'])}: {', '.join(facts)}"
+    if (accuracy := summary.get("accuracy")) and accuracy["reached"] is not None:
+        yield (
+            f"Estimated error: {accuracy['reached']:.2g}, where {accuracy['asked']:g} was allowed; "
+            f"{len(accuracy['cells'])} solves, with up to {accuracy['cells'][-1]:,} cells."
+        )
     if "error" in summary:
         yield f"Failed: {summary['error']}"
     if count := len(summary.get("warnings", ())):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.numbering import star_forest
 from fempop.discretisation.space import Space
+from fempop.domain.arrays import signed_measures
 from fempop.parallel import gather_rows, together
 from fempop.storage.frames import write_frame
 
@@ -24,11 +25,7 @@ class FrameWriter:
         index_map = space.functions.dofmap.index_map
         self._size = size = index_map.size_local
         everywhere = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        inputs = np.zeros(space.local_size, dtype=np.int64)  # tells apart nodes at one place
-        geometry, corners = space.mesh.geometry, space.dimension + 1
-        inputs[space.functions.dofmap.list[:, :corners]] = geometry.input_global_indices[
-            geometry.dofmaps[0]
-        ]
+        inputs, corners = space.input_nodes, space.dimension + 1  # to tell apart nodes at one place
         bins = np.floor(space.unit_points()[:size, : space.dimension] * 2.0**30 + 0.3183)
         cells = everywhere[space.cell_dofs][:, space.linear_cells()].reshape(-1, corners)
         mine = (space.points[:size], bins.astype(np.int64), inputs[:size], cells.astype(np.int64))
@@ -37,7 +34,7 @@ class FrameWriter:
         places, self.fingerprint = None, ""
         if parts:
             points, bins, inputs, cells = parts
-            order = np.lexsort([inputs, *bins.T[::-1]])
+            order = _sorted(np.column_stack([bins, inputs]))
             place = np.empty(len(order), dtype=np.int32)
             place[order] = np.arange(len(order))
             self.points, self.cells = points[order], _in_order(points[order], place[cells])
@@ -93,8 +90,19 @@ class FrameWriter:
 def _in_order(points: NDArray, cells: NDArray) -> NDArray[np.int32]:
     """The cells sorted, and all turned the positive way."""
     cells = np.sort(cells, axis=1)
-    cells = cells[np.lexsort(cells.T[::-1])]
+    cells = cells[_sorted(cells)]
     corners = points[:, : cells.shape[1] - 1][cells]
-    turned = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    turned = signed_measures(corners) < 0
     cells[turned, :2] = cells[turned, 1::-1]
     return cells
+
+
+def _sorted(rows: NDArray) -> NDArray:
+    """The order of rows of numbers below 2³¹, by their first column, then their second, and so
+    on."""
+    columns = np.ascontiguousarray(rows.T, dtype=np.int64)
+    pairs = [
+        columns[n] << 31 | columns[min(n + 1, len(columns) - 1)] for n in range(0, len(columns), 2)
+    ]
+    order = np.argsort(pairs[0])
+    return order if np.diff(pairs[0][order]).all() else np.lexsort(pairs[::-1])

@@ -10,8 +10,20 @@ import numpy as np
 from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table, is_list
 
-_TIME_KEYS = ("end", "every", "outputs", "rtol", "atol", "max_step", "until_steady", "checkpoint")
+_TIME_KEYS = (
+    "end",
+    "every",
+    "outputs",
+    "rtol",
+    "atol",
+    "max_step",
+    "until_steady",
+    "checkpoint",
+    "extinction",
+)
 RTOL = 1e-4
+_BEST_ACCURACY, _WORST_ACCURACY = 1e-8, 0.2
+"""Beyond these, an estimate of the error would be round-off, or would mean nothing."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,7 @@ class Settings:
     preconditioner: str = "auto"
     max_steps: int | None = None
     petsc: Mapping[str, Any] = field(default_factory=dict)
+    accuracy: float | None = None
 
 
 @dataclass(frozen=True)
@@ -41,9 +54,13 @@ class Schedule:
 def read_settings(scenario: Table) -> Settings:
     time, solver = scenario.table("time"), scenario.table("solver")
     time.allow(_TIME_KEYS)
-    solver.allow(["degree", "preconditioner", "max_steps", "petsc"])
+    solver.allow(["accuracy", "degree", "preconditioner", "max_steps", "petsc"])
     if (degree := solver.integer("degree", 1, least=1)) > 3:
         raise solver.error("degree", f"must be 1, 2 or 3, but is {degree}.")
+    accuracy = solver.number("accuracy", None, least=_BEST_ACCURACY)
+    if accuracy is not None and accuracy > _WORST_ACCURACY:
+        cure = f"It is a share, such as 0.01 for 1%, and at most {_WORST_ACCURACY}."
+        raise solver.error("accuracy", f"is {accuracy:g}. {cure}")
     petsc = solver.table("petsc")
     options = {key.lstrip("-"): key for key in petsc}
 
@@ -70,6 +87,7 @@ def read_settings(scenario: Table) -> Settings:
             "preconditioner", "auto", ("auto", "coupled", "split", "multigrid")
         ),
         max_steps=max_steps,
+        accuracy=accuracy,
         petsc={name: petsc.get(key) for name, key in options.items()},
     )
 

@@ -19,6 +19,8 @@ _FIELD_NOISE = 1e-10
 """The share of a field's size that its solve leaves uncertain."""
 _ABSENT = 1e-30
 """A species below this share of the most common one has no size of its own to be measured in."""
+_POWER_STEPS, _LEAST_GAIN = 5, 0.1
+"""A few steps single out the stiffest nodes, and the shift keeps all weights well above zero."""
 
 
 def largest(comm: MPI.Comm, rows: NDArray) -> NDArray[np.float64]:
@@ -61,13 +63,39 @@ class FieldScales:
         return sizes[:, None]
 
 
-def natural_units(equations: Equations, x: Owned) -> NDArray[np.float64]:
+def natural_units(equations: Equations, x: Owned, t: float = 0.0) -> NDArray[np.float64]:
     """A column with the size of each unknown in this state; for an absent species, a likely one."""
     sizes = largest(equations.comm, x[: equations.species_count])
     sizes[sizes <= _ABSENT * sizes.max()] = sizes.max() or 1
     fields = FieldScales(equations)
-    fields.update(0.0, x)
+    fields.update(t, x)
     return fields(sizes)
+
+
+def spectral_bound(equations: Equations, t: float, x: Owned) -> float:
+    """A bound on the eigenvalues that a few small cells sway far less than they do Gershgorin's.
+
+    His discs hold under any positive weights, and power iteration on |J| finds good ones.
+    """
+    space, count = equations.space, equations.species_count
+    blocks = [
+        (row, column, space.matrix(np.abs(values)) if rows is space.rows else np.abs(values))
+        for row, column, rows, _, values in equations.jacobian(t, x).blocks()
+        if row < count
+    ]
+    weights, bound = natural_units(equations, x, t) * np.ones(x.shape), np.inf
+    for _ in range(_POWER_STEPS):
+        local, sums = space.numbering.spread(weights), np.zeros((count, space.local_size))
+        for row, column, block in blocks:
+            sums[row] += block @ local[column] if block.ndim > 1 else block * local[column]
+        rates = space.numbering.collect(sums) * equations.free[:count] / space.node_volumes
+        rates /= weights[:count]
+        fastest = float(reduce(space.comm, rates.max(initial=0), MPI.MAX))
+        if not 0 < fastest < np.inf:
+            return fastest or TINY
+        weights[:count] *= _LEAST_GAIN + rates / fastest
+        bound = min(bound, fastest)
+    return bound
 
 
 def fastest_rate(equations: Equations, x: Owned, units: NDArray, among: NDArray) -> float:

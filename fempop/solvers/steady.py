@@ -58,10 +58,10 @@ class _Limits(Observer):
             )
 
 
-def settle(loop: TimeLoop) -> Owned:
+def settle(loop: TimeLoop, adapter: Observer | None = None) -> Owned:
     """Step until nothing moves. Species that are on their way out are then set to zero."""
     settling = Settling(loop)
-    loop.add(settling, _Limits(loop), Recurrence())
+    loop.add(*filter(None, [settling, Recurrence(), adapter, _Limits(loop)]))
     loop.run()
     x = loop.x.copy()
     x[np.flatnonzero(settling.gone)] = 0

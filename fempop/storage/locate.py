@@ -40,9 +40,14 @@ def interpolation(
     points: NDArray, cells: NDArray, targets: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Nodes and weights that interpolate linearly at each target, and whether it is outside."""
-    if points.shape[1] == 1:  # neighbours, where the links of patches may skip over others
-        order = np.argsort(points[:, 0])
-        chain = np.column_stack([order[:-1], order[1:]])
-        cells = chain if np.diff(points[order, 0]).min() > 0 else cells
+    if points.shape[1] == 1 and np.diff(x := np.sort(points[:, 0])).min() > 0:
+        # Between neighbours, where the links of patches may skip over others.
+        right = np.searchsorted(x, targets[:, 0]).clip(1, len(x) - 1)
+        shares = (targets[:, 0] - x[right - 1]) / (x[right] - x[right - 1])
+        nodes, inside = (
+            np.argsort(points[:, 0])[np.column_stack([right - 1, right])],
+            shares.clip(0, 1),
+        )
+        return nodes, np.column_stack([1 - inside, inside]), np.abs(shares - inside) > NEAR
     found, weights, gaps = locate(points, cells, targets)
     return cells[found], weights, gaps > NEAR

@@ -76,15 +76,42 @@ class StoredResult:
             )
         return read_frame(self.directory / frame_name(index))
 
-    @functools.cached_property
+    @property
     def points(self) -> NDArray[np.float64]:
-        """The nodes, with one column for each axis, sorted by x, then y, then z."""
-        return self.frame().points[self._nodes, : self.summary["domain"]["dimension"]]
+        """The nodes, with one column for each axis, sorted by x, then y, then z.
 
-    @functools.cached_property
+        If the mesh adapts, they are those of the last frame; on a line, those of all the frames.
+        """
+        return self._mesh[0]
+
+    @property
     def cells(self) -> NDArray[np.int32]:
         """For each cell, the places of its corners among the `points`."""
-        return self.frame().cells
+        return self._mesh[1]
+
+    @functools.cached_property
+    def _mesh(self) -> tuple[NDArray, NDArray]:
+        last, dimension = self.frame(), self.summary["domain"]["dimension"]
+        points, cells = last.points[self._nodes, :dimension], last.cells
+        if dimension > 1 or not self._adapts:
+            return points, cells
+        x = np.unique(np.concatenate([self.frame(time).points[:, 0] for time in self.times]))
+        starts = np.searchsorted(points[:, 0], (x[:-1] + x[1:]) / 2) - 1
+        left = np.flatnonzero(np.isin(starts, cells.min(axis=1)))  # a line may have gaps
+        return x[:, None], np.column_stack([left, left + 1]).astype(np.int32)
+
+    @property
+    def _adapts(self) -> bool:
+        return bool(self.summary["domain"].get("adaptive"))
+
+    def _at_points(self, frame: Frame, name: str) -> NDArray[np.float64]:
+        if not self._adapts:
+            return frame[name][self._nodes]
+        own = frame.points[:, : self.points.shape[1]]
+        if np.array_equal(own, self.points):
+            return frame[name]
+        nodes, weights, _ = interpolation(own, frame.cells, self.points)
+        return np.where(weights > 0, frame[name][nodes] * weights, 0).sum(axis=1)
 
     @property
     def _nodes(self) -> slice:
@@ -118,7 +145,7 @@ class StoredResult:
         >>> print(result.values("u", 1).mean().round(2))
         0.37
         """
-        return self.frame(time)[name][self._nodes]
+        return self._at_points(self.frame(time), name)
 
     def __getitem__(self, name: str) -> NDArray[np.float64]:
         return self.values(name)
@@ -179,15 +206,21 @@ class StoredResult:
         >>> print(result.probe("u", [0.3]).round(2))
         [1.   0.37 0.14]
         """
-        target, frame = np.atleast_2d(np.asarray(point, dtype=float)), self.frame()
-        if target.shape != (1, self.points.shape[1]):
-            raise InputError(f"a point in this domain has {self.points.shape[1]} coordinates.")
-        (nodes,), (weights,), (outside,) = interpolation(
-            frame.points[:, : target.size], frame.cells, target
+        target, dimension = (
+            np.atleast_2d(np.asarray(point, dtype=float)),
+            self.summary["domain"]["dimension"],
         )
-        if outside:
-            raise InputError(f"the point {target[0].tolist()} is outside the domain.")
-        return np.array([self.frame(time)[name][nodes] @ weights for time in self.times])
+        if target.shape != (1, dimension):
+            raise InputError(f"a point in this domain has {dimension} coordinates.")
+        values, place = [], None
+        for frame in map(self.frame, self.times if len(self.times) else [None]):
+            if place is None or self._adapts:
+                place = interpolation(frame.points[:, :dimension], frame.cells, target)
+            (nodes,), (weights,), (outside,) = place
+            if outside:
+                raise InputError(f"the point {target[0].tolist()} is outside the domain.")
+            values.append(frame[name][nodes] @ weights)
+        return np.array(values)
 
     def mode(self, name: str, number: int = 1) -> NDArray:
         """Read the shape of a disturbance that `stability` found.
@@ -243,10 +276,7 @@ class StoredResult:
         >>> print(fempop.run(scenario).arrival("u")[0].round(2))  # ln 2
         0.69
         """
-        if name not in self.summary.get("arrival", ()):
-            cure = f"Run it again with arrival.{name} = DENSITY."
-            raise InputError(f"{self.directory}: has no arrival times of {name}. {cure}")
-        return read_frame(self.directory / "arrival.vtu")[name][self._nodes]
+        return self._at_points(arrival_frame(self, name), name)
 
     def grid(self, time: float | None = None) -> pyvista.UnstructuredGrid:
         """Open one stored state in PyVista.
@@ -319,6 +349,14 @@ def read_summary(directory: str | os.PathLike) -> dict[str, Any]:
     if newer:
         raise InputError(f"{path}: is from a later fempop. Upgrade fempop to read it.")
     return summary
+
+
+def arrival_frame(result: StoredResult, name: str) -> Frame:
+    """The times of arrival, on their own mesh. `name` is a species that must be among them."""
+    if name not in result.summary.get("arrival", ()):
+        cure = f"Run it again with arrival.{name} = DENSITY."
+        raise InputError(f"{result.directory}: has no arrival times of {name}. {cure}")
+    return read_frame(result.directory / "arrival.vtu")
 
 
 def open_stored(directory: str | os.PathLike) -> StoredResult:

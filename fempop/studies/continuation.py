@@ -108,7 +108,7 @@ def continuation(
         problem = problem.changed(
             {f"parameters.{n}": problem.spec.table.constants[n] for n in ends}
         )
-        x = state_at(problem, at, session.options)
+        _, x = state_at(session, problem, at)
         for changed, values in ends.items():
             _check_range(problem, changed, values, x)
         session.begin()

@@ -1,14 +1,13 @@
 """Estimates a result's errors by solving again on a finer mesh, with a tighter tolerance."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.expressions.operations import NOISE
 from fempop.problem import as_problem
 from fempop.result import Result, release
 
-_ESTIMATED = ("species", "fields", "eigenvalues", "invasion_rates", "threshold")
+ESTIMATED = ("species", "fields", "eigenvalues", "invasion_rates", "threshold")
 
 
 def estimate_errors(
@@ -23,10 +22,10 @@ def estimate_errors(
 
     If the mesh leaves the model `unresolved`, errors do not yet fall at any order, and are None.
     """
-    keys = [key for key in _ESTIMATED if key in summary]
+    numbers = {key: summary[key] for key in ESTIMATED if key in summary}
     if unresolved:
-        return {"cells": None, **{key: _gap(summary[key], summary[key], None) for key in keys}}
-    if any(name.startswith(NOISE) and " " in name for name in problem.equations.environment.arrays):
+        return {"cells": None, **combined([numbers], lambda _: None)}
+    if problem.equations.environment.is_noisy:
         notice("A finer mesh draws other noise, so these errors include the effect of the draw.")
     finer = again(as_problem(problem.changed(_refinement(problem))), progress=progress)
     release(finer)
@@ -35,7 +34,10 @@ def estimate_errors(
         finer.summary["domain"]["cells"],
         4 / 3 if problem.space.has_geometry else 10 / 9,
     )
-    return {"cells": cells, **{key: _gap(summary[key], finer.summary[key], factor) for key in keys}}
+    return {
+        "cells": cells,
+        **combined([finer.summary, numbers], lambda v: factor * abs(v[0] - v[1])),
+    }
 
 
 def _refinement(problem: DiscreteProblem) -> dict[str, object]:
@@ -48,10 +50,12 @@ def _refinement(problem: DiscreteProblem) -> dict[str, object]:
     return changes
 
 
-def _gap(coarse: Any, fine: Any, factor: float | None) -> Any:
-    if isinstance(coarse, Mapping):
-        shared = [key for key in coarse if key in fine and key != "limited_mass"]
-        return {key: _gap(coarse[key], fine[key], factor) for key in shared}
-    if isinstance(coarse, list):
-        return [_gap(a, b, factor) for a, b in zip(coarse, fine, strict=False)]
-    return None if coarse is None or fine is None or factor is None else factor * abs(coarse - fine)
+def combined(parts: Sequence[Any], combine: Callable[[list[float]], float | None]) -> Any:
+    """In the layout of the last of these parts of summaries, each number's values combined."""
+    last = parts[-1]
+    if isinstance(last, Mapping):
+        keys = [key for key in last if key != "limited_mass" and all(key in p for p in parts)]
+        return {key: combined([part[key] for part in parts], combine) for key in keys}
+    if isinstance(last, list | tuple):
+        return [combined(values, combine) for values in zip(*parts, strict=False)]
+    return None if None in parts else combine(list(parts))

@@ -4,12 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fempop.adaptation.first_mesh import first_mesh
+from fempop.adaptation.tails import TailLevels
+from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError, suggest
 from fempop.scenario.specification import Specification
-from fempop.solvers.options import Options
+from fempop.studies.session import Session
 from fempop.studies.steady import require_autonomous, steady_state
 
 PLACES = ("steady", "initial", "zero")
@@ -34,12 +36,22 @@ def without(problem: DiscreteProblem, invader: str | None) -> DiscreteProblem:
     return problem.changed({"initial": {**initial, invader: 0}})
 
 
-def state_at(problem: DiscreteProblem, at: str, options: Options) -> NDArray[np.float64]:
+def prepared(session: Session, problem: DiscreteProblem, at: str) -> DiscreteProblem:
+    """The problem on the mesh that its data need, if an accuracy is asked and no run will adapt
+    it."""
+    if problem.plan is None or at == "steady":
+        return problem
+    tails = TailLevels(np.zeros(problem.equations.species_count), 0.0)
+    return first_mesh(problem, tails if at == "initial" else None)
+
+
+def state_at(session: Session, problem: DiscreteProblem, at: str) -> tuple[DiscreteProblem, Owned]:
+    """The state, and the problem on whose mesh it is."""
     if at == "steady":
-        return steady_state(problem, options)
+        return steady_state(session, problem)
     if at == "initial":
-        return problem.initial_state()
-    return problem.completed(0.0, np.zeros(problem.equations.shape))
+        return problem, problem.initial_state()
+    return problem, problem.completed(0.0, np.zeros(problem.equations.shape))
 
 
 def parameter_key(spec: Specification, parameter: str) -> str:

@@ -1,4 +1,5 @@
-"""Signs, in a finished integration, that its answer should be read with care."""
+"""What studies that step in time share: their adaptive mesh, and the signs of trouble at the
+end."""
 
 from collections.abc import Iterator
 
@@ -6,9 +7,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fempop.adaptation.adapter import Adapter
+from fempop.adaptation.first_mesh import first_mesh
+from fempop.adaptation.tails import TailLevels
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.parallel import reduce
 from fempop.solvers.stepping.control import EXTINCT
 from fempop.solvers.stepping.loop import TimeLoop
+from fempop.studies.evidence import DECLINED, THIN_REGION
 from fempop.studies.session import Session
 
 _CLIPPED = 1e-3
@@ -19,6 +25,39 @@ _NEGATIVE = 1e-2
 """A share of the maximum. Higher degrees undershoot by less where the mesh resolves the state."""
 _UNKEPT_GROWTH = 3
 """The e-foldings after which the solver's error in a tail has grown to the tolerance."""
+
+
+def adapter_for(
+    session: Session, problem: DiscreteProblem, end: float
+) -> tuple[DiscreteProblem, Adapter | None]:
+    """The problem on its first mesh, and the observer that adapts that, if it is to be adapted."""
+    if problem.plan is None or not problem.can_adapt:
+        return problem, None
+    tails = TailLevels(session.tail_rates, end)
+    return first_mesh(problem, tails), Adapter(tails)
+
+
+def note_evidence(session: Session, loop: TimeLoop, adapter: Adapter | None) -> None:
+    """Leave the last totals, and the cost of the meshes, for the judging of accuracy."""
+    evidence, described = session.evidence, session.describe()["species"]
+    statistics = session.recorder.statistics
+    for (name, entry), greatest in zip(
+        described.items(), loop.limiter.greatest_totals, strict=True
+    ):
+        least = DECLINED * float(greatest)
+        evidence.quantities[f"the total of {name}"] = (entry["total"], least)
+        for region, measure in zip(statistics.regions, statistics.measures.tolist(), strict=True):
+            scale = max(
+                THIN_REGION * entry["max"] * measure, least * measure / loop.problem.space.measure
+            )
+            evidence.quantities[f"the total of {name} in {region}"] = (
+                entry["regions"][region]["total"],
+                scale,
+            )
+    if adapter is not None:
+        session.tail_rates = adapter.tails.rates
+        evidence.most_cells, evidence.meshes = adapter.most_cells, adapter.meshes
+        evidence.was_capped = adapter.was_capped
 
 
 def report_integration(session: Session, loop: TimeLoop, transient: bool) -> None:

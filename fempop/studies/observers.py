@@ -2,12 +2,13 @@
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from fempop.errors import SolverError
 from fempop.results.recorder import Recorder
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
+from fempop.studies.evidence import DECLINED, Evidence
 from fempop.studies.progress import Progress
 
 _SAME_TIME = 1e-12
@@ -20,7 +21,9 @@ class History(Observer):
         self._recorder = recorder
 
     def start(self, loop: TimeLoop) -> None:
-        self._recorder.move_to(loop.problem)
+        if loop.problem is not self._recorder.problem:
+            self._recorder.move_to(loop.problem)
+            self._recorder.arrival.observe(loop.t, loop.x)
 
     def observe(self, loop: TimeLoop) -> None:
         self._recorder.step(loop.steps, loop.t, loop.x)
@@ -56,3 +59,17 @@ class ShowProgress(Observer):
 
     def observe(self, loop: TimeLoop) -> None:
         self._progress.update(loop.t, f"t = {loop.t:.4g}")
+
+
+class Totals(Observer):
+    """Notes each species' total at these times, as the quantities whose accuracy is judged."""
+
+    def __init__(self, evidence: Evidence, times: Collection[float]) -> None:
+        self._evidence, self._times = evidence, set(times)
+
+    def observe(self, loop: TimeLoop) -> None:
+        if loop.t in self._times and not loop.is_finished:
+            totals = zip(loop.limiter.totals, loop.limiter.greatest_totals, strict=True)
+            for name, (total, greatest) in zip(loop.equations.names, totals, strict=False):
+                label = f"the total of {name} at t = {loop.t:.10g}"
+                self._evidence.quantities[label] = (float(total), DECLINED * float(greatest))

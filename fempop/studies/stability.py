@@ -19,9 +19,11 @@ from fempop.resolution.checks import StateCheck
 from fempop.result import Result
 from fempop.solvers.eigen.spectrum import Rightmost
 from fempop.solvers.scales import largest
-from fempop.studies.examine import check_request, state_at, without
+from fempop.studies.accuracy import conduct
+from fempop.studies.evidence import NEAR_ZERO
+from fempop.studies.examine import check_request, prepared, state_at, without
 from fempop.studies.session import Output, Session
-from fempop.studies.steady import reach_steady_state, start
+from fempop.studies.steady import reach_steady_state
 
 
 def stability(
@@ -31,6 +33,7 @@ def stability(
     at: str = "steady",
     count: int = 5,
     invader: str | None = None,
+    accuracy: float | None = None,
     check_convergence: bool = False,
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -51,6 +54,9 @@ def stability(
         How many eigenvalues to find, from the one with the greatest growth rate down.
     invader : str, optional
         A species to leave out of that state, to ask whether it can invade.
+    accuracy : float, optional
+        The relative error allowed, such as 0.01. fempop then chooses the meshes and the time
+        tolerance, and estimates the errors. It is the same as the key `solver.accuracy`.
     check_convergence : bool
         Whether to solve again on a finer mesh, and so estimate the error of each number.
     overwrite : bool
@@ -84,45 +90,48 @@ def stability(
     """
     if not 1 <= count <= 500:
         raise InputError(f"count: must be from 1 to 500, but is {count}.")
-    with Session("stability", scenario, output, overwrite, comm, progress) as session:
-        problem = session.problem
-        check_request(problem, at, invader)
-        residents = without(problem, invader)
-        if at == "steady":
-            with contextlib.closing(start(residents, session.options)) as loop:
-                session.begin()
-                x, snes = reach_steady_state(session, loop)
-                snes.destroy()
-        else:
-            x = state_at(residents, at, session.options)
-            session.begin()
-            session.state = (0.0, x)
-            session.recorder.frame(0.0, x)
-        started = time.monotonic()
-        with contextlib.closing(Analyser(problem, session.options)) as analyser:
-            found = analyser.stability(x, count)
-            invasions = analyser.invasions(x, found.spectrum)
-        if invader is not None:
-            invasion_of(invader, invasions)
-        session.findings |= {
-            "invasion_rates": {name: each.leading.value.real for name, each in invasions.items()},
-            "at": at,
-            "eigenvalues": [[value.real, value.imag] for value in found.values[:count].tolist()],
-            "neutral": found.neutral[:count],
-            "verdict": found.verdict,
-        }
-        modes = [each.mode() for each in found.eigenvalues[:count]]
-        session.findings["eigenvalue_seconds"] = session.comm.bcast(time.monotonic() - started)
-        _write_modes(session, found.values, modes)
-        for text in found.doubts(count):
-            session.warn(text)
-        for name, invasion in invasions.items():
-            for text in doubts(invasion, f"the invasion rate of {name}"):
-                session.warn(text)
-        _question_steadiness(session, x, found)
-        _question_mesh(session, x, found, count, invasions, at)
+    with Session("stability", scenario, output, overwrite, comm, progress, accuracy) as session:
+        check_request(session.problem, at, invader)
+        conduct(session, functools.partial(_examine, at, count, invader))
         again = functools.partial(stability, at=at, count=count, invader=invader)
         return session.finish(again if check_convergence else None)
+
+
+def _examine(at: str, count: int, invader: str | None, session: Session) -> None:
+    residents = without(session.problem, invader)
+    if at == "steady":
+        x = reach_steady_state(session, residents)
+        session.free_solvers()
+    else:
+        residents, x = state_at(session, prepared(session, residents, at), at)
+        session.follow(residents)
+        session.begin()
+        session.state = (0.0, x)
+        session.recorder.frame(0.0, x)
+    problem = session.problem
+    started = time.monotonic()
+    with contextlib.closing(Analyser(problem, session.options)) as analyser:
+        found = analyser.stability(x, count)
+        invasions = analyser.invasions(x, found.spectrum)
+    if invader is not None:
+        invasion_of(invader, invasions)
+    session.findings |= {
+        "invasion_rates": {name: each.leading.value.real for name, each in invasions.items()},
+        "at": at,
+        "eigenvalues": [[value.real, value.imag] for value in found.values[:count].tolist()],
+        "neutral": found.neutral[:count],
+        "verdict": found.verdict,
+    }
+    modes = [each.mode() for each in found.eigenvalues[:count]]
+    session.findings["eigenvalue_seconds"] = session.comm.bcast(time.monotonic() - started)
+    _write_modes(session, found.values, modes)
+    for text in found.doubts(count):
+        session.warn(text)
+    for name, invasion in invasions.items():
+        for text in doubts(invasion, f"the invasion rate of {name}"):
+            session.warn(text)
+    _question_steadiness(session, x, found)
+    _question_mesh(session, x, found, count, invasions, at)
 
 
 def _write_modes(session: Session, values: NDArray, modes: list[NDArray]) -> None:
@@ -160,6 +169,20 @@ def _question_mesh(
     at: str,
 ) -> None:
     check = StateCheck(session.problem.equations, x)
+    if session.problem.plan is not None:
+        named = {
+            f"eigenvalue {n + 1}": found.eigenvalues[n] for n in found.non_neutral if n < count
+        }
+        named |= {f"the invasion rate of {n}": each.leading for n, each in invasions.items()}
+        for name, each in named.items():
+            least = max(NEAR_ZERO * check.transport_rate(each), each.blur)
+            session.evidence.quantities[name] = (each.value.real, max(least, abs(each.value)))
+            if each.value.imag:
+                session.evidence.quantities[f"the frequency of {name}"] = (
+                    abs(each.value.imag),
+                    abs(each.value),
+                )
+            session.evidence.add_mode(session.problem, x, each.mode)
     flaws = [] if at == "steady" else check.doubts()  # a steady state was checked when found
     # The leading eigenvalue decides, and the last one asked for has the finest mode.
     shown = [n for n in found.non_neutral if n < count] or found.non_neutral[:1]

@@ -5,18 +5,17 @@ import math
 
 from mpi4py import MPI
 
-from petsc4py import PETSc
-
+from fempop.adaptation.adapter import Adapter
 from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError
 from fempop.problem import ProblemLike
 from fempop.resolution.checks import RunCheck
 from fempop.result import Result
-from fempop.solvers.options import Options
 from fempop.solvers.steady import OutOfSteps, polish, settle, steady_residual
 from fempop.solvers.stepping.loop import TimeLoop
-from fempop.studies.integration import report_integration
+from fempop.studies.accuracy import conduct
+from fempop.studies.integration import adapter_for, note_evidence, report_integration
 from fempop.studies.observers import History, ShowProgress
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session
@@ -26,6 +25,7 @@ def steady(
     scenario: ProblemLike,
     output: Output = None,
     *,
+    accuracy: float | None = None,
     check_convergence: bool = False,
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -42,6 +42,9 @@ def steady(
         What to solve, or the file that describes it.
     output : str or path, optional
         The result folder. By default it is a temporary one, which lasts as long as the result.
+    accuracy : float, optional
+        The relative error allowed, such as 0.01. fempop then chooses the meshes and the time
+        tolerance, and estimates the errors. It is the same as the key `solver.accuracy`.
     check_convergence : bool
         Whether to solve again on a finer mesh, and so estimate the error of each number.
     overwrite : bool
@@ -69,12 +72,13 @@ def steady(
     >>> round(fempop.steady(scenario).summary["species"]["u"]["mean"], 6)
     3.0
     """
-    with Session("steady", scenario, output, overwrite, comm, progress) as session:
-        loop = start(session.problem, session.options)
-        session.begin()
-        _, snes = reach_steady_state(session, loop)
-        again = steady if check_convergence else None
-        return session.finish(again, ts=loop.stepper.implicit.ts, snes=snes, solver=loop)
+    with Session("steady", scenario, output, overwrite, comm, progress, accuracy) as session:
+        conduct(session, _solve)
+        return session.finish(steady if check_convergence else None)
+
+
+def _solve(session: Session) -> None:
+    reach_steady_state(session, session.problem)
 
 
 def require_autonomous(problem: DiscreteProblem) -> None:
@@ -86,24 +90,29 @@ def require_autonomous(problem: DiscreteProblem) -> None:
         )
 
 
-def start(problem: DiscreteProblem, options: Options) -> TimeLoop:
+def _start(session: Session, problem: DiscreteProblem) -> tuple[TimeLoop, Adapter | None]:
     require_autonomous(problem)
-    return TimeLoop(problem, options, 0.0, problem.initial_state(), math.inf)
+    problem, adapter = adapter_for(session, problem, math.inf)
+    return TimeLoop(problem, session.options, 0.0, problem.initial_state(), math.inf), adapter
 
 
-def reach_steady_state(session: Session, loop: TimeLoop) -> tuple[Owned, PETSc.SNES]:
+def reach_steady_state(session: Session, problem: DiscreteProblem) -> Owned:
     """Settle and polish, leaving the state, its history and its findings in the session."""
-    check, x = RunCheck(), None
+    (loop, adapter), check, x = _start(session, problem), RunCheck(), None
+    session.loop = loop
+    session.follow(loop.problem)
+    session.begin()
     session.recorder.step(0, loop.t, loop.x)
     with Progress(session.comm, session.progress, "steady") as progress:
         loop.add(History(session.recorder), check, ShowProgress(progress))
         try:
-            x, snes = polish(loop, settle(loop), session.options)
+            x, session.snes = polish(loop, settle(loop, adapter), session.options)
         except OutOfSteps:
             session.warn_of_mesh(check.doubts(loop, loop.x))  # a pattern can creep on a coarse mesh
             raise
         finally:
             last = loop.x if x is None else x
+            session.follow(loop.problem)
             session.state = (0.0, last)
             session.per_species["limited_mass"] = loop.limiter.added
             session.findings["residual"] = steady_residual(loop.equations, last)
@@ -111,12 +120,15 @@ def reach_steady_state(session: Session, loop: TimeLoop) -> tuple[Owned, PETSc.S
             session.recorder.frame(0.0, last)
     report_integration(session, loop, transient=False)
     session.warn_of_mesh(check.doubts(loop, x))
-    return x, snes
+    if problem.plan is not None:
+        note_evidence(session, loop, adapter)
+    return x
 
 
-def steady_state(problem: DiscreteProblem, options: Options) -> Owned:
-    """The same state, with nothing written."""
-    with contextlib.closing(start(problem, options)) as loop:
-        x, snes = polish(loop, settle(loop), options)
+def steady_state(session: Session, problem: DiscreteProblem) -> tuple[DiscreteProblem, Owned]:
+    """The same state, with the problem on whose mesh it is, and with nothing written."""
+    loop, adapter = _start(session, problem)
+    with contextlib.closing(loop):
+        x, snes = polish(loop, settle(loop, adapter), session.options)
         snes.destroy()
-        return x
+        return loop.problem, x

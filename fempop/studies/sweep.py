@@ -12,11 +12,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fempop.discretisation.discrete import DiscreteProblem
 from fempop.domain.domain import Domain
 from fempop.errors import FempopError, InputError, Interrupted, SolverError, silenced, suggest
 from fempop.parallel import on_root, together
-from fempop.problem import Problem, ProblemLike, as_problem
+from fempop.problem import Problem, ProblemLike
 from fempop.result import Result, release
 from fempop.results import checkpoint
 from fempop.results.folder import Folder
@@ -28,7 +27,7 @@ from fempop.storage.files import write_csv, write_json, write_text
 from fempop.storage.reader import FORMAT
 from fempop.studies.progress import Progress
 from fempop.studies.run import run
-from fempop.studies.session import Output, check_resume
+from fempop.studies.session import Output, check_resume, first_problem
 from fempop.studies.stability import stability
 from fempop.studies.steady import steady
 from fempop.studies.stopping import Stopper
@@ -52,6 +51,7 @@ def sweep(
     *,
     vary: Mapping[str, Iterable[Any]],
     study: str = "run",
+    accuracy: float | None = None,
     ranks_per_case: int = 1,
     keep: bool = False,
     overwrite: bool = False,
@@ -73,6 +73,9 @@ def sweep(
         Lists of values by their dotted keys. There is a case for every combination.
     study : {'run', 'steady', 'stability', 'threshold'}
         What to do in each case.
+    accuracy : float, optional
+        The relative error allowed in each case, such as 0.01. fempop then chooses the meshes and
+        the time tolerance, and estimates the errors. It is the same as the key `solver.accuracy`.
     ranks_per_case : int
         How many ranks work together on a case.
     keep : bool
@@ -114,8 +117,9 @@ def sweep(
     if isinstance(scenario, Problem):
         raise InputError("a sweep builds a problem for each case, so it needs a scenario.")
     check_resume(resume, output, overwrite)
+    asked = {} if accuracy is None else {"solver.accuracy": accuracy}
     with together(comm):
-        cases = _Cases(specification_of(scenario), vary, study, arguments, keep)
+        cases = _Cases(specification_of(scenario).changed(asked), vary, study, arguments, keep)
     folder = Folder(comm, output, replace=overwrite or resume)
     queue = TaskQueue(comm, folder.path, ranks_per_case)
     cases.try_some(comm)
@@ -216,7 +220,7 @@ class _Cases:
         errors = []
         for case in sorted({0, len(self.values) // 2, len(self.values) - 1}):
             try:
-                DiscreteProblem(self._spec(case), comm=comm)
+                first_problem(self._spec(case), comm)
                 return
             except InputError as error:
                 errors.append(error)
@@ -251,8 +255,8 @@ class _Cases:
         group, path = queue.group, queue.folder / f"{case:06d}"
         try:
             spec = self._spec(case)
-            geometry = spec.geometry()
-            problem = DiscreteProblem(spec, comm=group, domain=self._domains.get(geometry))
+            geometry = f"{spec.geometry()} {spec.get('solver.accuracy') is None}"
+            problem = first_problem(spec, group, self._domains.get(geometry))
             if problem.comm.size != group.size:
                 raise InputError("domain.mesh: must be on as many ranks as each case has.")
             self._domains[geometry] = problem.domain
@@ -263,7 +267,7 @@ class _Cases:
                 resume = on_root(group, (path / checkpoint.NAME).exists)
                 arguments = {"resume": resume, "overwrite": not resume, "wall_time": seconds}
             with silenced():
-                result = self._study(as_problem(problem), path, progress="none", **arguments)
+                result = self._study(problem, path, progress="none", **arguments)
             row = {"status": "ok", **on_root(group, lambda: _measures(result))}
             release(result)
         except (InputError, SolverError) as error:
@@ -306,6 +310,10 @@ def _measures(result: Result) -> dict[str, Any]:
             for region, part in entry.get("regions", {}).items()
         }
         row |= {f"{name}:probe:{probe}": value for probe, value in entry.get("probes", {}).items()}
+    if "accuracy" in summary:
+        row["estimated_error"] = summary["accuracy"]["reached"]
+    fields = summary.get("fields", {}).items()
+    row |= {f"{name}:value": entry["value"] for name, entry in fields if "value" in entry}
     row["warned"] = int(bool(summary["warnings"]))
     return row | {key: " ".join(summary[key]) for key in ("warnings", "notices")}
 

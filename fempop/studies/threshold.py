@@ -8,12 +8,14 @@ from mpi4py import MPI
 from fempop.problem import ProblemLike
 from fempop.resolution.checks import StateCheck
 from fempop.result import Result
+from fempop.studies.accuracy import conduct
+from fempop.studies.evidence import NEAR_ZERO
 from fempop.studies.examine import check_bracket, check_request, parameter_key
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session
 from fempop.studies.threshold_search import Threshold, ThresholdSearch
 
-_NEAR_ZERO = 0.1
+_SMALL = 0.1
 """A threshold near zero is judged against this share of its bracket."""
 _SECANT = 1e-3
 """Growth's slope is taken from the nearest trial at least this share of the bracket away."""
@@ -27,6 +29,7 @@ def threshold(
     between: Sequence[float],
     at: str = "steady",
     invader: str | None = None,
+    accuracy: float | None = None,
     check_convergence: bool = False,
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -52,6 +55,9 @@ def threshold(
         themselves, or empty land.
     invader : str, optional
         A species to leave out of that state, to ask whether it can invade.
+    accuracy : float, optional
+        The relative error allowed, such as 0.01. fempop then chooses the meshes and the time
+        tolerance, and estimates the errors. It is the same as the key `solver.accuracy`.
     check_convergence : bool
         Whether to solve again on a finer mesh, and so estimate the error of each number.
     overwrite : bool
@@ -83,33 +89,53 @@ def threshold(
     9.87
     """
     ends = check_bracket(between)
-    with Session("threshold", scenario, output, overwrite, comm, progress) as session:
+    with Session("threshold", scenario, output, overwrite, comm, progress, accuracy) as session:
         check_request(session.problem, at, invader)
         key = parameter_key(session.problem.spec, parameter)
-        with Progress(session.comm, progress, "threshold") as bar:
-            search = ThresholdSearch(session, key, ends, at, invader, bar)
-            found = search.follow() if at == "steady" else search.bracket()
-        session.begin()
-        for text in found.doubts:
-            session.warn(text)
-        _question_mesh(session, found, search.growths, abs(ends[1] - ends[0]))
-        session.findings |= {
-            "parameter": parameter,
-            "at": at,
-            "threshold": found.value,
-            "below": found.below,
-            "above": found.above,
-        }
-        session.findings["invader"] = invader
-        if at == "steady":
-            session.findings["followed"] = search.followed
-        session.recorder.table(
-            "threshold.csv", [{"value": v, "growth": g} for v, g in sorted(search.growths.items())]
-        )
+        conduct(session, functools.partial(_search, parameter, key, ends, at, invader))
         again = functools.partial(
             threshold, parameter=parameter, between=between, at=at, invader=invader
         )
         return session.finish(again if check_convergence else None)
+
+
+def _search(
+    parameter: str,
+    key: str,
+    ends: tuple[float, float],
+    at: str,
+    invader: str | None,
+    session: Session,
+) -> None:
+    with Progress(session.comm, session.progress, "threshold") as bar:
+        search = ThresholdSearch(session, key, ends, at, invader, bar)
+        found = search.follow() if at == "steady" else search.bracket()
+    session.begin()
+    for text in found.doubts:
+        session.warn(text)
+    _question_mesh(session, found, search.growths, abs(ends[1] - ends[0]))
+    session.findings |= {
+        "parameter": parameter,
+        "at": at,
+        "threshold": found.value,
+        "below": found.below,
+        "above": found.above,
+    }
+    session.findings["invader"] = invader
+    if at == "steady":
+        session.findings["followed"] = search.followed
+    session.recorder.table(
+        "threshold.csv", [{"value": v, "growth": g} for v, g in sorted(search.growths.items())]
+    )
+    if session.problem.plan is not None:
+        evidence, trial = session.evidence, found.critical
+        evidence.quantities["the threshold"] = (found.value, NEAR_ZERO * abs(ends[1] - ends[0]))
+        evidence.add_mode(trial.problem, trial.x, trial.found.leading.mode)
+        evidence.add_mode(trial.problem, trial.x, lambda: trial.x)
+        evidence.most_cells = trial.problem.cell_count
+        evidence.was_capped = (
+            trial.problem.adaptive is not None and trial.problem.adaptive.is_capped
+        )
 
 
 def _question_mesh(
@@ -121,7 +147,7 @@ def _question_mesh(
     if others and not found.is_loss:
         other = min(others, key=lambda value: abs(value - trial.value))
         slope = (growths[other] - trial.growth) / (other - trial.value)
-        scale = abs(slope) * max(abs(found.value), _NEAR_ZERO * span)
+        scale = abs(slope) * max(abs(found.value), _SMALL * span)
     check = StateCheck(trial.problem.equations, trial.x)
     doubts = check.of_eigenvalue(trial.found.leading, "the threshold", scale=scale)
     session.warn_of_mesh([*doubts, *check.doubts()])

@@ -13,10 +13,10 @@ from fempop.analysis.stability import Analyser, invasion_of
 from fempop.analysis.transfer import transfer
 from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.errors import InputError, SolverError
+from fempop.errors import NoChange, SolverError
 from fempop.solvers.eigen.spectrum import Rightmost
 from fempop.solvers.scales import largest
-from fempop.studies.examine import state_at, without
+from fempop.studies.examine import prepared, state_at, without
 from fempop.studies.progress import Progress
 from fempop.studies.session import Session
 
@@ -59,7 +59,7 @@ class ThresholdSearch:
     ) -> None:
         self._session, self._key, self._ends = session, key, ends
         self._at, self._invader, self._bar = at, invader, bar
-        self._base = without(session.problem, invader)
+        self._base = prepared(session, without(session.problem, invader), at)
         self._extremes = [self._base.changed({key: end}) for end in ends]  # bad input shows now
         remeshed = self._extremes[0].domain is not self._extremes[1].domain
         # Each new mesh moves the answer by more than a finer search would gain.
@@ -87,7 +87,7 @@ class ThresholdSearch:
     def _afresh(self, value: float) -> Trial:
         known = dict(zip(self._ends, self._extremes, strict=True))
         problem = known.get(value) or self._base.changed({self._key: value})
-        x = state_at(problem, self._at, self._session.options)
+        problem, x = state_at(self._session, problem, self._at)
         with self._analyser(problem) as analyser:
             return self._judge(value, problem, x, analyser)
 
@@ -252,11 +252,11 @@ class ThresholdSearch:
                 return texts
         return []
 
-    def _no_change(self, trials: Sequence[Trial]) -> InputError:
+    def _no_change(self, trials: Sequence[Trial]) -> NoChange:
         facts = "; ".join(
             f"at {t.value:g}, {self._word(t.growth)} (growth rate {t.growth:.4g})" for t in trials
         )
-        return InputError(
+        return NoChange(
             f"between: nothing changes as {self._key} goes from {self._ends[0]:g} to "
             f"{self._ends[1]:g}: {facts}. Choose a bracket with one change in it."
             + "".join(f" {text}" for text in self._doubts(trials))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # cases run side by side
 
+from . import accuracy
 from .check import TIMEOUT, check
 from .prepare import CACHE, prepare
 from .verdict import broken_gates, tally
@@ -28,6 +29,7 @@ def _arguments():
     add("--workers", type=int, default=2, help="processes to run side by side")
     add("--timeout", type=float, default=TIMEOUT, help="seconds after which a case has failed")
     add("--output", type=Path, default=CACHE.parent / "cases.jsonl", help="gets a line per case")
+    add("--accuracy", type=float, help="ask for this accuracy, in place of giving a mesh")
     add("--show", action="store_true", help="print the scenarios and their answers, and stop")
     add("--prepare", action="store_true", help="compute the reference answers, and stop")
     return parser.parse_args()
@@ -55,7 +57,8 @@ def main():
     seeds, cases = [seed for group in arguments.seeds for seed in group], []
     with ProcessPoolExecutor(arguments.workers) as processes:
         for prepared in processes.map(prepare, seeds):
-            cases.append(prepared)
+            asked = arguments.accuracy
+            cases.append(accuracy.with_accuracy(prepared, asked) if asked else prepared)
             if len(cases) % 25 == 0:
                 print(f"Reference answers: {len(cases)} of {len(seeds)}", file=sys.stderr)
     if arguments.show:
@@ -71,9 +74,9 @@ def main():
             records.append(record)
             print(json.dumps(record), file=file, flush=True)
             print(_line(record), flush=True)
-    counts = tally(records)
+    counts = accuracy.tally(records, asked) if asked else tally(records)
     print(", ".join(f"{name} {count}" for name, count in counts.items()))
-    for gate in (broken := broken_gates(counts)):
+    for gate in (broken := (accuracy.broken_gates if asked else broken_gates)(counts)):
         print(f"Broken: {gate}.")
     return int(bool(broken))
 

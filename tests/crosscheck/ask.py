@@ -37,20 +37,24 @@ def ask(study, tables, arguments, samples, preconditioner=None, units=None, grow
         values = {"threshold": summary["threshold"]}
     reply = {"values": values, "warnings": summary.get("warnings") or []}
     if study != "threshold":
-        reply["peaks"] = {n: result.series(n).max() / units["density"] for n in result.species}
+        reply["peaks"] = {
+            n: max(result.frame(t)[n].max() for t in result.times) / units["density"]
+            for n in result.species
+        }
     if growth:
         reply["growth"] = _growth_of_mode(tables, result)
-    return reply | {"nodes": summary["domain"]["nodes"]}
+    return reply | {"nodes": summary["domain"]["nodes"], "accuracy": summary.get("accuracy")}
 
 
 def _densities(result, time, when, samples, units, tables):
-    points, found = result.points, {}
-    corners = points[result.cells]
+    frame, found = result.frame(time), {}
+    points, cells = frame.points[:, : result.summary["domain"]["dimension"]], frame.cells
+    corners = points[cells]
     sizes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     line = _transect(points, samples, tables["domain"]["shape"])
     for name in result.species:
-        values = result.values(name, time) / units["density"]
-        found[f"total of {name}{when}"] = sizes @ values[result.cells].mean(axis=1) / sizes.sum()
+        values = frame[name] / units["density"]
+        found[f"total of {name}{when}"] = sizes @ values[cells].mean(axis=1) / sizes.sum()
         found[f"profile of {name}{when}"] = _sample(points, values, line)
     return found
 

@@ -1,5 +1,6 @@
 """A quick sample of the cross-check. `make cross-check` runs the whole."""
 
+from crosscheck import accuracy
 from crosscheck.check import check
 from crosscheck.prepare import prepare
 from crosscheck.verdict import broken_gates, tally
@@ -13,3 +14,9 @@ def test_a_sample_passes_the_gates():
     records = list(check([prepare(seed) for seed in SEEDS]))
     suspects = [record for record in records if record["outcome"] != "right"]
     assert not broken_gates(tally(records)), suspects
+
+
+def test_a_sample_meets_an_accuracy():
+    cases = [accuracy.with_accuracy(prepare(seed), 0.01) for seed in (9, 14, 24, 69, 85)]
+    records = list(check(cases))
+    assert not accuracy.broken_gates(accuracy.tally(records, 0.01)), records

@@ -40,6 +40,7 @@ def judge(prepared, first, twin=None):
         "fine_enough": not failures and worst < FINE_ENOUGH,
         "resolution": case.resolution,
         "nodes": first.get("nodes"),
+        "accuracy": first.get("accuracy"),
         "twin": case.twin,
         "features": case.features,
         "warnings": warnings,

@@ -174,9 +174,8 @@ def test_a_turing_pattern_finer_than_the_mesh(size, warned):
     assert (np.ptp(result["u"]) < 0.1) == warned
     k = np.linspace(1, 40, 1000)[:, None, None]
     rates = np.linalg.eigvals([[0.8, 1], [-1.8, -1]] - k**2 * np.diag([1e-3, 0.02])).real.max(1)
-    named = [
-        float(re.findall(r"wavelength ([\d.]+)", text)[0]) for text in result.summary["warnings"]
-    ]
+    assert bool(result.summary["warnings"]) == warned
+    named = [*map(float, re.findall(r"wavelength ([\d.]+)", " ".join(result.summary["warnings"])))]
     assert named == pytest.approx([2 * np.pi / k.flat[rates.argmax()]] * warned, rel=0.05)
 
 

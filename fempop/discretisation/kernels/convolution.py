@@ -60,6 +60,8 @@ class Convolution:
         weigh = _line_weights if space.dimension == 1 else _plane_weights
         total, moment = _moments(kernel, constants, space.dimension)
         self.epsilon = moment / (2 * space.dimension)
+        self.blur = grid.excess_variance / (2 * self.epsilon) if self.epsilon else 0.0
+        """The share by which the grid's bound on memory widens its variance."""
         weights = weigh(kernel, constants, grid, self._padded)
         if _reaches(kernel, constants, grid) == [reach] * space.dimension:
             total = weights.sum()  # the whole kernel is here, so it can sum to 1 exactly

@@ -20,6 +20,8 @@ class Grid:
     periodic: tuple[bool, ...]
     too_coarse: bool
     """Whether the bound on memory made the grid coarser than the kernel and the mesh deserve."""
+    excess_variance: float
+    """What that bound adds to the variance of a kernel along an axis."""
 
     def sample(self, points: NDArray) -> scipy.sparse.csr_array:
         """The matrix that interpolates linearly from the grid to these points."""
@@ -81,11 +83,15 @@ def choose_grid(space: Space, radius: float, reach: float) -> Grid:
     dimension, comm = space.dimension, space.comm
     extent = (space.upper - space.lower)[:dimension]
     sizes = (space.volumes * dimension) ** (1 / dimension)
-    cells, inverse = reduce(comm, [len(sizes), (1 / sizes**dimension).sum()])
+    cells, inverse, logs = reduce(
+        comm, [len(sizes), (1 / sizes**dimension).sum(), np.log(sizes).sum()]
+    )
     mean = (dimension * space.measure / cells) ** (1 / dimension)
     fine = (cells / inverse) ** (1 / dimension)  # the size of most cells, in a graded mesh
     # Halving keeps a uniform line's nodes on the grid, and the grid fixed as the radius varies.
-    wanted = max(min(mean / 2, radius / 8), fine / (16 if dimension == 1 else 3))
+    wanted = max(
+        min(mean / 2, radius / 8, math.exp(logs / cells)), fine / (16 if dimension == 1 else 3)
+    )
     spacing = mean / 2 ** math.ceil(math.log2(mean / wanted) - 1e-6)
     if dimension == 2 and radius > 40 * mean:
         spacing *= 2
@@ -99,6 +105,7 @@ def choose_grid(space: Space, radius: float, reach: float) -> Grid:
         spacing=tuple(extent / steps),
         shape=tuple(int(n) + (not wraps) for n, wraps in zip(steps, periodic, strict=True)),
         periodic=periodic,
+        excess_variance=max(affordable**2 - spacing**2, 0) / 2,
         too_coarse=bool(affordable > max(radius / 3, fine)),
     )
 

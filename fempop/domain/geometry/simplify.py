@@ -19,9 +19,13 @@ class Simplified(NamedTuple):
     notices: list[str]
 
 
-def simplify(whole: Any, regions: Mapping[str, Any], size: float) -> Simplified:
+def simplify(
+    whole: Any, regions: Mapping[str, Any], size: float, scale: float | None = None
+) -> Simplified:
     extent = np.ptp(shapely.get_coordinates(whole), axis=0).max()
     allowed = _AREA_ERROR * np.clip(200 * size / extent, 1, 5)
+    if scale is not None:  # it must fall as the other errors of a given accuracy do
+        allowed = _AREA_ERROR * scale**2
     grid = 2.0 ** np.floor(np.log2(2e-6 * extent))  # well above the geometry kernel's tolerance
 
     kept, notices = _drop_specks(whole, size, allowed / 3, list(regions.values()))

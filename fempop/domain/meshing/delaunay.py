@@ -12,18 +12,27 @@ from fempop.arrays import Floats, Indices
 from fempop.domain.arrays import identify
 
 _ROUNDS = 40
+_RIGHT = 1e-8
+"""An angle whose cotangent is this small is a right angle, as rounded."""
 
 
 def make_delaunay(
-    points: Floats, cells: Indices, owners: Indices, periodic: Mapping[int, Floats]
+    points: Floats,
+    cells: Indices,
+    owners: Indices,
+    periodic: Mapping[int, Floats],
+    splits: list[Indices] | None = None,
 ) -> tuple[Floats, Indices, Indices]:
     """Flip bad edges, or split those on the boundary or between cells of different `owners`.
 
-    `periodic` gives the positions of the two joined sides by axis. They go on matching.
+    `periodic` gives the positions of the two joined sides by axis. They go on matching. `splits`
+    gets the edges in which nodes are added, in batches, in the order of those nodes.
     """
-    cells = cells.copy()
+    cells, splits = cells.copy(), [] if splits is None else splits
+    suspects = np.arange(len(cells))
     for turn in range(_ROUNDS):
-        cell, corner, other, across = _bad_edges(points, cells)
+        cell, corner, other, across = _bad_edges(points, cells, suspects)
+        touched = cells[np.append(cell, other)]
         apex, a, b = (cells[cell, (corner + step) % 3] for step in range(3))
         if not len(cell):
             break
@@ -47,6 +56,7 @@ def make_delaunay(
         foot = ((points[apex] - start) * along).sum(axis=1) / (along * along).sum(axis=1)
         new = len(points) + np.cumsum(split) - 1
         points = np.concatenate([points, (start + foot[:, None] * along)[split]])
+        splits.append(np.column_stack([a, b])[split])
         for parent, tip, which in ((cell, apex, split), (other, far, split & inner)):
             cells[parent[which]] = np.column_stack([tip, a, new])[which]
             cells = np.concatenate([cells, np.column_stack([tip, new, b])[which]])
@@ -55,37 +65,56 @@ def make_delaunay(
             for twin in points[new[split]]:
                 if twin[axis] == sides[1 - turn % 2]:
                     twin[axis] = sides[turn % 2]
-                    points, cells, owners = _insert(twin, axis, points, cells, owners)
+                    points, cells, owners = _insert(twin, axis, points, cells, owners, splits)
+                    touched = np.vstack([touched, cells[-1]])
+        suspects = _touching(cells, touched, len(points))
     return points, cells, owners
 
 
 def _insert(
-    point: Floats, axis: int, points: Floats, cells: Indices, owners: Indices
+    point: Floats, axis: int, points: Floats, cells: Indices, owners: Indices, splits: list[Indices]
 ) -> tuple[Floats, Indices, Indices]:
     """Add a node on a side that is straight across `axis`."""
     on_side, beyond = points[:, axis] == point[axis], points[:, 1 - axis] > point[1 - axis]
     before, after = (on_side & ~beyond)[cells], (on_side & beyond)[cells]
     cell = np.flatnonzero(before.any(axis=1) & after.any(axis=1))[0]
+    splits.append(cells[cell, before[cell] | after[cell]][None])
     second = np.where(before[cell], len(points), cells[cell])
     cells[cell, after[cell]] = len(points)
     return np.vstack([points, point]), np.vstack([cells, second]), np.append(owners, owners[cell])
 
 
-def _bad_edges(points: Floats, cells: Indices) -> tuple[Indices, Indices, Indices, Indices]:
-    """For each bad edge: the cell and obtuse corner facing it, and the same on its other side.
+def _touching(cells: Indices, nodes: Indices, count: int) -> Indices:
+    marked = np.zeros(count, dtype=bool)
+    marked[nodes] = True
+    return np.flatnonzero(marked[cells[:, 0]] | marked[cells[:, 1]] | marked[cells[:, 2]])
 
-    A boundary edge has its one cell on both sides.
-    """
+
+def _cotangents(points: Floats, cells: Indices) -> Floats:
     z = (points[:, 0] + 1j * points[:, 1])[cells]
     products = (np.roll(z, -1, axis=1) - z).conj() * (np.roll(z, -2, axis=1) - z)
-    cotangents = (products.real / np.abs(products.imag)).ravel()
+    return products.real / np.abs(products.imag)
+
+
+def _bad_edges(
+    points: Floats, cells: Indices, suspects: Indices
+) -> tuple[Indices, Indices, Indices, Indices]:
+    """For each bad edge: the cell and obtuse corner facing it, and the same on its other side.
+
+    Only the `suspects` can have such a corner. A boundary edge has its one cell on both sides.
+    """
+    obtuse, corners = np.nonzero(_cotangents(points, cells[suspects]) < -_RIGHT)
+    facing = cells[suspects[obtuse, None], (corners[:, None] + np.arange(1, 3)) % 3]
+    near = _touching(cells, facing, len(points))
+    cotangents, cells = _cotangents(points, cells[near]).ravel(), cells[near]
     ends = np.stack([np.roll(cells, -1, axis=1), np.roll(cells, -2, axis=1)], axis=2).reshape(-1, 2)
-    suspect = np.zeros(len(points), dtype=bool)
-    suspect[ends[cotangents < -1e-8]] = True
-    halves = np.flatnonzero(suspect[ends[:, 0]] & suspect[ends[:, 1]])
+    is_end = np.zeros(len(points), dtype=bool)
+    is_end[facing] = True
+    halves = np.flatnonzero(is_end[ends[:, 0]] & is_end[ends[:, 1]])
     keys = identify(ends[halves])
     order = np.lexsort((cotangents[halves], keys))
     _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
     first, second = halves[order[starts]], halves[order[starts + counts - 1]]
-    bad = cotangents[first] + cotangents[second] < -1e-7
-    return first[bad] // 3, first[bad] % 3, second[bad] // 3, second[bad] % 3
+    bad = cotangents[first] + cotangents[second] < -10 * _RIGHT
+    first, second = first[bad], second[bad]
+    return near[first // 3], first % 3, near[second // 3], second % 3

@@ -68,6 +68,7 @@ def collect(domain: Domain) -> MeshArrays | None:
         nodes[cells],
         {name: rows.astype(np.int64) for name, rows in domain.regions.items()},
         {name: nodes[facet_nodes(mesh, facets)] for name, facets in domain.boundaries.items()},
+        depth=domain.depth,
     )
     shares = mesh.comm.gather(
         (nodes, np.array(mesh.topology.original_cell_index[: len(cells)]), mine)
@@ -77,6 +78,9 @@ def collect(domain: Domain) -> MeshArrays | None:
     numbers, originals, parts = zip(*shares, strict=True)
     points = np.zeros((np.concatenate(numbers).max() + 1, mesh.topology.dim))
     points[np.concatenate(numbers)] = np.concatenate([part.points for part in parts])
+    depth = None if domain.depth is None else np.zeros(len(points))
+    if depth is not None:
+        depth[np.concatenate(numbers)] = np.concatenate([part.depth for part in parts])
     order = np.argsort(np.concatenate(originals))
     places = np.split(np.argsort(order), np.cumsum([len(part.cells) for part in parts])[:-1])
     whole = MeshArrays(
@@ -87,6 +91,7 @@ def collect(domain: Domain) -> MeshArrays | None:
             for name in domain.regions
         },
         {name: np.concatenate([p.boundaries[name] for p in parts]) for name in domain.boundaries},
+        depth=depth,
     )
     return replace(
         compact(whole), periodic=domain.periodic, crs=domain.crs, source_crs=domain.source_crs

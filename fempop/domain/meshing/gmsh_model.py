@@ -30,7 +30,7 @@ _OPTIONS = {
     "Mesh.MeshSizeFromPoints": 1,
     "Mesh.MeshSizeMax": 1e22,
     "Mesh.MeshSizeMin": 0,
-    "Mesh.MinimumCircleNodes": 32,
+    "Mesh.MinimumCircleNodes": 7,
     "Mesh.MinimumLineNodes": 2,
     "Mesh.LcIntegrationPrecision": 1e-9,
     "Mesh.RandomFactor": 1e-9,

@@ -13,11 +13,11 @@ from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table
 
 
-def mesh_interval(table: Table, limits: Limits) -> MeshArrays:
+def mesh_interval(table: Table, limits: Limits, scale: float | None) -> MeshArrays:
     """Cells are uniform between the ends of the interval and of its regions."""
     length = table.number("length", 1.0, above=0)
     periodic = read_periodic(table, 1)
-    sizing = read_sizing(table, limits, length, 1)
+    sizing = read_sizing(table, limits, length, 1, scale)
     spans = read_spans(table.table("regions"))
 
     # Ends that differ by rounding alone are one node.
@@ -27,7 +27,7 @@ def mesh_interval(table: Table, limits: Limits) -> MeshArrays:
             ends.append(end)
     pieces = []
     for a, b in itertools.pairwise([*ends, length]):
-        count = max(1, math.ceil((b - a) / sizing.size - 1e-9)) * 2**sizing.refine
+        count = max(sizing.fewest_cells, math.ceil((b - a) / sizing.size - 1e-9)) * 2**sizing.refine
         pieces.append(np.linspace(a, b, count + 1)[:-1])
     x = np.concatenate([*pieces, [length]])
     if periodic and len(x) < 3:

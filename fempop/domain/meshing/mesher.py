@@ -16,6 +16,8 @@ from fempop.scenario.table import Table
 
 _CLOSE = 1e-7
 """The geometry kernel's own tolerance. It is absolute, so plans are drawn at about unit size."""
+_FEW_CURVES = 100
+"""With more, short edges are the pieces of a curve, and no features of their own."""
 _MESHED_AREA = 65_000
 """In squares of mesh_size: about 150,000 triangles."""
 
@@ -68,6 +70,12 @@ class _Drawing:
         ):
             halvings += 1
         self.set_sizes(sizing.size * 2**halvings / self.unit, sizing.grading)
+        fewest = -(-sizing.fewest_cells // 2**halvings)
+        is_plain = not self.plan.rugged and len(self.model.getEntities(1)) <= _FEW_CURVES
+        self.gmsh.option.setNumber("Mesh.MinimumLineNodes", 1 + (fewest if is_plain else 1))
+        self.gmsh.option.setNumber(
+            "Mesh.MinimumCircleNodes", sizing.circle_nodes // (2**halvings if sizing.scale else 1)
+        )
         self.model.mesh.generate(2)
         for _ in range(halvings + sizing.refine):
             self.model.mesh.refine()  # new nodes land on the true curves

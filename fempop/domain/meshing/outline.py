@@ -22,7 +22,7 @@ from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table
 
 
-def mesh_outline(table: Table, limits: Limits) -> MeshArrays:
+def mesh_outline(table: Table, limits: Limits, scale: float | None) -> MeshArrays:
     remarks = Remarks()
     outline = read_outline(table, remarks)
     with reading(table, "file"):
@@ -31,14 +31,14 @@ def mesh_outline(table: Table, limits: Limits) -> MeshArrays:
             remarks.notices.append(projection_notice(str(outline.crs), str(crs)))
         whole = project(outline.polygons, outline.crs, crs, "The outline", remarks)
 
-    sizing = read_sizing(table, limits, whole.area, 2)
+    sizing = read_sizing(table, limits, whole.area, 2, scale)
     given = table.table("regions")
     figures = read_regions(given, (), crs, np.reshape(whole.bounds, (2, 2)), remarks)
     # Regions from files may share the coast, so they are simplified along with it.
     mapped = {
         name: to_shapely(figure) for name, figure in figures.items() if "file" in given.table(name)
     }
-    faces, inside, changes = simplify(whole, mapped, sizing.size)
+    faces, inside, changes = simplify(whole, mapped, sizing.size, scale)
     bodies: list[Figure] = [from_shapely(face) for face in faces]
     regions: dict[str, Figure | Union] = dict(figures)
     for name, chosen in zip(mapped, inside.T, strict=True):

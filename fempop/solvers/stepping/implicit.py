@@ -32,6 +32,8 @@ _MOST_REJECTIONS = 60
 
 
 class ImplicitMethod:
+    growth_allowance = 1
+
     def __init__(
         self, equations: Equations, settings: Settings, options: Options, tails: Tails, noise: float
     ) -> None:
@@ -87,6 +89,10 @@ class ImplicitMethod:
     def order(self) -> int:
         return chosen_order(self._options.user) or self._choice.order
 
+    @property
+    def crest_factors(self) -> Floats:
+        return self.newton.crest_factors
+
     def look_for_tails(self, x: Owned) -> None:
         if self._tails.update(x, self.linear.preconditioner.is_exact):
             self.linear.preconditioner.keep_tails(self._tails.groups)
@@ -122,6 +128,7 @@ class ImplicitMethod:
         """Go on from the step, as corrected, and give the size for the next."""
         self._state.array[:] = step.x.ravel()
         self.ts.setTime(step.t)
+        self.ts.setStepNumber(number)
         if self._options.user.keys().isdisjoint(
             {"ts_type", "ts_bdf_order", "ts_dt", "ts_time_step"}
         ):

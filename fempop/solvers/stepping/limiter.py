@@ -12,6 +12,8 @@ class Limiter:
     def __init__(self, count: int) -> None:
         self.added = np.zeros(count)
         """The mass that keeping each species non-negative has added."""
+        self.cutoffs = np.zeros(count)
+        """Densities below these are set to zero."""
         self.totals = self.greatest_totals = self._conserved = np.zeros(count)
 
     def restart(self, equations: Equations, x: Owned) -> None:
@@ -30,6 +32,8 @@ class Limiter:
             negative = np.minimum(species, 0) @ equations.space.lumped_mass
             self.added += reduce(equations.comm, step.clipped - negative)
             np.maximum(species, 0, out=species)
+        for row in np.flatnonzero(self.cutoffs).tolist():
+            species[row] *= species[row] >= self.cutoffs[row]
         totals = self._measure(equations, step.x)
         for row, each in enumerate(equations.species):
             if totals[row] > 0 and not each.balance.has_sources:

@@ -82,13 +82,17 @@ class TimeLoop:
         self._counts.update(old.counts())
         old.close()
         self._move_to(problem, old.t, x)
-        self.stepper.control.restore(old.control.memory())
+        self.stepper.take_over(old)
         for observer in self._observers:
             observer.start(self)
 
     def stop(self) -> None:
         """End the run, once every observer has seen this step."""
         self.is_stopped = True
+
+    def go_on(self) -> None:
+        """Take back a `stop`."""
+        self.is_stopped = False
 
     def run(self) -> None:
         while not self.is_finished:

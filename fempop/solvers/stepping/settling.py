@@ -64,8 +64,8 @@ class Settling(Observer):
             return
         long_enough = loop.t - self._origin >= _CONFIRMATION * (self._since - self._origin)
         steps = max(self._step + _CONFIRMING_STEPS, self._first_step + _FEWEST_STEPS)
-        if long_enough and loop.steps >= steps:
-            self.is_at_rest = True
+        self.is_at_rest = long_enough and loop.steps >= steps
+        if self.is_at_rest:
             loop.stop()
 
     def _fastest_rate(self, loop: TimeLoop) -> float:

@@ -11,7 +11,9 @@ from fempop.discretisation.seeding import Seeding
 from fempop.scenario.settings import Settings
 from fempop.solvers.options import Options
 from fempop.solvers.scales import fastest_rate, largest, natural_units
+from fempop.solvers.stepping.choice import MethodChoice
 from fempop.solvers.stepping.control import ErrorControl
+from fempop.solvers.stepping.explicit import ExplicitMethod
 from fempop.solvers.stepping.growth import Growth
 from fempop.solvers.stepping.implicit import ImplicitMethod
 from fempop.solvers.stepping.method import Step, StepFailed
@@ -27,6 +29,8 @@ _QUIET = 1e-3
 """A step is quiet if it changes no species by more than this share of its maximum."""
 _WHOLE = 1e-9
 """A count of steps that is this near a whole number is one, but for round-off."""
+_RESTART_SHARE = 0.1
+"""BDF starts again at order 1, so on a new mesh its first step is this share of its last."""
 
 
 class Stepper:
@@ -57,7 +61,26 @@ class Stepper:
         self.implicit = ImplicitMethod(equations, settings, options, tails, self.control.noise)
         self.implicit.look_for_tails(self.x)
         tails.solve_fields(t, self.x)
+        self.method: ImplicitMethod | ExplicitMethod = self.implicit
+        self._explicit, self._proposal = None, 0.0
+        is_free = not options.user and settings.preconditioner == "auto"
+        if is_free and ExplicitMethod.applies_to(equations):
+            self._explicit = ExplicitMethod(equations, options, tails)
+        self._choice, self._growth_step = MethodChoice(equations), math.inf
+        if math.isinf(end):  # a start that is steady but unstable must come to rest in few steps
+            self._choice.wait()
+        self._explicit_failed, self._last_stop = False, t
         self.restart(self.x)
+
+    def take_over(self, old: "Stepper") -> None:
+        """Go on as a stepper on another mesh was going."""
+        self.control.restore(old.control.memory())
+        self._growth_step = old._growth_step
+        if old.method is not old.implicit and self._explicit is not None:
+            self.method, self._proposal = self._explicit, old._proposal
+        else:
+            self._proposal = max(self._proposal, old._proposal * _RESTART_SHARE)
+            self._choice.wait()
 
     def restart(self, x: Owned, after: float | None = None) -> None:
         """Go on from this state, forgetting the past. At a switch, give a time just `after` it."""
@@ -69,7 +92,7 @@ class Stepper:
         self.sizes = largest(self._comm, x[: self._count])
         self.rates = largest(self._comm, equations.rates(t, x))
         self._proposal = self._first_step()
-        self.implicit.restart(self.t, x)
+        self.method.restart(self.t, x)
 
     def _first_step(self) -> float:
         equations = self.equations
@@ -86,26 +109,62 @@ class Stepper:
 
     def attempt(self, stop: float, longest: float) -> Step:
         """A step that ends at `stop` or before it. It raises `StepFailed` if there is none."""
-        size = min(self._proposal, self._settings.max_step, longest)
+        longest = min(longest, self._settings.max_step)
+        stable = self._choose_method(min(longest, stop - self._last_stop))
+        size = min(
+            self._proposal, longest, stable, self._growth_step * self.method.growth_allowance
+        )
         if math.isfinite(stop):  # equal steps to the stop, with no sliver at the end
             size = (stop - self.t) / math.ceil((stop - self.t) / size - _WHOLE)
         if size < _SHORTEST * self.t:
             raise StepFailed(self.implicit.newton.trouble)
         self.control.allow_collapse(self.t, self.sizes, self.rates)
         tolerances = self.control.tolerances(
-            self.x, self.sizes, self.rates, size, self.implicit.newton.crest_factors
+            self.x, self.sizes, self.rates, size, self.method.crest_factors
         )
-        return self.implicit.attempt(self.t, self.x, size, stop, tolerances)
+        try:
+            step = self.method.attempt(self.t, self.x, size, stop, tolerances)
+        except StepFailed:
+            if self.method is self.implicit:
+                raise
+            self._explicit_failed = True
+            self._switch(self.implicit)
+            return self.attempt(stop, longest)
+        self._last_stop = stop if step.t >= stop * (1 - _WHOLE) else self._last_stop
+        return step
+
+    def _choose_method(self, longest: float) -> float:
+        """Switch if that pays, and give the longest step at which the method is stable."""
+        if (explicit := self._explicit) is None or self._explicit_failed:
+            return math.inf
+        stable, longest = explicit.stable_step(self.t, self.x), min(longest, self._growth_step)
+        if self.method is self.implicit:
+            if self._choice.prefers_explicit(min(self._proposal, longest), stable):
+                self._switch(explicit)
+        elif self._choice.prefers_implicit(
+            explicit.accurate_step, longest, stable, self._end - self.t
+        ):
+            self._proposal = stable
+            self._switch(self.implicit)
+        if self.method is self.implicit:
+            return math.inf
+        if self.equations.fields:
+            self.implicit.look_for_tails(self.x)
+        return stable
+
+    def _switch(self, method: ImplicitMethod | ExplicitMethod) -> None:
+        self.method = method
+        method.restart(self.t, self.x)
 
     def accept(self, step: Step, number: int) -> None:
-        old, count, method = self.x, self._count, self.implicit
+        old, count, method = self.x, self._count, self.method
         self.t, self.x = step.t, step.x
         self.sizes = largest(self._comm, self.x[:count])
         self.rates = largest(self._comm, self.x[:count] - old[:count]) / step.size
         is_quiet = bool(np.all(self.rates * step.size <= _QUIET * self.sizes))
-        self._proposal = min(
-            method.accept(step, number, is_quiet),
-            self.control.longest_step(self.t, old, self.x, step.size, self.sizes, method.order),
+        self._proposal = method.accept(step, number, is_quiet)
+        self._growth_step = self.control.longest_step(
+            self.t, old, self.x, step.size, self.sizes, method.order
         )
 
     @property
@@ -118,7 +177,11 @@ class Stepper:
         return self._options.user.get("pc_type", self.implicit.linear.preconditioner.kind)
 
     def counts(self) -> dict[str, int]:
-        return self.implicit.counts()
+        counts, explicit = self.implicit.counts(), self._explicit
+        counts["rejected_steps"] += explicit.rejections if explicit else 0
+        return counts | {"explicit_steps": explicit.steps if explicit else 0}
 
     def close(self) -> None:
         self.implicit.close()
+        if self._explicit is not None:
+            self._explicit.close()

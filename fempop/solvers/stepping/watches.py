@@ -78,7 +78,9 @@ def diagnosis(loop: TimeLoop, failure: StepFailed) -> SolverError:
         )
     checks = [*field_checks(equations), *species_checks(equations)]
     try:
-        Validator(equations.environment, checks).validate(*(failure.culprit or (loop.t, loop.x)))
+        Validator(equations.environment, checks).validate(
+            *(failure.culprit or (loop.t * (1 + _SINGULAR), loop.x))
+        )
     except InputError as error:
         return SolverError(f"{when}: {error}")
     return SolverError(

@@ -1,28 +1,37 @@
 """Integrates an expression of position within each cell, to see what the nodes miss of it."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Local
-from fempop.discretisation.equations import Equations
 from fempop.expressions.evaluate import evaluate
 from fempop.expressions.intervals import bounds
 from fempop.expressions.tree import Expr
 from fempop.model.model import AXES
+from fempop.parallel import anywhere, reduce
+
+if TYPE_CHECKING:
+    from fempop.discretisation.environment import Environment
 
 _ROUNDS, _HALVINGS = 5, 4
 """A suspect cell is halved four times in each round, to find a disk a thousandth of its size."""
-_SUSPECTS = 32
-"""So many pieces are cut in each round."""
-_NEGLIGIBLE = 1e-4
+_SUSPECTS = (32, 1000)
+"""So many pieces are cut in each round: for an estimate, and for values that will be used."""
+_NEGLIGIBLE = (1e-4, 1e-7)
 """A piece is left alone if it can hide no more than this share of the whole integral."""
+_ROUGH = 0.02
+"""A cell is misjudged if the nodes miss its mean, or its peak, by this share of the whole range."""
 
 
 class Means(NamedTuple):
@@ -40,13 +49,18 @@ class Means(NamedTuple):
 class Quadrature:
     """What is no function of position, such as a density or a raster, is its mean over a cell."""
 
-    def __init__(self, equations: Equations, t: float, local: Local | None = None) -> None:
-        self._environment, self._space, self._t = equations.environment, equations.space, t
-        self._unknowns = {} if local is None else dict(zip(equations.names, local, strict=True))
+    def __init__(
+        self, environment: Environment, t: float, local: Local | None = None, thorough: bool = False
+    ) -> None:
+        self._environment, self._space, self._t = environment, environment.space, t
+        self._suspects, self._negligible = _SUSPECTS[thorough], _NEGLIGIBLE[thorough]
+        self._unknowns = (
+            {} if local is None else dict(zip(environment.unknowns, local, strict=True))
+        )
         space, arrays = self._space, self._environment.arrays
         self._functions: dict[str, Callable] = {
             name: table.get(key)
-            for name, (table, key) in equations.model.data.items()
+            for name, (table, key) in environment.data.items()
             if name in arrays and callable(table.get(key)) and not hasattr(table.get(key), "x")
         }
         self._positions = {*AXES[: space.dimension], *({"lon", "lat"} & arrays.keys())}
@@ -107,6 +121,25 @@ class Quadrature:
         self._refine(expression, means, hidden)
         return means
 
+    def averaged(self, expression: Expr) -> NDArray[np.float64]:
+        """Its values at the sites, but with its true mean in each cell that the nodes misjudge."""
+        space, means = self._space, self.means(expression)
+        highest = reduce(
+            space.comm,
+            [
+                means.peak.max(initial=-np.inf),
+                -means.nodal.min(initial=np.inf),
+                means.nearby.max(initial=-np.inf),
+            ],
+            MPI.MAX,
+        )
+        allowed = _ROUGH * (max(highest[0], highest[2]) + highest[1])
+        rough = (np.abs(means.true - means.nodal) > allowed) | (means.peak > means.nearby + allowed)
+        sites, values = self._environment.sites, self._environment.at_sites(expression, self._t)
+        if not anywhere(space.comm, rough.any()):
+            return values
+        return sites.averaged(np.where(rough[:, None], means.true[:, None], values[sites.corners]))
+
     def _around(self, at_nodes: NDArray) -> NDArray[np.float64]:
         space, greatest = self._space, np.full(self._space.local_size, -np.inf)
         np.maximum.at(
@@ -120,11 +153,11 @@ class Quadrature:
         children = _children(count)
         cells, values, share = np.arange(len(hidden)), means.true.copy(), 1.0
         pieces = np.broadcast_to(np.eye(count), (len(cells), count, count))
-        negligible = _NEGLIGIBLE * (space.volumes @ np.abs(means.nodal))
+        negligible = self._negligible * (space.volumes @ np.abs(means.nodal))
         for _ in range(_ROUNDS):
             scores = hidden * space.volumes[cells] * share
             chosen = np.flatnonzero(scores > negligible)
-            chosen = chosen[np.argsort(-scores[chosen], kind="stable")[:_SUSPECTS]]
+            chosen = chosen[np.argsort(-scores[chosen], kind="stable")[: self._suspects]]
             if not len(chosen):
                 return
             np.subtract.at(means.true, cells[chosen], share * values[chosen])

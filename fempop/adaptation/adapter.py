@@ -1,0 +1,158 @@
+"""Keeps the mesh of a run suited to its state, and a little ahead of it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fempop.adaptation.indicator import SizeIndicator, Wanted
+from fempop.adaptation.tails import TailLevels
+from fempop.arrays import Floats, Owned
+from fempop.discretisation.discrete import DiscreteProblem
+from fempop.domain.meshing.hierarchy import RefinedMesh
+from fempop.domain.meshing.remap import conserving
+from fempop.domain.meshing.size_field import SizeField
+from fempop.expressions.tree import ZERO
+from fempop.parallel import reduce
+from fempop.solvers.stepping.loop import TimeLoop
+from fempop.solvers.stepping.observer import Observer
+
+_LEAD, _MOST_LEAD = {1: 15, 2: 2.2}, {1: 400, 2: 60}
+"""By dimension: the cells that are made ready ahead of a moving feature, times the root of the
+tolerance, and their greatest count. Making a mesh then costs about as much as carrying them."""
+_TAIL_LEAD = 1.4
+"""A tail is several times as wide as a front, so it is worth leading by more."""
+_CAPPED_LIFE = 50
+"""A mesh that the limit on cells keeps too coarse is only made again after so many steps."""
+_START_UP = 8
+"""The implicit method's first steps on a mesh are too short to move anything."""
+_CHECKS, _FEWEST_STEPS, _MOST_STEPS = 10, 2, 20
+"""A mesh is looked at about so often in its life, within these limits on the steps in between."""
+_MOVED = 0.7
+"""A feature has moved into a cell if the size that it asks for has fallen to this share."""
+_EMPTIED, _SMOOTHED = 0.4, 4
+"""A mesh is made coarser once this share of its cells would do, or its smallest could be so many
+times larger, which lengthens explicit steps."""
+_RESTLESS = 30
+"""On the way to a steady state, meshes only grow after so many, so that a cycle can be noticed."""
+
+
+class Adapter(Observer):
+    """It must come after any observer that stops the loop at rest, since it may overrule that."""
+
+    def __init__(self, tails: TailLevels) -> None:
+        self.tails = tails
+        self.meshes = self.most_cells = 0
+        self.was_capped = self._has_rested = False
+        self._interval, self._level = _FEWEST_STEPS, math.inf
+
+    def memory(self) -> dict[str, Any]:
+        """What a resumed run needs to know."""
+        counts = [self.meshes - 1, self.most_cells, self.was_capped]
+        return {"rates": self.tails.rates.tolist(), "counts": counts}
+
+    def restore(self, memory: Mapping[str, Any]) -> None:
+        self.meshes, self.most_cells, self.was_capped = memory["counts"]
+
+    def start(self, loop: TimeLoop) -> None:
+        problem = loop.problem
+        assert problem.plan is not None and problem.adaptive is not None
+        self._indicator = SizeIndicator(problem, problem.plan.tolerance)
+        self._first = self._wanted(loop, at_rest=False).sizes
+        self._means = self._indicator.cell_means(loop.x)
+        self._born, self._next = loop.steps, loop.steps + self._interval
+        self.meshes += 1
+        self.most_cells = max(self.most_cells, problem.cell_count)
+        self.was_capped |= problem.adaptive.is_capped
+
+    def _wanted(self, loop: TimeLoop, at_rest: bool) -> Wanted:
+        self.tails.update(loop.problem, loop.stepper.growth, loop.t, loop.x)
+        loop.limiter.cutoffs = self.tails.cutoffs
+        wanted = self._indicator.for_state(loop.t, loop.x, self.tails, at_rest)
+        sizes, self._level = self._indicator.held(wanted.sizes, self._level)
+        return wanted._replace(sizes=sizes)
+
+    def observe(self, loop: TimeLoop) -> None:
+        at_rest = loop.is_stopped and math.isinf(loop.end)
+        is_starting = (
+            loop.stepper.method is loop.stepper.implicit and loop.steps < self._born + _START_UP
+        )
+        if not at_rest and (loop.is_finished or loop.steps < self._next or is_starting):
+            return
+        age, wanted = loop.steps - self._born, self._wanted(loop, at_rest)
+        self._next = loop.steps + min(max(self._interval, age // _CHECKS), _MOST_STEPS)
+        adaptive = loop.problem.adaptive
+        assert adaptive is not None
+        if adaptive.is_capped and (at_rest or age < _CAPPED_LIFE):
+            return  # no mesh would do, so only keep up with the motion
+        if self._indicator.is_too_coarse(wanted.sizes):
+            self._interval = max(_FEWEST_STEPS, min(age // _CHECKS, _MOST_STEPS))
+        elif at_rest or self._keeps_cells(loop) or not self._is_too_fine(loop, wanted):
+            return
+        self._remesh(loop, wanted, at_rest)
+        if at_rest:
+            loop.go_on()
+
+    def _keeps_cells(self, loop: TimeLoop) -> bool:
+        """Whether the mesh may no longer be made coarser.
+
+        Against a flow, coarse cells would shelter a remnant that had been all but washed out.
+        """
+        flows = any(part is not ZERO for s in loop.problem.model.species for part in s.velocity)
+        return math.isinf(loop.end) and (self.meshes > _RESTLESS or self._has_rested or flows)
+
+    def _is_too_fine(self, loop: TimeLoop, wanted: Wanted) -> bool:
+        space = loop.problem.space
+        assert loop.problem.adaptive is not None
+        base = loop.problem.adaptive.base.mesh.topology.index_map(space.dimension).size_global
+        cells = [
+            (self._indicator.sizes / sizes) ** space.dimension
+            for sizes in (self._first, wanted.sizes)
+        ]
+        before, now = base + reduce(loop.comm, [counts.sum() for counts in cells])
+        least = [
+            sizes.min(initial=np.inf)
+            for sizes in (self._first, wanted.sizes, self._indicator.sizes)
+        ]
+        finest, needed, present = reduce(loop.comm, least, MPI.MIN)
+        is_refined = loop.problem.cell_count > base and math.isfinite(finest)
+        return is_refined and (now < _EMPTIED * before or needed > _SMOOTHED * max(finest, present))
+
+    def _remesh(self, loop: TimeLoop, wanted: Wanted, at_rest: bool) -> None:
+        indicator, plan, sizes = self._indicator, loop.problem.plan, wanted.sizes
+        assert plan is not None
+        moved = (sizes < _MOVED * self._first) & indicator.asks(sizes) & (not at_rest)
+        finest = reduce(loop.comm, sizes[moved].min(initial=np.inf), MPI.MIN)
+        rows, cells = wanted.rows[moved], np.flatnonzero(moved)
+        rises = np.sign((indicator.cell_means(loop.x) - self._means)[rows, cells])
+        dimension = loop.problem.space.dimension
+        lead = min(_LEAD[dimension] / math.sqrt(plan.tolerance), _MOST_LEAD[dimension])
+        has_tail = np.append(self.tails.levels > 0, np.zeros(len(loop.x), dtype=bool))[rows]
+        lengths = lead * np.where(has_tail, _TAIL_LEAD, 1) * np.sqrt(sizes[moved] * finest)
+        ahead = indicator.directions(loop.x, wanted.rows, moved) * (-rises * lengths)[:, None]
+        moving = indicator.size_field(sizes, (moved, ahead))
+        if self._keeps_cells(loop):
+            moving = SizeField.union([plan.moving, moving])
+        self._has_rested |= at_rest
+        problem = loop.problem.refined(replace(plan, moving=moving))
+        loop.restart(problem.completed(loop.t, transferred(loop.problem, loop.x, problem)), problem)
+
+
+def transferred(old: DiscreteProblem, x: Owned, new: DiscreteProblem) -> Owned:
+    """The species of a state, on another mesh of the same base, with their totals kept."""
+    assert old.adaptive is not None and new.adaptive is not None
+    count, source = old.equations.species_count, old.adaptive.mesh
+    values = old.adaptive.gather(old.space.input_nodes, old.space.numbering.spread(x[:count]))
+    nodes = new.space.input_nodes[new.space.numbering.owned]
+    result = np.zeros(new.equations.shape)
+
+    def remapped(target: RefinedMesh) -> Floats:
+        assert source is not None and values is not None
+        return conserving(source, values, target)
+
+    result[:count] = new.adaptive.scatter(nodes, remapped)
+    return result
