@@ -72,7 +72,8 @@ class Problem:
     ) -> None:
         with together(comm):
             spec = specification_of(scenario)
-        self._wrap(DiscreteProblem(spec, comm, terms, domain))
+        is_whole = domain is not None and domain.cuts is None
+        self._wrap(DiscreteProblem(spec, comm, terms, domain, keeps_mesh=is_whole))
         self._given_domain: Domain | None = domain
         if isinstance(scenario, Scenario):
             self.scenario = scenario
@@ -97,7 +98,8 @@ class Problem:
     def residual(self) -> Mapping[str, ufl.Form]:
         """For each species and smoothed field, the UFL form R in ∫ ∂u/∂t v dx + R = 0.
 
-        It is written in the `functions`, and leaves out Dirichlet and periodic conditions.
+        It is written in the `functions`, and leaves out Dirichlet and periodic conditions, and the
+        flux across habitat edges and lines.
         """
         space, parts = self._discrete.space, self._discrete.equations.weak_forms
         if not space.has_geometry:

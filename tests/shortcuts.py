@@ -12,7 +12,7 @@ SMOOTH = {"u1": "(sin(x) + 1)*(sin(y) + 1)/4", "u2": "(cos(2*x) + 1)*(cos(2*y) +
 
 def one(domain=LINE, initial=1, end=1, **tables):
     """A scenario of the species u, whose terms are given as keywords beside any other tables."""
-    terms = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "velocity")
+    terms = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "velocity", "preference")
     species = {key: tables.pop(key) for key in terms if key in tables}
     time = {"end": end, "outputs": 2, **tables.pop("time", {})}
     return fempop.Scenario(

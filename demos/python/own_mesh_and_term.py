@@ -1,6 +1,7 @@
-"""A DOLFINx mesh of one's own, with a UFL term that no scenario key offers.
+"""A DOLFINx mesh of one's own, with a term that is written in UFL.
 
 Animals spread ten times as easily along a diagonal as across it, and leave through one side.
+A matrix as `diffusion` would say the same; this shows the way to terms that no key offers.
 """
 
 from mpi4py import MPI

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fempop.adaptation.first_mesh import MOST_PASSES, hidden_peaks
 from fempop.adaptation.indicator import SizeIndicator, Wanted
 from fempop.adaptation.tails import TailLevels
 from fempop.arrays import Floats, Owned
@@ -17,6 +18,7 @@ from fempop.domain.meshing.hierarchy import RefinedMesh
 from fempop.domain.meshing.remap import conserving
 from fempop.domain.meshing.size_field import SizeField
 from fempop.expressions.tree import ZERO
+from fempop.model.events import Event
 from fempop.parallel import reduce
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
@@ -97,6 +99,28 @@ class Adapter(Observer):
         if at_rest:
             loop.go_on()
 
+    def before_event(self, loop: TimeLoop, event: Event) -> None:
+        """Refine the mesh until it suits the state that the event will leave, as well."""
+        kept = SizeField()
+        for number in range(MOST_PASSES if event.assignments else 0):
+            indicator, problem, after = self._indicator, loop.problem, loop.after(event)
+            assert problem.plan is not None and problem.adaptive is not None
+            self.tails.update(problem, loop.stepper.growth, loop.t, after)
+            sizes = indicator.for_state(loop.t, after, self.tails, at_rest=False).sizes
+            hidden = hidden_peaks(problem, indicator, event.assignments.values())
+            sizes = np.minimum(indicator.held(sizes, self._level)[0], hidden)
+            if problem.adaptive.is_capped or not indicator.is_too_coarse(sizes):
+                return
+            if number == 0:
+                kept = indicator.size_field(self._wanted(loop, at_rest=False).sizes)
+            kept = SizeField.union([kept, indicator.size_field(sizes)])
+            self._move(loop, problem.refined(replace(problem.plan, moving=kept)))
+            loop.stepper.solve_fields()
+
+    def after_event(self, loop: TimeLoop) -> None:
+        self._first = self._wanted(loop, at_rest=False).sizes
+        self._means = self._indicator.cell_means(loop.x)
+
     def _keeps_cells(self, loop: TimeLoop) -> bool:
         """Whether the mesh may no longer be made coarser.
 
@@ -138,7 +162,9 @@ class Adapter(Observer):
         if self._keeps_cells(loop):
             moving = SizeField.union([plan.moving, moving])
         self._has_rested |= at_rest
-        problem = loop.problem.refined(replace(plan, moving=moving))
+        self._move(loop, loop.problem.refined(replace(plan, moving=moving)))
+
+    def _move(self, loop: TimeLoop, problem: DiscreteProblem) -> None:
         loop.restart(problem.completed(loop.t, transferred(loop.problem, loop.x, problem)), problem)
 
 

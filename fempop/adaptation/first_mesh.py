@@ -19,7 +19,7 @@ from fempop.expressions.tree import Expr, walk
 from fempop.parallel import anywhere, reduce
 from fempop.solvers.stepping.growth import Growth
 
-_MOST_PASSES = 12
+MOST_PASSES = 12
 """Each shrinks cells four to eight times, so these find a feature of a millionth of the domain."""
 _FRESH_PASSES = 3
 """The first guesses are wide, and are dropped. After so many, cells are only added, or two meshes
@@ -39,11 +39,11 @@ def first_mesh(problem: DiscreteProblem, tails: TailLevels | None) -> DiscretePr
         return problem
     releases, may_hide = SizeField(), True
     problem = problem.refined(plan)
-    for number in range(_MOST_PASSES):
+    for number in range(MOST_PASSES):
         indicator, model = SizeIndicator(problem, plan.tolerance), problem.model
         patches = hidden = sizes = np.full(len(indicator.sizes), np.inf)
         if may_hide:
-            patches = _hiding(problem, indicator, model.expressions())
+            patches = hidden_peaks(problem, indicator, model.expressions())
         if tails is not None:
             x, equations = problem.initial_state(), problem.equations
             growth = Growth(equations, Seeding(equations))
@@ -53,7 +53,7 @@ def first_mesh(problem: DiscreteProblem, tails: TailLevels | None) -> DiscretePr
             states = (x, _sampled(problem, x))
             wanted = (indicator.for_state(0.0, each, tails, False).sizes for each in states)
             sizes, _ = indicator.held(np.minimum(*wanted), np.inf)
-            hidden = _hiding(problem, indicator, model.initial.values() if may_hide else ())
+            hidden = hidden_peaks(problem, indicator, model.initial.values() if may_hide else ())
         # What the base mesh shows, every later one does.
         may_hide &= number > 0 or anywhere(problem.comm, np.isfinite([patches, hidden]).any())
         is_capped = problem.adaptive is not None and problem.adaptive.is_capped
@@ -78,11 +78,13 @@ def _sampled(problem: DiscreteProblem, x: Owned) -> Owned:
         values = environment.sites.to_nodes(environment.at_sites(expression, 0.0))
         row = equations.names.index(name)
         values = np.broadcast_to(values, problem.space.local_size)[owned]
-        x[row] = np.where(equations.free[row], np.maximum(values, 0), x[row])
+        x[row] = np.where(equations.free[row], np.maximum(values, equations.least[row]), x[row])
     return x
 
 
-def _hiding(problem: DiscreteProblem, indicator: SizeIndicator, roots: Iterable[Expr]) -> Floats:
+def hidden_peaks(
+    problem: DiscreteProblem, indicator: SizeIndicator, roots: Iterable[Expr]
+) -> Floats:
     """Smaller sizes for the cells in which a function of position has a peak or a pit unseen."""
     environment, sizes = problem.equations.environment, np.full(len(indicator.sizes), np.inf)
     quadrature = Quadrature(environment, 0.0, thorough=True)

@@ -18,7 +18,7 @@ from fempop.domain.meshing.hierarchy import OVERSIZE
 from fempop.domain.meshing.quality import gradients
 from fempop.domain.meshing.size_field import SizeField
 from fempop.expressions.calculus import derivative
-from fempop.expressions.tree import Expr
+from fempop.expressions.tree import ZERO, Expr, call
 from fempop.model.model import Species
 from fempop.parallel import anywhere, reduce
 from fempop.solvers.scales import TINY, largest
@@ -167,7 +167,7 @@ class SizeIndicator:
         species = equations.model.species[row]
         slope = derivative(species.reaction, species.name)
         rate = self._greatest(np.abs(self._at_sites(slope, t, local)))
-        diffusion = np.abs(self._on_cells(species.diffusion + species.motility, t, local))
+        diffusion = np.abs(self._on_cells(species.least_diffusion + species.motility, t, local))
         least = max(-self._greatest(-diffusion), _LEAST_DIFFUSION * self._greatest(diffusion))
         lengths = np.sqrt(diffusion / max(rate, 1 / (_BRIEF * end + TINY), TINY))
         if species.drifts or not equations.environment.is_uniform(species.motility):
@@ -179,23 +179,25 @@ class SizeIndicator:
     def _speeds(self, species: Species, t: float, local: Local) -> Floats:
         """A bound on its drift in each cell."""
         sites = self._equations.environment.sites
-        taxis, motility = (
+        taxis, motility, liking = (
             np.abs(self._slopes(np.array(sites.to_nodes(self._at_sites(part, t, local))))).sum(
                 axis=0
             )
-            for part in (species.taxis, species.motility)
+            for part in (species.taxis, species.motility, call("log", species.preference))
         )
         speeds = np.abs(self._on_cells(species.sensitivity, t, local)) * taxis + motility
+        speeds += np.abs(self._on_cells(species.diffusion, t, local)) * liking
         return speeds + sum(np.abs(self._on_cells(part, t, local)) for part in species.velocity)
 
     def _for_tail(self, row: int, t: float, local: Local, top: float, tails: TailLevels) -> Floats:
         """Sizes that follow the logarithm of a tail, as far as a front could keep it so steep."""
         equations, rate = self._equations, tails.rates[row]
         species = equations.model.species[row]
-        logs = np.log(np.clip(local[row] / top, tails.levels[row] / top, _TAIL_TOP))
+        logs = np.log(np.clip(np.abs(local[row]) / top, tails.levels[row] / top, _TAIL_TOP))
         slopes = np.sqrt((self._slopes(logs) ** 2).sum(axis=0))
-        diffusion = self._on_cells(species.diffusion + species.motility, t, local)
-        uses = species.reaction.names
+        diffusion = self._on_cells(species.least_diffusion + species.motility, t, local)
+        pulses = (event.assignments.get(species.name, ZERO) for event in equations.model.events)
+        uses = species.reaction.names.union(*(tree.names for tree in pulses))
         widths = [f.variance for f in equations.fields if equations.names[f.row] in uses]
         if not self._greatest(diffusion):  # it spreads by a field, such as a kernel of seeds
             diffusion = rate * min(filter(None, widths), default=0) / 2

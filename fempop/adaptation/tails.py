@@ -46,15 +46,16 @@ class TailLevels:
         equations, count = problem.equations, len(self.rates)
         sizes, rates = largest(problem.comm, x[:count]), np.zeros(count)
         for row, values in growth.rates(t, x).items():
-            rates[row] = values[x[row] <= _THIN * sizes[row]].max(initial=0)
+            rates[row] = values[np.abs(x[row]) <= _THIN * sizes[row]].max(initial=0)
         rates = reduce(problem.comm, rates, MPI.MAX) * Seeding(equations).amplified[:count]
         if math.isinf(self.end):
             self.rates, self.levels = rates, _STEADY_DEPTH * sizes * (rates > 0)
             return
         assert problem.plan is not None
         self.rates = np.maximum(self.rates, rates)
-        means = reduce(problem.comm, x[:count] @ problem.space.lumped_mass) / problem.space.measure
-        depths = np.exp(-self.rates * (self.end - t))
+        amounts = reduce(problem.comm, np.abs(x[:count]) @ problem.space.lumped_mass)
+        means = amounts / problem.space.measure
+        depths = np.exp(-self.rates * (self.end - t) - growth.pulses.ahead(t))
         levels = np.maximum(_NEGLIGIBLE * problem.plan.tolerance * means * depths, SMALLEST)
         levels *= (self.rates > 0) & (sizes > 0)
         self.cutoffs = levels * ~_breeds_at_the_boundary(problem)

@@ -215,5 +215,8 @@ class Corrector:
 
     def is_negative(self, x: Owned) -> bool:
         count = self.equations.species_count
-        below = largest(self.equations.comm, np.minimum(x, 0)[:count] / self.units[:count])
+        below = largest(
+            self.equations.comm,
+            np.minimum(x[:count] - self.equations.least, 0) / self.units[:count],
+        )
         return bool(below.max() > _NEGATIVE[self.equations.space.degree > 1])

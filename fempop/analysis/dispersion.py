@@ -1,5 +1,6 @@
 """Growth rate against wavenumber at a uniform state, derived from the model's description."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,12 +12,13 @@ from scipy.optimize import minimize_scalar
 from fempop.errors import InputError
 from fempop.expressions.calculus import derivative
 from fempop.expressions.evaluate import NUDGES, evaluate, limit, off_zero
-from fempop.expressions.tree import Expr
+from fempop.expressions.tree import Expr, symbol
+from fempop.model.events import Event
 from fempop.model.fields import Multiplier
 from fempop.model.model import AXES, Model
 
-_ANGLES = 24
-"""Every 7.5°, which misses a peak's growth by under 1%."""
+_ANGLES, _ANGLE_TOLERANCE = 24, 1e-4
+"""Directions are tried every 7.5°, and the best is then refined."""
 _LONGEST_WAVE, _SHORTEST_WAVE, _PER_DECADE = 1e-4, 1e3, 60
 """Wavenumbers, times the model's longest and shortest lengths, and how many are tried."""
 _RIPPLES, _PER_RIPPLE = 250, 16
@@ -50,16 +52,24 @@ class Dispersion:
         for field in model.fields:
             self._values.setdefault(field.name, self._value(field.when_uniform))
         self._sources = [self._slopes(field.source) for field in model.fields]
-        self._multipliers: dict[float, list[Multiplier]] = {}
+        self.multipliers: dict[float, list[Multiplier]] = {}
         count, width = len(model.species), len(model.unknowns)
         # The linearised equations are (reaction − k² spread − i k·carry) applied to the unknowns.
         self._reaction, self._spread = np.zeros((2, count, width))
+        self._tensors = np.zeros((len(AXES), len(AXES), count, width))
+        """What each tensor adds to its mean, which is in `spread`."""
         self._carry = np.zeros((len(AXES), count, width))
         for row, (species, u) in enumerate(zip(model.species, densities, strict=True)):
             self._reaction[row] = self._slopes(species.reaction)
             self._spread[row] = u * self._slopes(species.motility)
             self._spread[row] -= u * self._value(species.sensitivity) * self._slopes(species.taxis)
-            self._spread[row, row] += self._value(species.diffusion) + self._value(species.motility)
+            self._spread[row, row] += self._value(species.motility)
+            slope = -u * self._slopes(species.preference) / self._value(species.preference)
+            slope[row] += 1
+            self._spread[row] += (mean := self._value(species.diffusion)) * slope
+            for i, entries in enumerate(species.tensor):
+                for j, entry in enumerate(entries):
+                    self._tensors[i, j, row] = (self._value(entry) - mean * (i == j)) * slope
             for axis, component in enumerate(species.velocity):
                 self._carry[axis, row] = u * self._slopes(component)
                 self._carry[axis, row, row] += self._value(component)
@@ -82,27 +92,45 @@ class Dispersion:
             )
         return slopes
 
-    def matrices(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
-        """For each wavenumber, the matrix that acts on the species' amplitudes."""
+    def _follow(self, k: NDArray, angle: float) -> NDArray[np.complex128]:
+        """The amplitudes of all the unknowns, for those of the species."""
         model, count = self._model, len(self._model.species)
-        direction = np.array([math.cos(angle), math.sin(angle), 0.0])
         follow = np.zeros((len(k), len(model.unknowns), count), dtype=complex)
         follow[:, :count] = np.eye(count)
-        if angle not in self._multipliers:
-            self._multipliers[angle] = [
+        if angle not in self.multipliers:
+            self.multipliers[angle] = [
                 field.multiplier(self._constants, model.dimension, angle) for field in model.fields
             ]
-        fields = zip(self._multipliers[angle], self._sources, strict=True)
+        fields = zip(self.multipliers[angle], self._sources, strict=True)
         for row, (multiplier, source) in enumerate(fields, count):
             follow[:, row] = multiplier(k)[:, None] * (source @ follow)
+        return follow
+
+    def jump(self, event: Event, k: NDArray, angle: float) -> NDArray[np.complex128]:
+        """For each wavenumber, the matrix by which an event multiplies the amplitudes."""
+        after = (event.assignments.get(s.name, symbol(s.name)) for s in self._model.species)
+        return np.array(list(map(self._slopes, after))) @ self._follow(k, angle)
+
+    def matrices(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
+        """For each wavenumber, the matrix that acts on the species' amplitudes."""
+        direction, follow = (
+            np.array([math.cos(angle), math.sin(angle), 0.0]),
+            self._follow(k, angle),
+        )
         k = k[:, None, None]
+        spread = self._spread + np.einsum("i,j,ijkl->kl", direction, direction, self._tensors)
         return (
-            self._reaction - k**2 * self._spread - 1j * k * np.tensordot(direction, self._carry, 1)
+            self._reaction - k**2 * spread - 1j * k * np.tensordot(direction, self._carry, 1)
         ) @ follow
+
+    def eigenvalues(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
+        """A row for each wavenumber."""
+        matrices = self.matrices(k, angle)
+        return np.linalg.eigvals(matrices if k.any() else matrices.real).astype(complex)
 
     def rates(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
         """The eigenvalue with the largest real part, at each wavenumber."""
-        values = np.linalg.eigvals(self.matrices(np.asarray(k, dtype=float), angle))
+        values = self.eigenvalues(np.asarray(k, dtype=float), angle)
         return values[np.arange(len(values)), values.real.argmax(axis=1)]
 
     @property
@@ -111,6 +139,10 @@ class Dispersion:
         local = np.abs(np.linalg.eigvals(self.matrices(np.zeros(1))[0])).max()
         return float(max(local, np.abs(np.diag(self._reaction)).max())) or 1.0
 
+    def flips(self, rate: complex) -> bool:
+        """Whether a mode of this rate changes its sign from each period to the next."""
+        return False
+
     def angles(self) -> list[float]:
         """The directions worth trying: one, unless the model tells directions apart."""
         lopsided = not all(field.is_isotropic(self._constants) for field in self._model.fields)
@@ -118,7 +150,7 @@ class Dispersion:
         blown = any(c.name not in gradients for s in self._model.species for c in s.velocity)
         return (
             list(np.arange(_ANGLES) * math.pi / _ANGLES)
-            if self._model.dimension > 1 and (lopsided or blown)
+            if self._model.dimension > 1 and (lopsided or blown or self._tensors.any())
             else [0.0]
         )
 
@@ -143,8 +175,24 @@ class Dispersion:
         return np.unique(k[np.isfinite(k)])
 
     def fastest(self) -> Mode:
+        return self._fastest
+
+    @functools.cached_property
+    def _fastest(self) -> Mode:
+        best = self._fastest_of(angles := self.angles())
+        if len(angles) > 1 and best.wavenumber:  # between the directions that were tried
+            near = minimize_scalar(
+                lambda angle: -self._fastest_of([angle]).rate.real,
+                bounds=(best.angle - angles[1], best.angle + angles[1]),
+                options={"xatol": _ANGLE_TOLERANCE},
+            )
+            if -near.fun > best.rate.real + _ANGLE_TOLERANCE**2 * self.typical_rate:
+                best = self._fastest_of([near.x % math.pi])
+        return best
+
+    def _fastest_of(self, angles: list[float]) -> Mode:
         k, best = self.wavenumbers(), Mode(0.0, 0.0, complex(self.rates(np.zeros(1))[0]))
-        for angle in self.angles():
+        for angle in angles:
             growth = self.rates(k, angle).real
             if self._lowest:  # the longest wave is a peak if the next is slower
                 growth[0] = growth.min() - self.typical_rate

@@ -42,6 +42,7 @@ class Kinetics:
 
     def __init__(self, model: Model, constants: Mapping[str, float], means: NDArray | None) -> None:
         self.names = [species.name for species in model.species]
+        self.is_signed = np.array([species.is_signed for species in model.species])
         self._constants, self._means, self._table = constants, means, model.table
         uniform: dict[str, Expr] = {}
         for field in model.fields:
@@ -92,13 +93,15 @@ class Kinetics:
             )
         found: list[NDArray] = []
         random = np.random.default_rng(_SEED)
-        for face in itertools.product([True, False], repeat=count):
+        for face in itertools.product(*([True] if s else [True, False] for s in self.is_signed)):
             levels = np.append(
                 random.uniform(-_WIDE, _WIDE, _STARTS // 2),
                 random.uniform(-_NARROW, _NARROW, _STARTS // 2),
             )
             widths = random.choice(_SPREADS, (_STARTS, 1))
             starts = 10 ** (levels[:, None] + widths * random.uniform(-1, 1, (_STARTS, count)))
+            if self.is_signed.any():
+                starts *= np.where(self.is_signed, random.choice([-1, 1], starts.shape), 1)
             distinct: list[NDArray] = []
             for u in self.refine(starts * face):
                 if not any(np.allclose(u, other, rtol=_SAME, atol=0) for other in distinct):
@@ -106,10 +109,18 @@ class Kinetics:
             isolated = [u for u in distinct if not self.is_degenerate(u)]
             family = sorted((u for u in distinct if self.is_degenerate(u)), key=tuple)
             found += sorted([*isolated, *family[len(family) // 2 :][:1]], key=tuple)
-        return sorted(found, key=lambda u: -np.count_nonzero(u))
+        return sorted(found, key=lambda u: -np.count_nonzero(self.present(u)))
+
+    def present(self, u: NDArray) -> NDArray[np.bool_]:
+        """A signed species is never absent."""
+        return (u > 0) | self.is_signed
+
+    def _scales(self, u: NDArray, present: NDArray) -> NDArray[np.float64]:
+        """What the steps of Newton's method are shares of."""
+        return np.where(self.is_signed, np.abs(u) + 1, u)[:, present]
 
     def is_degenerate(self, u: NDArray) -> bool:
-        present = u > 0
+        present = self.present(u)
         if not present.any():
             return False
         singular = np.linalg.svd(self._system(u[None], present)[1][0], compute_uv=False)
@@ -117,10 +128,10 @@ class Kinetics:
 
     def _system(self, u: NDArray, present: NDArray) -> tuple[NDArray, NDArray]:
         """Growth per head, and conserved totals, against log densities; each row has size 1."""
-        kept = u[:, present]
+        kept = self._scales(u, present)
         defects = self.rates(u)[:, present] / kept
         slopes = self.jacobian(u)[:, present][:, :, present] * kept[:, None, :] / kept[:, :, None]
-        slopes -= defects[:, :, None] * np.eye(kept.shape[1])
+        slopes -= defects[:, :, None] * np.diag(~self.is_signed[present])
         if len(self._laws):
             defects = np.concatenate([defects, (u - self._means) @ self._laws.T], axis=1)
             slopes = np.concatenate([slopes, self._laws[:, present] * kept[:, None, :]], axis=1)
@@ -129,7 +140,7 @@ class Kinetics:
 
     def refine(self, starts: NDArray) -> NDArray[np.float64]:
         """The equilibria that Newton reaches from these starts, which share their zeros."""
-        u, present = starts.copy(), starts[0] > 0
+        u, present = starts.copy(), self.present(starts[0])
         with np.errstate(all="ignore"):
             if present.any():
                 for _ in range(_MOST_ITERATIONS):
@@ -142,11 +153,16 @@ class Kinetics:
                     if np.abs(steps).max() < _ROUND_OFF:
                         break
                     # Newton's step in the densities themselves, kept from crossing zero.
-                    u[:, present] *= np.clip(1 + steps, *_STEP_LIMITS)
+                    least = np.where(self.is_signed[present], -_STEP_LIMITS[1], _STEP_LIMITS[0])
+                    u[:, present] += self._scales(u, present) * (
+                        np.clip(1 + steps, least, _STEP_LIMITS[1]) - 1
+                    )
                 good = (np.abs(self._system(u, present)[0]).max(axis=1) < _SMALL_DEFECT) & (
                     np.abs(steps).max(axis=1) < _SMALL_STEP
                 )
-                u = u[good & (u[:, present].min(axis=1) > 1 / _FINITE) & (u.max(axis=1) < _FINITE)]
+                least, most = self._scales(u, present).min(axis=1), np.abs(u).max(axis=1)
+                u = u[good & (least > 1 / _FINITE) & (most < _FINITE)]
+                u[self.is_signed & (np.abs(u) < _ROUND_OFF)] = 0
             elif self._means is not None and np.any(self._laws @ self._means):
                 return u[:0]
             return u[(self.rates(u)[:, ~present] == 0).all(axis=1)]

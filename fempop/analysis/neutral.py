@@ -47,7 +47,7 @@ class Symmetries:
             state = np.abs(x) + _DISTURBANCE * units * (2 + waves)
             for row, total in equations.totals.items():  # one may hand back just what is lost
                 state[row] = total.value(0.0, equations.space.numbering.spread(state))
-            rates = equations.residual(0.0, state)[:count]
+            rates = equations.residual(0.0, state, stiff=False)[:count]
             totals.append(rates.sum(axis=1))
             sizes += np.abs(rates).sum(axis=1)
         sums, sizes = reduce(equations.comm, totals), reduce(equations.comm, sizes)

@@ -143,6 +143,8 @@ class Analyser:
         found: dict[int, Rightmost] = {}
         for group in np.unique(groups[absent]):
             rows = absent[groups[absent] == group]
+            if equations.is_signed[rows].any():
+                continue  # zero is then no absence
             if group in groups[present] or feeds[np.ix_(rows, present)].any():
                 continue  # a resident would make it, if the resident changed
             if (rightmost := spectrum.rightmost(1, list(rows))).eigenvalues:

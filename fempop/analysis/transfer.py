@@ -18,7 +18,6 @@ def transfer(old: Space, x: Owned, new: Space) -> NDArray[np.float64]:
     points = np.concatenate([part[0] for part in parts])[:, : old.dimension]
     cells = np.concatenate([part[1] + offset for part, offset in zip(parts, offsets, strict=False)])
     values = np.concatenate([part[2] for part in parts], axis=1)
-    found, weights, _ = locate(
-        points, cells, new.unit_points()[new.numbering.owned, : old.dimension]
-    )
+    targets = (new.inner_points() - new.lower)[new.numbering.owned, : old.dimension]
+    found, weights, _ = locate(points, cells, targets / (new.upper - new.lower)[: old.dimension])
     return (values[:, cells[found]] * weights).sum(axis=2)

@@ -65,6 +65,10 @@ class Assembler:
         make = functools.partial(forms.inflow, rate, facets, number)
         self.add(row, make, lumped, rate).at_boundary = True
 
+    def add_terms(self, terms: list[Term]) -> None:
+        """Add terms that have no weak form."""
+        self.terms += terms
+
     def add_total(self, row: int, source: Expr, facets: NDArray | None) -> TotalTerm:
         """Make this row the integral of `source`, over these facets or else over the domain."""
         lumped = functools.partial(LumpedTerm, row, source, self.environment, facets)

@@ -1,4 +1,4 @@
-"""Where each boundary condition holds, and the rows that Dirichlet conditions fix."""
+"""The rows that Dirichlet conditions fix."""
 
 from collections.abc import Sequence
 
@@ -8,22 +8,8 @@ from numpy.typing import NDArray
 from fempop.discretisation.environment import Environment
 from fempop.discretisation.jacobian import Jacobian
 from fempop.discretisation.pointwise import Coefficient
-from fempop.discretisation.space import Space, add_at
+from fempop.discretisation.space import add_at
 from fempop.expressions.tree import Expr
-from fempop.model.model import Condition, Species
-from fempop.parallel import anywhere
-
-
-def placed_conditions(species: Species, space: Space) -> list[tuple[Condition, NDArray]]:
-    """Each condition with its facets, less those that a later condition takes."""
-    placed, taken = [], np.zeros(0, dtype=np.int32)
-    for condition in reversed(species.conditions):
-        facets = space.boundaries[condition.boundary]
-        if not anywhere(space.comm, len(facets)):
-            raise condition.table.error(None, "this domain has no such boundary left to act on.")
-        placed.append((condition, np.setdiff1d(facets, taken).astype(np.int32)))
-        taken = np.union1d(taken, facets)
-    return placed[::-1]
 
 
 def facet_sites(environment: Environment, facets: NDArray) -> NDArray:

@@ -34,8 +34,8 @@ def sample(
             )
         means = raster.read_raster(table.table(key), space.domain, remarks, compared)
         return sites.from_corners(means[:, None])
+    points = space.inner_points()[sites.dofs].T
     with together(space.comm):
-        points = space.points[sites.dofs].T
         try:
             values = np.broadcast_to(np.asarray(value(points), dtype=np.float64), points.shape[1:])
         except Exception as error:

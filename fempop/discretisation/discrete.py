@@ -7,16 +7,18 @@ from mpi4py import MPI
 import numpy as np
 
 from fempop.arrays import Floats, Owned
+from fempop.discretisation.anisotropy import unsuited
 from fempop.discretisation.checks import Check, Validator, field_checks, species_checks
+from fempop.discretisation.cutting import choose_cutting
 from fempop.discretisation.equations import Equations
 from fempop.discretisation.patches import space_on
 from fempop.discretisation.plan import MeshPlan, most_cells
 from fempop.discretisation.pointwise import Pointwise
-from fempop.discretisation.space import Space
 from fempop.discretisation.species import ExtraTerm
 from fempop.domain.adaptive import AdaptiveDomain
-from fempop.domain.build import build_domain
+from fempop.domain.build import build_domain, is_meshed_here
 from fempop.domain.domain import Domain
+from fempop.domain.meshing.cut import cut_domain, uncut
 from fempop.domain.meshing.size_field import SizeField
 from fempop.model.model import AXES
 from fempop.model.namespace import DomainInfo
@@ -36,8 +38,12 @@ class DiscreteProblem:
         extra: Mapping[str, ExtraTerm] | None = None,
         domain: Domain | AdaptiveDomain | None = None,
         plan: MeshPlan | None = None,
+        keeps_mesh: bool = False,
     ) -> None:
-        """A `domain` stands for the scenario's own, and must be the mesh of the `plan`, if any."""
+        """A `domain` stands for the scenario's own, and must be the mesh of the `plan`, if any.
+
+        If it `keeps_mesh`, that is cut only for a preference or a line.
+        """
         table = spec.table
         self._spec, self.extra, self.plan = spec, dict(extra or {}), plan
         self._settings = self._read_settings()
@@ -47,10 +53,15 @@ class DiscreteProblem:
         self.adaptive = domain if isinstance(domain, AdaptiveDomain) else None
         if isinstance(domain, AdaptiveDomain):
             domain = domain.domain
-        self.domain = domain or build_domain(table.table("domain"), comm, spec.limits)
-        self.comm = self.domain.mesh.comm
+        domain = domain or build_domain(table.table("domain"), comm, spec.limits)
+        self.model = read_model(table, domain_info(domain), spec.limits)
+        self.keeps_mesh = keeps_mesh
+        is_own = bool(self.extra) or (plan is None and "mesh" in table.table("domain"))
+        cutting, self._smeared = choose_cutting(self.model, uncut(domain), keeps_mesh or is_own)
+        if self.adaptive is None:
+            domain = cut_domain(domain, cutting, mend=is_meshed_here(table.table("domain")))
+        self.domain, self.comm = domain, domain.mesh.comm
         self.space = space_on(self.domain, self._settings.degree, table.table("solver"))
-        self.model = read_model(table, domain_info(self.space), spec.limits)
         if plan is not None and self.space.has_geometry:
             self.model = with_means(self.model)
         for_runs = plan is not None and plan.for_runs and self.space.has_geometry and not self.extra
@@ -96,7 +107,7 @@ class DiscreteProblem:
             domain = AdaptiveDomain(self.domain, sizes, most_cells(self.spec))
         else:
             domain = self.adaptive.with_sizes(sizes)
-        return DiscreteProblem(self.spec, self.comm, self.extra, domain, plan)
+        return DiscreteProblem(self.spec, self.comm, self.extra, domain, plan, self.keeps_mesh)
 
     def set_parameters(self, values: Mapping[str, float]) -> None:
         """Change constants in place, so that the solvers that hold these equations can go on."""
@@ -124,7 +135,7 @@ class DiscreteProblem:
         spec = self.spec.changed(changes)
         if spec.geometry() == self.spec.geometry():
             domain = self.adaptive or self.domain
-            return DiscreteProblem(spec, self.comm, self.extra, domain, self.plan)
+            return DiscreteProblem(spec, self.comm, self.extra, domain, self.plan, self.keeps_mesh)
         other = DiscreteProblem(spec, self.comm, self.extra, plan=self.plan)
         return other.refined(self.plan) if self.adaptive and self.plan else other
 
@@ -139,6 +150,11 @@ class DiscreteProblem:
             notices.append(
                 "Nothing grows below time.extinction, so no species can invade when rare."
             )
+        notices += [
+            f"The mesh is not stretched to suit the diffusion of {name}, so positivity rests on "
+            "the limiter."
+            for name in unsuited(self.equations)
+        ]
         if absent := sorted(names.intersection(AXES[model.dimension :])):
             notices.append(f"The domain is {model.dimension}-dimensional, so {absent[0]} is 0.")
         return notices
@@ -146,10 +162,11 @@ class DiscreteProblem:
     @property
     def warnings(self) -> list[str]:
         of_fields = [text for field in self.equations.fields for text in field.warnings]
-        return [*self.domain.warnings, *self.equations.environment.remarks.warnings, *of_fields]
+        of_data = self.equations.environment.remarks.warnings
+        return [*self.domain.warnings, *of_data, *of_fields, *self._smeared]
 
     def initial_state(self) -> Owned:
-        equations, model, space = self.equations, self.model, self.space
+        equations, model = self.equations, self.model
         table = model.initial_table
         x = np.zeros(equations.shape)
         equations.environment.hold(0.0)
@@ -158,20 +175,18 @@ class DiscreteProblem:
                 raise table.error(
                     name, f"is missing. Give its density, or {name} = 0 if it is absent."
                 )
+        signed = {species.name for species in model.species if species.is_signed}
         checks = [
-            Check(table, name, tree, may_be_negative=False) for name, tree in model.initial.items()
+            Check(table, n, tree, may_be_negative=n in signed) for n, tree in model.initial.items()
         ]
         # Before the checks, since a mean over cells takes all ranks.
         given = {n: equations.environment.evaluate(e, 0.0) for n, e in model.initial.items()}
         Validator(equations.environment, checks).validate(0.0, x)
-        here = 1.0 * (
-            np.arange(space.local_size)[None] < space.functions.dofmap.index_map.size_local
-        )
-        copies = space.numbering.collect(here)
         for name, at_sites in given.items():
-            values = equations.environment.sites.to_nodes(at_sites)
-            values = space.numbering.collect(here * values) / copies  # a seam's sides can differ
-            x[equations.names.index(name)] = np.maximum(values, 0)
+            row = equations.names.index(name)
+            x[row] = np.maximum(
+                equations.environment.sites.to_owned(at_sites), equations.least[row]
+            )
         return self.completed(0.0, x)
 
     def completed(self, t: float, x: Owned) -> Owned:
@@ -179,7 +194,8 @@ class DiscreteProblem:
         equations, x = self.equations, x.copy()
         equations.environment.hold(t)
         for row, fixed in equations.fixed.items():
-            x[row, fixed.nodes] = np.maximum(np.nan_to_num(fixed.at(t)), 0)
+            least = equations.least[row] if row < equations.species_count else 0
+            x[row, fixed.nodes] = np.maximum(np.nan_to_num(fixed.at(t)), least)
         for field, check in zip(equations.fields, field_checks(equations), strict=True):
             Validator(equations.environment, [check]).validate(t, x)
             field.solve(t, x)
@@ -199,13 +215,14 @@ class DiscreteProblem:
         return values
 
 
-def domain_info(space: Space) -> DomainInfo:
-    domain = space.domain
+def domain_info(domain: Domain) -> DomainInfo:
+    whole = uncut(domain)
     return DomainInfo(
-        dimension=space.dimension,
-        regions=tuple(domain.regions),
-        boundaries=tuple(domain.boundaries),
-        has_geometry=space.has_geometry,
-        geographic=domain.crs is not None,
-        has_depth=domain.depth is not None,
+        dimension=whole.mesh.topology.dim,
+        regions=tuple(whole.regions),
+        boundaries=tuple(whole.boundaries),
+        has_geometry=not whole.patches,
+        geographic=whole.crs is not None,
+        has_depth=whole.depth is not None,
+        lines=tuple(whole.lines),
     )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.data import changing_map, sample
 from fempop.discretisation.noise import variates
+from fempop.discretisation.placement import normal_products
 from fempop.discretisation.quadrature import Quadrature
 from fempop.discretisation.series import Series
 from fempop.discretisation.sites import Sites
@@ -54,7 +55,10 @@ class Environment:
             )
             self.arrays |= {name: lonlat[name] for name in places}
         if "depth" in names - {*self.constants, *self.unknowns, *self.arrays}:
-            self.arrays["depth"] = _depth(space)[sites.dofs]
+            assert space.domain.depth is not None
+            self.arrays["depth"] = space.interpolated(space.domain.depth)[sites.dofs]
+        for species in model.species:
+            self.arrays |= {n: a[sites.dofs] for n, a in normal_products(species, space).items()}
         self._marked_parts: dict[Expr, list[Expr]] = {}
         self._means: dict[tuple, NDArray] = {}
         self.remarks = Remarks()
@@ -149,13 +153,3 @@ class Environment:
                 n: self.series[n].at(t)[where] for n in expression.names & self.series.keys()
             }
         return evaluate(expression, {**self.constants, **arrays, "t": t})
-
-
-def _depth(space: Space) -> NDArray[np.float64]:
-    """At the local nodes, which for a higher degree lie between the mesh's own."""
-    assert space.domain.depth is not None
-    inner = space.element.points
-    corners = space.domain.depth[space.mesh.geometry.dofmaps[0]]
-    values = np.zeros(space.local_size)
-    values[space.functions.dofmap.list] = corners @ np.column_stack([1 - inner.sum(1), inner]).T
-    return values

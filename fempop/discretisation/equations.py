@@ -46,7 +46,7 @@ class Equations:
         self.functions, self.terms = assembler.functions, assembler.terms
         self.totals = assembler.totals
         self.species = [
-            SpeciesEquation(row, species, assembler, extra.get(species.name))
+            SpeciesEquation(row, model, assembler, extra.get(species.name))
             for row, species in enumerate(model.species)
         ]
         self.fields = [
@@ -60,6 +60,9 @@ class Equations:
         self.free[: self.species_count] = True
         for row, fixed in self.fixed.items():
             self.free[row, fixed.nodes] = False
+        self.is_signed = np.array([species.is_signed for species in model.species])
+        self.least = np.where(self.is_signed, -np.inf, 0.0)[:, None]
+        """A column with the least value that each species may take."""
         self.time_dependent = any("t" in term.names for term in self.terms) or any(
             map(self.environment.depends_on_time, model.expressions())
         )
@@ -73,6 +76,11 @@ class Equations:
             isinstance(t, CorrectedLaplacianTerm) for t in moving
         )
         """Whether all movement is diffusion with its error of order h² taken out."""
+        felt = frozenset().union(*(t.names for t in self.terms if t.row < self.species_count))
+        for field in reversed(model.fields):
+            felt |= field.source.names if field.name in felt else frozenset()
+        self.driving = [field for field in self.fields if self.names[field.row] in felt]
+        """The fields that act between events."""
         self._lumped_mass = self.free * space.lumped_mass
         self._to_rates = self.free[: self.species_count] / -space.node_volumes
         self._translator = Translator(self.environment, self.functions)
@@ -83,11 +91,12 @@ class Equations:
         pairs = zip(self.model.fields, self.fields, strict=True)
         return {field.extent: equation.extent for field, equation in pairs if field.is_total}
 
-    def residual(self, t: float, x: Owned) -> Owned:
+    def residual(self, t: float, x: Owned, stiff: bool = True) -> Owned:
+        """To judge the sizes of things, leave out the terms that are `stiff`."""
         local = self.space.numbering.spread(x)
         parts = np.zeros(local.shape)
         with np.errstate(all="ignore"):  # the solvers look for NaN
-            for term in self.terms:
+            for term in (term for term in self.terms if stiff or not term.is_stiff):
                 parts[term.row] += term.residual(t, local)
         total = self.space.numbering.collect(parts)
         for row, fixed in self.fixed.items():
@@ -104,12 +113,12 @@ class Equations:
                     parts[term.row] += term.residual(t, local)
             return np.multiply(self.space.numbering.collect(parts), self._to_rates, out=out)
 
-    def jacobian(self, t: float, x: Owned, shift: float = 0.0) -> Jacobian:
+    def jacobian(self, t: float, x: Owned, shift: float = 0.0, stiff: bool = True) -> Jacobian:
         """∂R/∂x + shift M. It has the same blocks at every call."""
         space, local = self.space, self.space.numbering.spread(x)
         jacobian = Jacobian(space)
         with np.errstate(all="ignore"):
-            for term in self.terms:
+            for term in (term for term in self.terms if stiff or not term.is_stiff):
                 term.linearise(t, local, jacobian)
         for row in range(self.species_count):
             if space.degree > 1:

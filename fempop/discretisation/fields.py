@@ -12,6 +12,7 @@ from fempop.arrays import Floats, Local, Owned
 from fempop.discretisation import forms
 from fempop.discretisation.assembler import Assembler
 from fempop.discretisation.boundary import FixedValues, facet_sites
+from fempop.discretisation.crossing import field_crossing
 from fempop.discretisation.elliptic import solve_scalar
 from fempop.discretisation.environment import EVERYWHERE, Selection
 from fempop.discretisation.jacobian import Jacobian
@@ -74,6 +75,7 @@ class SmoothedField(FieldEquation):
         super().__init__(row, assembler)
         self._field = field
         assembler.add_laplacian(row, functools.partial(forms.smoothing, field), field.epsilon)
+        assembler.add_terms(field_crossing(row, field.epsilon, assembler.environment))
         self._add_source(assembler)
         self._terms = [term for term in assembler.terms if term.row == row]
 

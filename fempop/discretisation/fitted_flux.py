@@ -27,17 +27,22 @@ _TINY = 1e-100
 def fitted_transport(species: Species, to_ufl: Translator) -> ufl.Form:
     """Diffusion, taxis, velocity and motility, which joins in as Δ(ρu) = ∇·(ρ∇u + u∇ρ)."""
     space, u, cell = to_ufl.space, to_ufl.functions[species.name], _Cell(to_ufl)
-    density, diffusion = cell.values(u), cell.evaluate(species.diffusion)
+    density, diffusion = cell.values(u), _Diffusion(species, cell)
     motility = cell.evaluate(species.motility, ZERO, continuous=True)
     drifts = _Drift(species, cell)
     total = 0
     for i, j in itertools.combinations(range(len(cell.corners)), 2):
-        spread = (diffusion[i] + diffusion[j] + motility[i] + motility[j]) / 2
-        drift = drifts.along(i, j, spread) - (motility[j] - motility[i])
+        along, liking = diffusion.along(i, j), diffusion.liking(i, j)
+        spread = along + (motility[i] + motility[j]) / 2
+        drift = drifts.along(i, j, spread) - (motility[j] - motility[i]) + along * liking
         if species.drifts:  # without drift, this is already ρⱼuⱼ − ρᵢuᵢ, which is safe as it is
             spread = _fitted_diffusion(spread, drift / 2)
-        flux = drift * (density[i] + density[j]) / 2 - spread * cell.rise(u, i, j)
-        total -= cell.weight(i, j) * flux * cell.rise(space.test, i, j)
+        mean, rise = (density[i] + density[j]) / 2, cell.rise(u, i, j)
+        flux = cell.weight(i, j) * (drift * mean - spread * rise)
+        if species.tensor:  # which gives the edge another weight than its own diffusion would
+            extra = cell.weight(i, j, diffusion.tensor) - cell.weight(i, j) * along
+            flux += extra * (liking * mean - _fitted_diffusion(1.0, liking / 2) * rise)
+        total -= flux * cell.rise(space.test, i, j)
     return space.conductance * total * ufl.dx(degree=1)
 
 
@@ -54,8 +59,10 @@ class _Cell:
         self._slopes += [[inverse[n, a] for a in axes] for n in axes]
         self._centre = [sum(corner[a] for corner in self.corners) / (len(axes) + 1) for a in axes]
 
-    def weight(self, i: int, j: int) -> Any:
-        """−∇λᵢ·∇λⱼ, for the barycentric coordinates λ."""
+    def weight(self, i: int, j: int, tensor: list | None = None) -> Any:
+        """−∇λᵢ·∇λⱼ, for the barycentric coordinates λ; or −∇λᵢ·D∇λⱼ."""
+        if tensor:
+            return -_product(self._slopes[i], tensor, self._slopes[j])
         return -sum(self._slopes[i][a] * self._slopes[j][a] for a in self._axes)
 
     def rise(self, f: Any, i: int, j: int) -> Any:
@@ -80,6 +87,35 @@ class _Cell:
             self.to_ufl(expression, continuous=continuous, at=functools.partial(self.value, n))
             for n in range(len(self.corners))
         ]
+
+
+def _product(left: list, tensor: list, right: list) -> Any:
+    return sum(a * tensor[m][n] * b for m, a in enumerate(left) for n, b in enumerate(right))
+
+
+class _Diffusion:
+    """Its strength along an edge, and the pull of the preference that steers it."""
+
+    def __init__(self, species: Species, cell: _Cell) -> None:
+        self._corners = cell.corners
+        self.tensor = [
+            [sum(cell.evaluate(entry)) / len(cell.corners) for entry in row]
+            for row in species.tensor
+        ]
+        self._values = [] if species.tensor else cell.evaluate(species.diffusion)
+        self._liked = (
+            cell.evaluate(species.preference, continuous=True) if species.is_graded else []
+        )
+
+    def along(self, i: int, j: int) -> Any:
+        if not self.tensor:
+            return (self._values[i] + self._values[j]) / 2
+        edge = [b - a for a, b in zip(self._corners[i], self._corners[j], strict=True)]
+        return abs(_product(edge, self.tensor, edge)) / sum(part * part for part in edge)
+
+    def liking(self, i: int, j: int) -> Any:
+        """The rise in the logarithm of the preference."""
+        return ufl.ln(self._liked[j] / self._liked[i]) if self._liked else 0
 
 
 class _Drift:

@@ -53,7 +53,11 @@ def _quadrature(to_ufl: Translator) -> dict[str, Any]:
 
 def _galerkin_transport(species: Species, to_ufl: Translator) -> ufl.Form:
     u = to_ufl.functions[species.name]
-    flux = -to_ufl(species.diffusion) * ufl.grad(u)
+    slope = ufl.grad(u)
+    if species.is_graded:
+        slope -= u * ufl.grad(ufl.ln(to_ufl(species.preference, continuous=True)))
+    rows = [list(map(to_ufl, row)) for row in species.tensor]
+    flux = -(ufl.as_matrix(rows) if rows else to_ufl(species.diffusion)) * slope
     if species.motility is not ZERO:
         flux -= ufl.grad(to_ufl(species.motility, continuous=True) * u)
     if species.taxis is not ZERO and not to_ufl.environment.is_uniform(species.taxis):

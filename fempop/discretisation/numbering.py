@@ -24,12 +24,15 @@ class Numbering:
         comm: MPI.Comm,
         unit_points: NDArray[np.float64],
         periodic: tuple[int, ...],
+        joins: NDArray | None = None,
     ) -> None:
+        """On a mesh that is cut, only nodes with equal `joins` are copies of each other."""
         self.comm = comm
         self.local_size = index_map.size_local + index_map.num_ghosts
         own = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         here = np.arange(self.local_size) < index_map.size_local
-        copies, originals = _periodic_pairs(comm, own[here], unit_points[here], periodic)
+        labels = None if joins is None else joins[here]
+        copies, originals = _periodic_pairs(comm, own[here], unit_points[here], periodic, labels)
         is_copy = np.isin(own, copies)
         joined = own.copy()
         joined[is_copy] = originals[np.searchsorted(copies, own[is_copy])]
@@ -101,7 +104,11 @@ def star_forest(comm: MPI.Comm, starts: NDArray, indices: NDArray) -> PETSc.SF:
 
 
 def _periodic_pairs(
-    comm: MPI.Comm, indices: NDArray, unit_points: NDArray, axes: tuple[int, ...]
+    comm: MPI.Comm,
+    indices: NDArray,
+    unit_points: NDArray,
+    axes: tuple[int, ...],
+    joins: NDArray | None,
 ) -> tuple[NDArray, NDArray]:
     """The sorted nodes on the far sides of the unit box, and the near nodes that they repeat."""
     if not axes:
@@ -113,6 +120,11 @@ def _periodic_pairs(
     points = np.concatenate(comm.allgather(unit_points[on_side]))
     far = np.zeros(points.shape, dtype=bool)
     far[:, axes] = points[:, axes] > 1 - 1e-9
+    if joins is not None:
+        places = np.column_stack([points - far, np.concatenate(comm.allgather(joins[on_side]))])
+        groups = KDTree(places).query_ball_point(places, 1e-7)
+        first = np.array([min(group, key=lambda n: tuple(far[n])) for group in groups])
+        return indices[is_copy := first != np.arange(len(first))], indices[first[is_copy]]
     is_copy = far.any(axis=1)
     distances, nearest = KDTree(points[~is_copy]).query((points - far)[is_copy])
     if distances.max() > 1e-7:

@@ -11,6 +11,7 @@ import numpy as np
 from fempop.domain.arrays import UNIT_CELL, cell_sizes, typical_size
 from fempop.domain.build import build_domain, is_meshed_here
 from fempop.domain.domain import Domain
+from fempop.domain.meshing.cut import uncut
 from fempop.domain.meshing.distribute import collect, distribute, owned_cells
 from fempop.domain.meshing.refine import refine
 from fempop.domain.meshing.size_field import SizeField
@@ -81,6 +82,7 @@ class MeshPlan:
             if halvings and table.get("shape", None) != "patches":
                 spec = spec.changed({"domain.refine": table.integer("refine", 0) + halvings})
             return build_domain(spec.table.table("domain"), comm, spec.limits)
+        given = uncut(given)
         for _ in range(0 if given.patches else halvings):
             whole = collect(given)
             finer = distribute(lambda whole=whole: refine(whole), comm)  # type: ignore[misc]

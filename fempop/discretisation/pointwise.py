@@ -20,6 +20,7 @@ class Coefficient:
         self, environment: Environment, expression: Expr, where: Selection = EVERYWHERE
     ) -> None:
         self._environment, self._expression, self._where = environment, expression, where
+        self.names = expression.names
         self._moves = environment.depends_on_time(expression)
         self._uses = sorted(expression.names & environment.constants.keys())
         self._key: tuple | None = None

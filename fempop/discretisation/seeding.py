@@ -8,7 +8,7 @@ from fempop.expressions.calculus import at_zero, derivative
 
 
 class Seeding:
-    """Transport moves only what is there, so a species is seeded by its reaction and inflows alone.
+    """Transport moves only what is there. A species is seeded by its reaction, inflows and events.
 
     A stage is seeded by the stage before it, and a field by its source. A competitor seeds nothing.
     """
@@ -25,6 +25,12 @@ class Seeding:
                 slope = derivative(rate, species.name)
                 constant = slope.names <= equations.environment.constants.keys()
                 multiplies[row] |= not constant or equations.environment.evaluate(slope, 0.0) > 0
+            for event in (event for event in model.events if species.name in event.assignments):
+                after = event.assignments[species.name]
+                self.seeds[row] |= np.isin(names, list(at_zero(after, [species.name]).names))
+                slope = derivative(after, species.name)
+                constant = slope.names <= equations.environment.constants.keys()
+                multiplies[row] |= not constant or equations.environment.evaluate(slope, 0.0) > 1
             if (extra := equations.species[row].extra) is not None:
                 self.seeds[row] |= np.isin(names, list(extra.names))
                 multiplies[row] = True
@@ -32,7 +38,8 @@ class Seeding:
             self.seeds[row] = np.isin(names, list(field.source.names))
         np.fill_diagonal(self.seeds, False)
 
-        reaches = _closure(self.seeds)
+        self.reaches = reaches = _closure(self.seeds)
+        """The same, directly or through others."""
         self.cycles = _classes(reaches & reaches.T)
         """The groups whose members seed one another, such as the stages of one population."""
         multiplies |= reaches.diagonal()

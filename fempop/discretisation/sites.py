@@ -61,6 +61,17 @@ class Sites:
             return np.broadcast_to(values, self.dofs.shape)
         return self._sum_over_ranks(self.dofs, self._shares * values)
 
+    def to_owned(self, values: NDArray | float) -> NDArray[np.float64]:
+        """Owned values from site values. The two sides of a periodic seam can differ too."""
+        space, nodal = self.space, self.to_nodes(values)
+        if not space.domain.periodic:
+            return nodal[space.numbering.owned]
+        shares = add_at(space.cell_dofs, self._volumes(), space.local_size)
+        sums, weights = space.numbering.collect(np.array([shares * nodal, shares]))
+        own = nodal[space.numbering.owned]
+        differs = space.numbering.collect(np.abs(nodal - space.numbering.spread(own[None]))) > 0
+        return np.where(differs[0], sums / weights, own)
+
     def averaged(self, values: NDArray) -> NDArray[np.float64]:
         """As `from_corners`, but keeping apart the two sides of a region's edge."""
         if self.are_nodes:

@@ -19,10 +19,13 @@ from numpy.typing import NDArray
 from fempop.arrays import Floats
 from fempop.discretisation.compiler import compile_form
 from fempop.discretisation.numbering import Numbering
+from fempop.discretisation.twins import find_twins
 from fempop.domain.arrays import measures, share_above_zero
 from fempop.domain.domain import Domain
+from fempop.domain.meshing.quality import gradients
 from fempop.parallel import reduce
 from fempop.scenario.table import Table
+from fempop.storage.locate import nudged
 
 
 class Space:
@@ -46,7 +49,10 @@ class Space:
         self.points = self._points()
         self.lower = reduce(self.comm, self.points.min(axis=0, initial=np.inf), MPI.MIN)
         self.upper = reduce(self.comm, self.points.max(axis=0, initial=-np.inf), MPI.MAX)
-        self.numbering = Numbering(index_map, self.comm, self.unit_points(), domain.periodic)
+        cuts = domain.cuts
+        self.twins = find_twins(cuts, self.element, self.cell_dofs, self.points) if cuts else None
+        joins = self.interpolated(cuts.joins) if cuts else None
+        self.numbering = Numbering(index_map, self.comm, self.unit_points(), domain.periodic, joins)
 
         corners = self.points[self.cell_dofs[:, : self.dimension + 1], : self.dimension]
         self.volumes = measures(corners)
@@ -93,6 +99,21 @@ class Space:
         numbers[corners] = geometry.input_global_indices[geometry.dofmaps[0]]
         return numbers
 
+    def interpolated(self, values: NDArray) -> Floats:
+        """Local values, from those at the rows of `mesh.geometry.x`."""
+        inner, local = self.element.points, np.zeros(self.local_size)
+        shares = np.column_stack([1 - inner.sum(axis=1), inner]).T
+        local[self.functions.dofmap.list] = values[self.mesh.geometry.dofmaps[0]] @ shares
+        return local
+
+    def inner_points(self) -> Floats:
+        """The nodes' positions, with those on a cut moved toward their side. Collective."""
+        if self.twins is None:
+            return self.points
+        marks = np.bincount(self.twins.dofs.ravel(), minlength=self.local_size)[None] * 1.0
+        on_cut = self.numbering.spread(self.numbering.collect(marks)).T > 0
+        return np.where(on_cut, nudged(self.points, self.cell_dofs), self.points)
+
     def unit_points(self) -> NDArray[np.float64]:
         """The nodes' positions with the bounding box scaled to 1."""
         extent = self.upper - self.lower
@@ -126,6 +147,7 @@ class Space:
             "nodes": int(self.numbering.starts[-1]),
             "dimension": self.dimension,
             "periodic": list(self.domain.periodic),
+            "cut": self.twins is not None,
         }
 
     def describe_values(self, values: Floats) -> dict[str, Any]:
@@ -177,6 +199,13 @@ class Space:
         self._kept = slice(None) if kept.all() else kept
         rows = np.repeat(np.arange(self.local_size, dtype=np.int32), np.diff(buffer.indptr))
         self.rows, self.columns = rows[self._kept], buffer.indices[self._kept]
+        self._assembled: NDArray | None = None
+        if self.twins is not None:  # which no cell links
+            own = self.rows.astype(np.int64) * self.local_size + self.columns
+            links = self.twins.dofs.astype(np.int64) * self.local_size + self.twins.dofs[::-1]
+            keys = np.union1d(own, links)
+            self.rows, self.columns = np.array(divmod(keys, self.local_size or 1), dtype=np.int32)
+            self._assembled = np.searchsorted(keys, own)
         self._starts = np.searchsorted(self.rows, np.arange(self.local_size + 1)).astype(np.int32)
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self.stiffness = self.matrix(self.assemble(laplacian))
@@ -187,7 +216,14 @@ class Space:
         """This rank's share of a bilinear form, as values at `rows` and `columns`."""
         self._buffer.data[:] = 0
         dolfinx.fem.assemble_matrix(self._buffer, form, coeffs=coefficients)
+        if self._assembled is not None:
+            return add_at(self._assembled, self._buffer.data[self._kept], len(self.rows))
         return self._buffer.data[self._kept].copy()
+
+    def entries(self, rows: NDArray, columns: NDArray) -> NDArray:
+        """On a mesh that is cut, the places among `rows` and `columns` of these pairs of nodes."""
+        size = np.int64(self.local_size)
+        return np.searchsorted(self.rows * size + self.columns, rows * size + columns)
 
     def matrix(self, values: NDArray) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((values, self.columns, self._starts), (self.local_size,) * 2)
@@ -227,7 +263,25 @@ class Space:
         facets = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
         unit = self.unit_points()[self.cell_dofs[self.facet_corners(facets)]]
         sides = np.abs(unit[:, :, list(self.domain.periodic)].mean(axis=1) - 0.5)
-        return {**self.domain.boundaries, "all": facets[~(sides > 0.5 - 1e-9).any(axis=1)]}
+        outer = facets[~(sides > 0.5 - 1e-9).any(axis=1)]
+        return {**self.domain.boundaries, "all": np.setdiff1d(outer, self.cut_facets)}
+
+    @functools.cached_property
+    def cut_facets(self) -> NDArray[np.int32]:
+        """Both sides of each. Collective."""
+        if (cuts := self.domain.cuts) is None:
+            return np.zeros(0, dtype=np.int32)
+        self._connect_facets()
+        of_cells = self.mesh.topology.connectivity(self.dimension, self.dimension - 1).array
+        numbers = cuts.apexes if self.dimension > 1 else 1 - cuts.apexes
+        return np.unique(of_cells[cuts.cells * (self.dimension + 1) + numbers]).astype(np.int32)
+
+    def facet_normals(self, facets: NDArray) -> Floats:
+        """Unit vectors, which may point in or out."""
+        cells, numbers = self.facet_cells(facets).T
+        corners = self.points[self.cell_dofs[cells, : self.dimension + 1], : self.dimension]
+        slopes = gradients(corners)[np.arange(len(cells)), numbers]
+        return slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
 
     def _connect_facets(self) -> None:
         self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)

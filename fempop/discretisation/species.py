@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 
 from fempop.discretisation import forms
 from fempop.discretisation.assembler import Assembler
-from fempop.discretisation.boundary import FixedValues, placed_conditions
+from fempop.discretisation.boundary import FixedValues
+from fempop.discretisation.crossing import species_crossings
+from fempop.discretisation.placement import placed_conditions
 from fempop.discretisation.terms import CorrectedLaplacianTerm, Term
 from fempop.discretisation.translate import Translator
 from fempop.errors import InputError
 from fempop.expressions.calculus import at_zero
 from fempop.expressions.tree import ZERO, symbol
-from fempop.model.model import Species
+from fempop.model.model import Model, Species
 
 type ExtraTerm = Callable[[Mapping[str, Any], ufl.Argument], ufl.Form]
 
@@ -34,11 +36,13 @@ class Balance(NamedTuple):
 
 class SpeciesEquation:
     def __init__(
-        self, row: int, species: Species, assembler: Assembler, extra: ExtraTerm | None
+        self, row: int, model: Model, assembler: Assembler, extra: ExtraTerm | None
     ) -> None:
+        species = model.species[row]
         self.row, self.name, self._environment = row, species.name, assembler.environment
         conditions = placed_conditions(species, assembler.space)
         self._add_transport(species, assembler, [facets for _, facets in conditions])
+        assembler.add_terms(species_crossings(row, model.species, self._environment))
         if species.reaction is not ZERO:
             assembler.add_production(row, species.reaction)
         self._values = []
@@ -64,12 +68,12 @@ class SpeciesEquation:
     def _add_transport(self, species: Species, assembler: Assembler, facets: list[NDArray]) -> None:
         spread = species.diffusion + species.motility
         make = functools.partial(forms.transport, species)
-        if species.drifts or not self._environment.is_uniform(spread):
+        if species.drifts or species.tensor or not self._environment.is_uniform(spread):
             assembler.add(self.row, make)
         elif spread is not ZERO and assembler.for_runs:
             space = assembler.space
             edge = np.zeros((1, space.local_size))
-            for each in facets:
+            for each in (*facets, space.cut_facets):
                 edge[0, space.cell_dofs[space.facet_corners(each)]] = 1
             plain = space.numbering.spread(space.numbering.collect(edge))[0] > 0
             parts = (self.row, spread, self._environment, plain)
@@ -91,6 +95,12 @@ class SpeciesEquation:
         )
         expanded = ufl.algorithms.expand_derivatives(form)
         self.is_moved_by_extra = bool(ufl.algorithms.extract_type(expanded, ufl.classes.Grad))
+        on_edges = form.integrals_by_type("exterior_facet")
+        if to_ufl.space.twins is not None and (self.is_tied_to_mesh or on_edges):
+            raise InputError(
+                f"terms.{self.name}: a preference or a line cuts the mesh, so this term cannot use "
+                "ds, tags or other Functions. Give those as parameters, regions and a `flux`."
+            )
         self.signature = self.signature or form.signature()
         return -form
 

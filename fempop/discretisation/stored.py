@@ -17,7 +17,7 @@ def stored_values(table: Table, space: Space) -> NDArray[np.float64]:
     table.allow(["state", "species", "time"])
     path, name = table.path("state"), table.text("species", table.prefix[-1])
     time = table.number("time", None)
-    everywhere = space.comm.gather(space.points[:, : space.dimension])
+    everywhere = space.comm.gather(space.inner_points()[:, : space.dimension])
     parts = None
     with together(space.comm):
         if everywhere is not None:

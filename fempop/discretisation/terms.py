@@ -42,6 +42,8 @@ class Term(abc.ABC):
     """Whether its part of its unknown's own block of the Jacobian is sure to be symmetric."""
     is_cheap = False
     """Whether its residual costs about as little as one product with a sparse matrix."""
+    is_stiff = False
+    """Whether it only holds the two sides of a cut in balance, far faster than anything moves."""
     stiffening = 1.0
     """Its eigenvalues are at most so many times those of the Jacobian that it gives."""
 

@@ -38,7 +38,8 @@ class AdaptiveDomain:
         self.is_capped = False
         """Whether the limit on cells left it coarser than was asked."""
         domain = deal(self._build, comm)
-        self.domain = replace(domain, notices=base.notices, warnings=base.warnings)
+        cuts = domain.cuts and base.cuts and replace(domain.cuts, origin=base.cuts.origin)
+        self.domain = replace(domain, notices=base.notices, warnings=base.warnings, cuts=cuts)
         self.is_capped = comm.bcast(self.is_capped)
 
     def _build(self) -> MeshArrays:

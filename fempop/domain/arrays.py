@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from fempop.arrays import Floats, Indices
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+CUT = "the cut"
+"""Among a mesh's boundaries, both sides of all its cuts. The space keeps it from users' names."""
 UNIT_CELL = {1: 1.0, 2: math.sqrt(3) / 4}
 """By dimension, the measure of a regular cell whose edges have length 1."""
 
@@ -39,6 +41,8 @@ class MeshArrays:
     warnings: tuple[str, ...] = ()
     depth: Floats | None = None
     """At each point, for a coastal mesh."""
+    lines: Mapping[str, Indices] = field(default_factory=dict)
+    """The nodes of each facet in each line inside the domain."""
 
     @property
     def dimension(self) -> int:
@@ -122,9 +126,10 @@ def compact(mesh: MeshArrays) -> MeshArrays:
     if used.all():
         return mesh
     numbers = np.cumsum(used) - 1
-    boundaries = {
-        name: numbers[facets[used[facets].all(axis=1)]] for name, facets in mesh.boundaries.items()
-    }
+    boundaries, lines = (
+        {name: numbers[facets[used[facets].all(axis=1)]] for name, facets in named.items()}
+        for named in (mesh.boundaries, mesh.lines)
+    )
     depth = None if mesh.depth is None else mesh.depth[used]
     return replace(
         mesh,
@@ -132,6 +137,7 @@ def compact(mesh: MeshArrays) -> MeshArrays:
         cells=numbers[mesh.cells],
         boundaries=boundaries,
         depth=depth,
+        lines=lines,
     )
 
 

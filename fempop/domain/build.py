@@ -8,6 +8,7 @@ from mpi4py import MPI
 from fempop.domain.arrays import MeshArrays, Remarks
 from fempop.domain.domain import Domain
 from fempop.domain.formats import features
+from fempop.domain.geometry.lines import read_lines
 from fempop.domain.geometry.regions import read_regions
 from fempop.domain.geometry.shapes import SHAPES
 from fempop.domain.maps import geography
@@ -16,7 +17,7 @@ from fempop.domain.meshing import adopt
 from fempop.domain.meshing.distribute import distribute
 from fempop.domain.meshing.files import read_mesh
 from fempop.domain.meshing.interval import mesh_interval
-from fempop.domain.meshing.marking import mark_boundaries, mark_regions
+from fempop.domain.meshing.marking import mark_boundaries, mark_lines, mark_regions
 from fempop.domain.meshing.mesher import mesh_plan
 from fempop.domain.meshing.quality import delaunay_notices
 from fempop.domain.meshing.sizing import read_sizing
@@ -26,7 +27,7 @@ from fempop.scenario.limits import Limits
 from fempop.scenario.table import Table
 
 _SOURCES = ("shape", "file", "mesh")
-_COMMON = ("refine", "regions", "boundaries")
+_COMMON = ("refine", "regions", "boundaries", "lines")
 _PLANE = (*_COMMON, "mesh_size", "grading", "crs", "reproject")
 
 
@@ -65,6 +66,7 @@ def build_domain(
     else:
         domain = distribute(lambda: _mesh_shape(shape, table, limits, scale), comm)
     domain = questioned(mark_boundaries(domain, table.table("boundaries")), table)
+    domain = mark_lines(domain, table.table("lines"), is_meshed_here(table))
     return replace(domain, notices=(*domain.notices, *delaunay_notices(domain.mesh)))
 
 
@@ -80,8 +82,9 @@ def _mesh_shape(shape: str, table: Table, limits: Limits, scale: float | None) -
     plan, crs = read_plan(table), _flat_crs(table, 2)
     remarks = Remarks()
     regions = read_regions(table.table("regions"), plan.regions, crs, plan.bounds, remarks)
-    plan = replace(plan, regions={**plan.regions, **regions})
-    mesh = mesh_plan(plan, read_sizing(table, limits, plan.area, 2, scale), table)
+    sizing = read_sizing(table, limits, plan.area, 2, scale)
+    lines = read_lines(table.table("lines"), crs, plan.bounds, remarks, sizing.size)
+    mesh = mesh_plan(replace(plan, regions={**plan.regions, **regions}, lines=lines), sizing, table)
     return on_map(mesh, table, crs).remarking(remarks)
 
 

@@ -1,11 +1,42 @@
 """A distributed mesh with its named regions and boundaries."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 from numpy.typing import NDArray
+
+from fempop.domain.arrays import MeshArrays
+
+
+class Cutting(NamedTuple):
+    """Where a mesh is to be cut, so that values can jump."""
+
+    regions: tuple[str, ...] = ()
+    """Along the edges of these."""
+    lines: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """The facets along which a mesh was cut. The two sides of each are on one rank."""
+
+    cells: NDArray[np.int64]
+    """For each of this rank's facets, the cell on each side."""
+    apexes: NDArray[np.int64]
+    """The corner of each of those cells that is not on the facet."""
+    lines: Mapping[str, NDArray[np.bool_]]
+    """Marks the facets of each line."""
+    joins: NDArray[np.int64]
+    """For each row of `mesh.geometry.x`, a number that only its periodic copies share."""
+    whole: MeshArrays | None
+    """On rank 0, the mesh as it is after the cut."""
+    origin: tuple[Domain, Cutting] | None = None
+    """What was cut, and where."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +79,7 @@ class Domain:
     """What puts in doubt that this is the domain that was meant."""
     depth: NDArray[np.float64] | None = None
     """For a coastal mesh, the depth at each row of `mesh.geometry.x`."""
+    lines: Mapping[str, NDArray[np.int64]] = field(default_factory=dict)
+    """The facets of each line inside the domain, by the input numbers of their nodes."""
+    cuts: Cuts | None = None
+    """If densities can jump, the mesh is cut there, and each line is among the `boundaries`."""

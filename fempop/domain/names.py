@@ -9,6 +9,7 @@ from fempop.scenario.table import Table
 _RESERVED = {
     "region": ("x", "y", "z", "t", "lon", "lat", "pi", "π", *KEYWORDS),
     "boundary": ("all", "x", "y", "z", "t"),
+    "line": ("all", "x", "y", "z", "t"),
 }
 
 

@@ -31,6 +31,12 @@ _FUNCTIONS = {
 }
 KEYWORDS = ("and", "or", "not")
 
+_DELAYS = (
+    "delays are not supported. To approximate a delay T in {u}, add a chain of n stages, with the "
+    'reactions "({u} - s1)*n/T", "(s1 - s2)*n/T" and so on, and use the last one here. '
+    "Its lag has the mean T and the deviation T/sqrt(n)."
+)
+
 
 class _Token(NamedTuple):
     kind: str
@@ -186,9 +192,21 @@ class _Parser:
         cure = cure or suggest(name, [*self.names.values(), "pi"])
         raise self._error(f"unknown name '{token.text}'. {cure}", token.position)
 
+    def _is_delayed(self) -> bool:
+        """Whether one of the arguments to come begins with `t -`."""
+        depth, ahead = 0, ["(", *(token.text for token in reversed(self.tokens))]
+        for before, text, after in zip(ahead, ahead[1:], ahead[2:], strict=False):
+            if depth == 0 and before in "(," and (text, after) == ("t", "-"):
+                return True
+            if (depth := depth + (text == "(") - (text == ")")) < 0:
+                break
+        return False
+
     def _call(self, token: _Token) -> Expr:
         name = canonical(token.text)
         if name not in _FUNCTIONS and name not in NOISE:
+            if name in self.names and self._is_delayed():
+                raise self._error(_DELAYS.format(u=token.text), token.position)
             cure = f"To multiply, write {name}*(…)." if name in self.names else None
             cure = cure or suggest(name, [*_FUNCTIONS, *NOISE])
             raise self._error(f"unknown function '{token.text}'. {cure}", token.position)

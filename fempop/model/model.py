@@ -7,18 +7,24 @@ Each species obeys
 
 Named terms and varying parameters are already written out in these expressions. The symbols left
 are species, fields, constants, regions, data, noise, and x, y, z and t.
+
+D may be a matrix. With a preference k, the first term is ∇·(D k ∇(u/k)).
 """
 
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
-from fempop.expressions.tree import ZERO, Expr, symbol
+from fempop.expressions.tree import ONE, ZERO, Expr, call, number, symbol
+from fempop.model.events import Event
 from fempop.model.fields import Field
 from fempop.scenario.table import Table
 
 AXES = ("x", "y", "z")
 COMPASS = ("east x", "east y", "north x", "north y")
 """The symbols for the components, on a map, of unit steps east and north over the ground."""
+LEAST_SHARE = 0.01
+"""A tensor with no diffusion across some direction is judged by this share of its mean."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,7 @@ class Condition:
 
     boundary: str
     kind: str
-    """One of "dirichlet", "robin" and "flux"."""
+    """One of "dirichlet", "robin", "flux" and "permeability"."""
     value: Expr
     table: Table
 
@@ -45,10 +51,37 @@ class Species:
     conditions: tuple[Condition, ...]
     """Where they overlap, the later one holds."""
     table: Table
+    barriers: tuple[Condition, ...] = ()
+    """The permeabilities of lines. Where they overlap, the later one holds."""
+    preference: Expr = ONE
+    is_graded: bool = False
+    """Whether its preference varies other than by jumps at the edges of regions."""
+    tensor: tuple[tuple[Expr, ...], ...] = ()
+    """Its diffusion, if that depends on direction. `diffusion` is then the mean over directions."""
+    is_signed: bool = False
 
     @property
     def drifts(self) -> bool:
-        return self.taxis is not ZERO or bool(self.velocity)
+        return self.taxis is not ZERO or bool(self.velocity) or self.is_graded
+
+    def diffusion_across(self, product: Callable[[int, int], Expr]) -> Expr:
+        """Of a surface, given the `product` of any two components of its unit normal."""
+        axes = range(len(self.tensor))
+        parts = (product(i, j) * self.tensor[i][j] for i in axes for j in axes)
+        return sum(parts, ZERO) if self.tensor else self.diffusion
+
+    def normal_product(self, condition: Condition, i: int, j: int) -> Expr:
+        """The symbol for such a product, where one of its conditions holds."""
+        return symbol(f"normal {i}{j} of {self.name} on {condition.boundary}")
+
+    @property
+    def least_diffusion(self) -> Expr:
+        """In a plane, that across the main axis, which sets the width of the narrowest front."""
+        if len(self.tensor) != 2:
+            return self.diffusion
+        (a, b), (_, c) = self.tensor
+        least = self.diffusion - call("sqrt", (a - c) * (a - c) / number(4) + b * b)
+        return call("max", least, number(LEAST_SHARE) * self.diffusion)
 
     @property
     def is_crowded(self) -> bool:
@@ -59,7 +92,8 @@ class Species:
         """The total inward flux that a Robin or flux condition gives."""
         if condition.kind == "flux":
             return condition.value
-        return -((self.diffusion + self.motility) * condition.value * symbol(self.name))
+        across = self.diffusion_across(functools.partial(self.normal_product, condition))
+        return -((across + self.motility) * condition.value * symbol(self.name))
 
     def coefficients(self) -> Iterator[tuple[str, Expr]]:
         """Each expression, with its key in the scenario."""
@@ -67,6 +101,9 @@ class Species:
             yield key, getattr(self, key)
         for component in self.velocity:
             yield "velocity", component
+        yield "preference", self.preference
+        for row in self.tensor:
+            yield from (("diffusion", entry) for entry in row)
 
 
 @dataclass(frozen=True)
@@ -90,6 +127,7 @@ class Model:
     seed: int
     dimension: int
     table: Table
+    events: tuple[Event, ...] = ()
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -97,16 +135,26 @@ class Model:
         return (*(each.name for each in self.species), *(field.name for field in self.fields))
 
     def expressions(self) -> Iterator[Expr]:
-        """Everything that shapes the dynamics."""
+        """Everything that shapes the dynamics between events."""
         for species in self.species:
             yield from (expression for _, expression in species.coefficients())
-            yield from (condition.value for condition in species.conditions)
+            yield from (each.value for each in (*species.conditions, *species.barriers))
         yield from (field.source for field in self.fields)
 
     def boundaries(self) -> list[str]:
         """The names of those that it acts on or reads."""
-        named = {condition.boundary for each in self.species for condition in each.conditions}
+        named = {
+            condition.boundary
+            for each in self.species
+            for condition in (*each.conditions, *each.barriers)
+        }
         return sorted(named.union(*(field.boundaries for field in self.fields)))
 
     def uses(self) -> frozenset[str]:
-        return frozenset().union(*(expression.names for expression in self.expressions()))
+        sudden = (tree for event in self.events for tree in event.assignments.values())
+        return frozenset().union(*(each.names for each in (*self.expressions(), *sudden)))
+
+    def jumps(self) -> frozenset[str]:
+        """The symbols in whatever makes a density jump where it jumps itself."""
+        causes = (tree for s in self.species for tree in (s.preference, s.motility, s.taxis))
+        return frozenset().union(*(tree.names for tree in causes))

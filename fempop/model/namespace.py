@@ -20,6 +20,7 @@ class DomainInfo(NamedTuple):
     """Whether it has distances and directions, which a network of patches has not."""
     geographic: bool = False
     has_depth: bool = False
+    lines: tuple[str, ...] = ()
 
 
 class Namespace:

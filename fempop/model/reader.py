@@ -1,10 +1,12 @@
 """Reads a scenario's tables into a `Model`."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 
 from fempop.errors import suggest
-from fempop.expressions.tree import ONE, ZERO, Expr, call, symbol
+from fempop.expressions.tree import ONE, ZERO, Expr, call, number, symbol
+from fempop.model.events import read_events
 from fempop.model.fields import Average, Field, SmoothGradient, Smoothing, Total
 from fempop.model.kernel import KERNEL_KEYS, read_kernel
 from fempop.model.model import AXES, COMPASS, Condition, Model, Species
@@ -20,8 +22,18 @@ _FIELD_KEYS = {
     "average": KERNEL_KEYS,
     "total": ("region", "boundary"),
 }
-_SPECIES_KEYS = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "velocity")
+_SPECIES_KEYS = (
+    "reaction",
+    "diffusion",
+    "motility",
+    "taxis",
+    "sensitivity",
+    "velocity",
+    "preference",
+    "signed",
+)
 _CONDITIONS = ("dirichlet", "robin", "flux")
+_BARRIER = "permeability"
 
 
 def read_model(scenario: Table, domain: DomainInfo, limits: Limits) -> Model:
@@ -54,6 +66,10 @@ class _Reader:
         self._check_boundary_names()
         species = tuple(map(self._species, self.species))
         initial, initial_table = self._initial()
+        totals = [field.name for field in self.fields if field.is_total]
+        events = read_events(
+            self.scenario, self.namespace, functools.partial(self._read, default=0), totals
+        )
         return Model(
             species=species,
             fields=tuple(self.fields),
@@ -67,6 +83,7 @@ class _Reader:
             seed=self.scenario.integer("seed", 0, least=0),
             dimension=self.domain.dimension,
             table=self.scenario,
+            events=events,
         )
 
     def _given(self, table: Table, key: str) -> Expr:
@@ -181,17 +198,46 @@ class _Reader:
         if "sensitivity" in table and "taxis" not in table:
             raise table.error("sensitivity", "scales `taxis`, which is missing. Add it.")
         taxis = self._read(table, "taxis", 0)
+        if "preference" in table and "diffusion" not in table:
+            cure = "Add it. With `motility` alone, individuals already gather where that is low."
+            raise table.error("preference", f"steers `diffusion`, which is missing. {cure}")
+        preference, tensor = self._read(table, "preference", 1), self._tensor(table)
+        diagonal = [row[n] for n, row in enumerate(tensor)] or [self._read(table, "diffusion", 0)]
+        conditions = self._conditions(name)
         return Species(
             name=name,
             reaction=self._read(table, "reaction", 0),
-            diffusion=self._read(table, "diffusion", 0),
+            diffusion=sum(diagonal, ZERO) / number(len(diagonal)),
             motility=self._read(table, "motility", 0),
             taxis=taxis,
             sensitivity=self._read(table, "sensitivity", 1) if taxis is not ZERO else ONE,
             velocity=self._velocity(table),
-            conditions=self._conditions(name),
+            conditions=tuple(each for each in conditions if each.kind != _BARRIER),
             table=table,
+            barriers=tuple(each for each in conditions if each.kind == _BARRIER),
+            preference=preference,
+            is_graded=not preference.names <= {*self.domain.regions, *self.constants, "t"},
+            tensor=tensor if len(tensor) > 1 else (),
+            is_signed=table.flag("signed", False),
         )
+
+    def _tensor(self, table: Table) -> tuple[tuple[Expr, ...], ...]:
+        if not is_list(rows := table.get("diffusion", 0)):
+            return ()
+        self._needs_distance(table, "diffusion", "Give one number, and not a matrix.")
+        count = self.domain.dimension
+        if len(rows) != count or not all(is_list(row) and len(row) == count for row in rows):
+            example = [[int(i == j) for j in range(count)] for i in range(count)]
+            message = f"a matrix needs a row and a column for each axis, as in {example}."
+            raise table.error("diffusion", message)
+
+        def entry(value: object) -> Expr:
+            tree = table.parse("diffusion", value, self.namespace.names)
+            return self._scalar(
+                table, "diffusion", self.namespace.written_out(table, "diffusion", tree)
+            )
+
+        return tuple(tuple(map(entry, row)) for row in rows)
 
     def _velocity(self, table: Table) -> tuple[Expr, ...]:
         if "velocity" not in table:
@@ -227,8 +273,8 @@ class _Reader:
             table.table(name).allow(self.species, "species")
 
     def _require_boundary(self, table: Table, key: str, name: str) -> None:
-        if name != "all" and name not in self.domain.boundaries:
-            cure = suggest(name, [*self.domain.boundaries, "all"])
+        if name not in (known := [*self.domain.boundaries, *self.domain.lines, "all"]):
+            cure = suggest(name, known)
             raise table.error(key, f"the domain has no boundary '{name}'. {cure}")
 
     def _conditions(self, species: str) -> tuple[Condition, ...]:
@@ -241,14 +287,19 @@ class _Reader:
                 raise table.error(
                     "neumann", "write { flux = 0 } for no flux, which is the default."
                 )
-            table.allow(_CONDITIONS, "condition")
-            if len(table.data) != 1:
+            table.allow([*_CONDITIONS, _BARRIER], "condition")
+            if _BARRIER in table and name not in self.domain.lines:
+                cure = (
+                    "For an edge that leaks, use `robin`; for a fence, draw it in [domain.lines]."
+                )
+                raise table.error(_BARRIER, f"is for a line inside the domain. {cure}")
+            if not table.data or sum(kind in table for kind in _CONDITIONS) > 1:
                 raise table.error(None, f"give exactly one of: {', '.join(_CONDITIONS)}.")
-            (kind,) = table
-            value = self._read(table, kind, 0)
-            if kind == "dirichlet":
-                refuse_names(table, kind, value, self._unknowns(), "Use `flux` or `robin`.")
-            conditions.append(Condition(name, kind, value, table))
+            for kind in table:
+                value = self._read(table, kind, 0)
+                if kind == "dirichlet":
+                    refuse_names(table, kind, value, self._unknowns(), "Use `flux` or `robin`.")
+                conditions.append(Condition(name, kind, value, table))
         return tuple(conditions)
 
     def _unknowns(self) -> list[str]:

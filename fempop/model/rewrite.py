@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from fempop.expressions.operations import MEAN
 from fempop.expressions.tree import ONE, ZERO, Expr, call, number, substitute, symbol, walk
+from fempop.model.events import Event
 from fempop.model.model import AXES, Model, Species
 
 
@@ -14,17 +15,29 @@ def with_extinction(model: Model, level: float) -> Model:
     Their part in births rises to the full at twice that level, since Newton's method needs a slope.
     """
     counted = {}
-    for name in (species.name for species in model.species):
+    for name in (species.name for species in model.species if not species.is_signed):
         share = call("min", call("max", symbol(name) / number(level) - ONE, ZERO), ONE)
         counted[name] = symbol(name) * share
 
     def cut(species: Species) -> Species:
-        if (rate := species.reaction) is ZERO:
+        if (rate := species.reaction) is ZERO or species.is_signed:
             return species
         return replace(species, reaction=call("min", rate, substitute(rate, counted)))
 
     fields = (replace(field, source=substitute(field.source, counted)) for field in model.fields)
-    return replace(model, species=tuple(map(cut, model.species)), fields=tuple(fields))
+
+    def pulse(tree: Expr, name: str) -> Expr:
+        """As for a reaction, what is below the level may stay, and adds nothing."""
+        return (
+            call("min", tree, call("max", substitute(tree, counted), symbol(name)))
+            if name in counted
+            else tree
+        )
+
+    events = _with_assignments(model, pulse)
+    return replace(
+        model, species=tuple(map(cut, model.species)), fields=tuple(fields), events=events
+    )
 
 
 def with_means(model: Model) -> Model:
@@ -39,11 +52,21 @@ def with_means(model: Model) -> Model:
         species=tuple(_mapped(species, mark) for species in model.species),
         fields=tuple(replace(field, source=mark(field.source)) for field in model.fields),
         initial={name: _marked(tree, places, ()) for name, tree in model.initial.items()},
+        events=_with_assignments(model, lambda tree, _: mark(tree)),
+    )
+
+
+def _with_assignments(model: Model, change: Callable[[Expr, str], Expr]) -> tuple[Event, ...]:
+    return tuple(
+        replace(event, assignments={n: change(tree, n) for n, tree in event.assignments.items()})
+        for event in model.events
     )
 
 
 def _mapped(species: Species, change: Callable[[Expr], Expr]) -> Species:
-    changed = {key: change(tree) for key, tree in species.coefficients() if key != "velocity"}
+    """A tensor is left as it is: the means of its entries need not be semi-definite together."""
+    keys = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "preference")
+    changed = {key: change(getattr(species, key)) for key in keys}
     return replace(species, velocity=tuple(map(change, species.velocity)), **changed)  # type: ignore[arg-type]
 
 

@@ -47,7 +47,7 @@ def domain(result: StoredResult) -> Figure:
     if "periodic" in about:
         title += f", periodic in {' and '.join('xyz'[axis] for axis in about['periodic'])}"
     figure.suptitle("\n".join(filter(None, [title, about.get("crs_name")])))
-    if about["dimension"] > 1 and (handles := list(_key(mesh))):
+    if about["dimension"] > 1 and (handles := list(_key(mesh, about))):
         figure.legend(handles=handles[:_MOST_NAMES], loc="outside right center")
     return figure
 
@@ -58,7 +58,7 @@ def _read(result: StoredResult) -> _Mesh:
     saved, about = meshio.read(result.directory / "exported.vtu"), result.summary["domain"]
     groups: dict[str, list[_Group]] = {"region": [], "boundary": []}
     for block, (kind, key) in enumerate([("region", "regions"), ("boundary", "boundaries")]):
-        sizes = about.get(key, {})
+        sizes = about.get(key, {}) | (about.get("lines", {}) if block else {})
         for index, name in enumerate(sizes):
             # Regions are pale, and take their colours from the other end.
             shade = np.array(to_rgb(_PALETTE[(index if block else 2 - index) % len(_PALETTE)]))
@@ -69,9 +69,10 @@ def _read(result: StoredResult) -> _Mesh:
     return _Mesh(saved.points[:, : about["dimension"]], cells, facets, *groups.values())
 
 
-def _key(mesh: _Mesh) -> Iterator[Artist]:
+def _key(mesh: _Mesh, about: Mapping[str, Any]) -> Iterator[Artist]:
     for name, _, colour in mesh.boundaries:
-        yield Line2D([], [], color=colour, linewidth=2.5, label=f"boundary {name}")
+        kind = "line" if name in about.get("lines", ()) else "boundary"
+        yield Line2D([], [], color=colour, linewidth=2.5, label=f"{kind} {name}")
     for name, _, colour in mesh.regions:
         yield Patch(facecolor=colour, label=f"region {name}")
 

@@ -61,6 +61,6 @@ def phase_plane(result: StoredResult) -> Figure:
         if states:
             style = {"markerfacecolor": fill, "markersize": 8, "clip_on": False, "zorder": 5}
             keys += ax.plot(*np.transpose(states), "ko", label=kind, **style)
-    ax.set(xlabel=names[0], ylabel=names[1], xlim=(0, u[-1]), ylim=(0, v[-1]))
+    ax.set(xlabel=names[0], ylabel=names[1], xlim=(u[0], u[-1]), ylim=(v[0], v[-1]))
     figure.legend(handles=keys, loc="outside upper center", ncols=3)
     return figure

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from fempop.pictures.painter import painter_for
-from fempop.pictures.style import colour, panels, shades
+from fempop.pictures.style import DIVERGING, colour, panels, shades
 from fempop.storage.reader import StoredResult
 
 _COLUMNS = 2000
@@ -26,6 +26,10 @@ def scales(result: StoredResult) -> dict[str, ScalarMappable]:
             for values in (result.frame(t)[name] for t in _some(result.times, 400))
         ]
         low, high = np.min(ranges), np.max(ranges)
+        if name in result.summary.get("signed", ()):
+            reach = max(high, -low) or 1
+            found[name] = ScalarMappable(Normalize(-reach, reach), DIVERGING)
+            continue
         # A faint pattern on a high plateau would vanish on a scale from zero.
         low = low if 0.6 * high < low < (1 - 1e-6) * high else 0
         found[name] = ScalarMappable(Normalize(low, high if high > 0 else 1), shades(index))
@@ -40,8 +44,9 @@ def final(result: StoredResult) -> Figure:
         figure, axes = panels(len(result.species), 1, 7, 1 + 1.8 * len(result.species), sharex=True)
         for index, (name, ax) in enumerate(zip(result.species, axes.flat, strict=True)):
             profile(result, ax, result[name], colour(index))
-            ax.set_ylabel(f"density of {name}")
-            ax.set_ylim(min(0, result[name].min()), 1.05 * scales(result)[name].get_clim()[1])
+            ax.set_ylabel(_label(result, name))
+            low, high = scales(result)[name].get_clim()
+            ax.set_ylim(1.05 * min(0, low, result[name].min()), 1.05 * high)
             ax.label_outer()
     figure.suptitle(_title(result, result.times[-1]))
     return figure
@@ -79,7 +84,7 @@ def snapshots(result: StoredResult) -> Figure:
     for row, (name, scale) in zip(axes, scales(result).items(), strict=True):
         for ax, time in zip(row, chosen, strict=True):
             painter.paint_frame(ax, result.frame(time), name, scale, labelled=False)
-        figure.colorbar(scale, ax=row, label=f"density of {name}", pad=0.015, aspect=12, shrink=0.9)
+        figure.colorbar(scale, ax=row, label=_label(result, name), pad=0.015, aspect=12, shrink=0.9)
     for ax, time in zip(axes[0], chosen, strict=True):
         ax.set_title(_when(time))
     return figure
@@ -115,13 +120,14 @@ def spacetime(result: StoredResult) -> Figure:
     figure, axes = panels(1, count, 0.5 + 4.2 * count, 4)
     patches = result.summary["domain"].get("patches", 0)
     shown = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], _COLUMNS)).clip(0, len(x) - 1))
-    x = x[shown]
+    jumps = np.flatnonzero(np.diff(x) == 0)
+    x = x[shown := np.union1d(shown, np.append(jumps, jumps + 1))]
     for ax, (name, scale) in zip(axes.flat, scales(result).items(), strict=True):
         series = np.array([result.values(name, time)[shown] for time in times])
         if 0 < patches <= 7:
             for patch, values in enumerate(series.T):
                 ax.plot(times, values, color=colour(patch), label=f"patch {patch}")
-            ax.set(xlabel="t", ylabel=f"density of {name}")
+            ax.set(xlabel="t", ylabel=_label(result, name))
             ax.legend()
         else:
             shading = "nearest" if patches else "gouraud"
@@ -129,26 +135,31 @@ def spacetime(result: StoredResult) -> Figure:
                 x, times, series, cmap=scale.cmap, norm=scale.norm, shading=shading, rasterized=True
             )
             ax.set(xlabel="patch" if patches else "x", ylabel="t")
-            figure.colorbar(scale, ax=ax, label=f"density of {name}")
+            figure.colorbar(scale, ax=ax, label=_label(result, name))
     return figure
 
 
 def totals(result: StoredResult) -> Figure:
     history = result.history
-    peaks = [columns["total"].max() for columns in history.values() if columns["total"].max() > 0]
+    peaks = [peak for columns in history.values() if (peak := np.abs(columns["total"]).max())]
     apart = bool(peaks) and max(peaks) > 30 * min(peaks)  # on one axis, the smaller would look flat
     rows = len(history) if apart else 1
     figure, axes = panels(rows, 1, 6.5, 2 + 1.6 * rows, sharex=True)
     for index, (name, columns) in enumerate(history.items()):
         ax = axes[index if apart else 0, 0]
         ax.plot(columns["time"], columns["total"], color=colour(index), label=name)
-        ax.set(xlabel="t", ylabel="total population")
+        ax.set(xlabel="t", ylabel="total" if "signed" in result.summary else "total population")
         ax.margins(x=0)
     for ax in axes.flat:
-        ax.set_ylim(0, 1.08 * ax.dataLim.y1 if ax.dataLim.y1 > 0 else 1)
+        low, high = min(ax.dataLim.y0, 0), max(ax.dataLim.y1, 0)
+        ax.set_ylim(1.08 * low, 1.08 * high if high > low else 1)
         ax.legend()
         ax.label_outer()
     return figure
+
+
+def _label(result: StoredResult, name: str) -> str:
+    return name if name in result.summary.get("signed", ()) else f"density of {name}"
 
 
 def _some(times: np.ndarray, most: int) -> np.ndarray:
@@ -184,7 +195,9 @@ def _side_by_side(result: StoredResult) -> tuple[Figure, np.ndarray]:
         ax.remove()
     for ax, (name, scale) in zip(axes.flat, scales(result).items(), strict=False):
         bar = ax.inset_axes((1 + 0.12 / width, 0.02, 0.15 / width, 0.96))
-        figure.colorbar(scale, cax=bar, label="density")
+        figure.colorbar(
+            scale, cax=bar, label="value" if name in result.summary.get("signed", ()) else "density"
+        )
         ax.set_title(name)
     return figure, axes.flat[:count]
 

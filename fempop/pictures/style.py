@@ -17,6 +17,8 @@ STYLE = {
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+DIVERGING = "RdBu_r"
+"""For a signed variable: blue below zero, white at it, and red above."""
 
 
 def colour(index: int) -> str:

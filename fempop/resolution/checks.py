@@ -7,9 +7,10 @@ import numpy as np
 
 from fempop.arrays import Owned
 from fempop.discretisation.equations import Equations
+from fempop.model.events import Event
 from fempop.resolution.doubt import Doubt, worst
-from fempop.resolution.features import coefficient_doubts, initial_doubts
-from fempop.resolution.kernels import kernel_doubts
+from fempop.resolution.features import coefficient_doubts, event_doubts, initial_doubts
+from fempop.resolution.kernels import generation_doubts, kernel_doubts
 from fempop.resolution.local import LocalModel
 from fempop.resolution.modes import Mode, ModeError
 from fempop.resolution.monitor import Monitor
@@ -43,6 +44,16 @@ class RunCheck(Observer):
     def observe(self, loop: TimeLoop) -> None:
         if self._monitor is not None:
             self._monitor.observe(loop.steps, loop.t, loop.x)
+
+    def before_event(self, loop: TimeLoop, event: Event) -> None:
+        if self._monitor is not None and event.assignments:
+            found = [*event_doubts(self._model, event, loop.t, loop.x)]
+            found += generation_doubts(self._model, event, loop.x)
+            self._monitor.pause(loop.steps, loop.t, loop.x, found)
+
+    def after_event(self, loop: TimeLoop) -> None:
+        if self._monitor is not None:
+            self._monitor.take_up(loop.t, loop.x)
 
     def doubts(self, loop: TimeLoop, x: Owned) -> list[Doubt]:
         """`x` is the last state."""

@@ -8,11 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Owned
 from fempop.discretisation.quadrature import Means, Quadrature
 from fempop.discretisation.seeding import Seeding
 from fempop.discretisation.space import Space
 from fempop.expressions.calculus import derivative
 from fempop.expressions.tree import ONE
+from fempop.model.events import Event
 from fempop.parallel import reduce
 from fempop.resolution.doubt import AIM, UNRESOLVED, Doubt, amount
 from fempop.resolution.local import LocalModel
@@ -40,13 +42,15 @@ def initial_doubts(
         means = quadrature.means(expression)
         gaps = means.true - means.nodal
         nodal, true, unsigned = _integrate(space, means.nodal, means.true, np.abs(gaps))
-        if not true > 0:
+        if not (whole := _integrate(space, np.abs(means.true))[0]) > 0:
             continue
-        first = abs(true - nodal) / true
+        first = abs(true - nodal) / whole
         error = first * np.exp(-forgetting[row])
         if transient:
-            error = max(error, abs(true - nodal) / max(true, totals[row]), first * (first > _GROSS))
-            error = max(error, unsigned / true * (unsigned > UNRESOLVED * true))
+            error = max(
+                error, abs(true - nodal) / max(whole, totals[row]), first * (first > _GROSS)
+            )
+            error = max(error, unsigned / whole * (unsigned > UNRESOLVED * whole))
         top = reduce(space.comm, means.peak.max(initial=0), MPI.MAX)
         missed = (means.nearby < _MISSED * means.peak) & (means.peak > _FAINTEST * top)
         if amplified[row] and _integrate(space, missed)[0] and (transient or not totals[row]):
@@ -58,6 +62,24 @@ def initial_doubts(
             f"answer may be off by {amount(error)}."
         )
         yield Doubt("initial", min(float(error), 1.0), finding, size, wanted, _REGION)
+
+
+def event_doubts(model: LocalModel, event: Event, t: float, x: Owned) -> Iterator[Doubt]:
+    """For an event that is about to act on this state."""
+    equations, space = model.equations, model.equations.space
+    quadrature = Quadrature(equations.environment, t, space.numbering.spread(x))
+    amplified = Seeding(equations).amplified
+    for name, expression in event.assignments.items():
+        if quadrature.applies_to(expression):
+            means = quadrature.means(expression)
+            gaps = means.true - means.nodal
+            missed, whole = _integrate(space, gaps, np.abs(means.true))
+            error = abs(missed) / (whole + 1e-300)
+            top = reduce(space.comm, means.peak.max(initial=0), MPI.MAX)
+            hidden = (means.nearby < _MISSED * means.peak) & (means.peak > _FAINTEST * top)
+            if amplified[equations.names.index(name)] and _integrate(space, hidden)[0]:
+                error, gaps = 1.0, hidden * means.peak
+            yield _doubt(space, f"event {event.name}", means, gaps, error)
 
 
 def coefficient_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]:
@@ -113,6 +135,7 @@ def transport_doubts(
     spread = species.diffusion + species.motility
     # A barrier counts by its resistance, and a well by the density that it would hold.
     parts = [("diffusion", ONE / spread), *(("velocity", w) for w in species.velocity)]
+    parts.append(("preference", species.preference))
     for key, expression in [*parts, ("taxis", species.sensitivity * species.taxis / spread)]:
         if not quadrature.applies_to(species.taxis if key == "taxis" else expression):
             continue

@@ -10,7 +10,7 @@ from fempop.arrays import Local
 from fempop.discretisation.equations import Equations
 from fempop.discretisation.pointwise import Pointwise
 from fempop.expressions.tree import ZERO, Expr
-from fempop.model.model import Species
+from fempop.model.model import LEAST_SHARE, Species
 from fempop.resolution.graph import NodeGraph
 
 _NUDGE = 1e-6
@@ -100,14 +100,22 @@ class Transport:
         self.diffusion = np.abs(model.values(spread, t, local))
         if not model.equations.environment.is_uniform(spread):  # a flux uses both ends of an edge
             self.diffusion = (self.diffusion + graph.neighbour_mean(self.diffusion)).clip(0) / 2
-        self._graph = graph
+        self._graph, excess = graph, np.ones(len(u))
+        if species.tensor:  # it spreads as it does along its slope, and errs as in all directions
+            along = _along_slope(model, species, t, local, self.rises)
+            excess, self.diffusion = self.diffusion / (along + 1e-300), along
         self._drifts = _drifts(model, species, t, local) if species.drifts else None
         self.speed = np.zeros(len(u)) if self._drifts is None else graph.magnitude(self._drifts)
         carried = self.speed * h
         self.peclet = carried / np.maximum(self.diffusion, 1e-12 * carried + 1e-300)
         # D (z coth z − 1) over the speed squared, to within a fifth at any Péclet number 2z.
         resistance = np.hypot(_SHAPE[graph.space.dimension] * self.diffusion, 2 * carried)
-        self.theta = np.divide(h**2, resistance, out=np.zeros(len(u)), where=resistance > 1e-200)
+        self.theta = np.divide(
+            np.maximum(excess, 1) * h**2,
+            resistance,
+            out=np.zeros(len(u)),
+            where=resistance > 1e-200,
+        )
         self.moves = self.theta > 0
 
     def __call__(self, v: NDArray) -> NDArray[np.float64]:
@@ -123,6 +131,20 @@ class Transport:
         return self.theta * self.speed**2
 
 
+def _along_slope(
+    model: LocalModel, species: Species, t: float, local: Local, rises: NDArray
+) -> NDArray[np.float64]:
+    """The diffusion and motility in the direction in which a state rises."""
+    graph = model.graph
+    slopes = np.array([graph.gather(graph.weights * rises * vector) for vector in graph.vectors])
+    slopes /= np.abs(slopes).max(axis=0) + 1e-300
+    tensor = np.array([[model.values(entry, t, local) for entry in row] for row in species.tensor])
+    squares, mean = (slopes**2).sum(axis=0), model.values(species.diffusion, t, local)
+    along = np.einsum("an,abn,bn->n", slopes, tensor, slopes) / np.maximum(squares, 1)
+    along = np.where(squares > 0, np.maximum(along, LEAST_SHARE * mean), mean)
+    return along + model.values(species.motility, t, local)
+
+
 def _drifts(model: LocalModel, species: Species, t: float, local: Local) -> NDArray[np.float64]:
     """The integral of the drift along each edge."""
     graph = model.graph
@@ -135,6 +157,9 @@ def _drifts(model: LocalModel, species: Species, t: float, local: Local) -> NDAr
     total = np.zeros(len(graph.starts))
     if species.taxis is not ZERO:
         total += mean(species.sensitivity) * graph.rises(model.values(species.taxis, t, local))
+    if species.is_graded:
+        liking = np.log(model.values(species.preference, t, local))
+        total += mean(species.diffusion) * graph.rises(liking)
     for component, vector in zip(species.velocity, graph.vectors, strict=False):
         total += mean(component) * vector
     return total

@@ -55,17 +55,30 @@ class Monitor:
         """For each species, the e-foldings by which an early error in its total has faded."""
         self._doubts: list[Doubt] = []
         self.last: Snapshot | None = None
+        self._jumped = self._calm = t
+        """The time of the last event, and that until which it leaves the state rough."""
 
     def move_to(self, model: LocalModel, t: float, x: Owned) -> None:
         """Go on with the same sums, on another mesh."""
         self._model, self.last = model, None
         self._recent = collections.deque([(t, x)], _BASELINE + 1)
 
+    def pause(self, steps: int, t: float, x: Owned, doubts: list[Doubt]) -> None:
+        """Call this before an event, with the doubts that it raises."""
+        self._next = steps
+        self.observe(steps, t, x)
+        self._doubts = worst([*self._doubts, *doubts])
+
+    def take_up(self, t: float, x: Owned) -> None:
+        """Call this after an event."""
+        self._recent = collections.deque([(t, x)], _BASELINE + 1)
+        self._jumped, self._calm = t, max(self._calm, t + _START * (t - self._jumped))
+
     def observe(self, steps: int, t: float, x: Owned) -> None:
         """Call this after every step."""
         if t > self._recent[-1][0]:
             self._recent.append((t, x))
-        if steps >= self._next:
+        if steps >= self._next and t >= self._calm:
             self._next = max(steps + _FEWEST_STEPS, int(steps * _STEP_GROWTH))
             self._sample()
 

@@ -88,7 +88,6 @@ def _may_form_patterns(state: Snapshot, size: float) -> bool:
     model, constants = state.model.model, state.model.equations.environment.constants
     if len(state.present) > 1:
         return True
-    species = model.species[state.present[0]]
     reaches = [field.cutoff(constants) for field in model.fields if not field.is_total]
-    own = not (species.taxis.names | species.motility.names).isdisjoint(model.unknowns)
+    own = not model.jumps().isdisjoint(model.unknowns)
     return own or min(reaches, default=np.inf) < _WIDE_KERNEL * size

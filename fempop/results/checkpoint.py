@@ -27,7 +27,9 @@ _DEFINING = (
     "initial",
     "probes",
     "arrival",
+    "events",
 )
+_CUT = "domain (its cuts)"
 
 
 class Checkpoint(NamedTuple):
@@ -58,6 +60,8 @@ def identity(recorder: Recorder) -> dict[str, Any]:
         values = equations.environment.arrays[name] * pattern[sites.dofs]
         sums[f"{name.removeprefix('data ')} (its data)"] = sites.weights @ values
     known |= dict(zip(sums, reduce(space.comm, list(sums.values())).tolist(), strict=True))
+    if space.twins is not None:
+        known[_CUT] = True
     if level := problem.spec.table.table("time").number("extinction", 0):
         known["time.extinction"] = level
     if problem.settings.accuracy is not None:
@@ -73,6 +77,12 @@ def save(recorder: Recorder, t: float, x: Owned, notes: Mapping[str, Any]) -> No
     values = dict(zip(equations.names, equations.space.numbering.spread(x), strict=True))
     values |= {f"arrival:{name}": times for name, times in recorder.arrival.local_times().items()}
     recorder.writer.write(recorder.path / NAME, t, values, notes)
+
+
+def is_cut(recorder: Recorder) -> bool:
+    """Whether the checkpoint's mesh is."""
+    notes = on_root(recorder.comm, lambda: read_frame(recorder.path / NAME).notes)
+    return _CUT in notes.get("identity", ())
 
 
 def read(recorder: Recorder, expected: Mapping[str, Any]) -> Frame:
@@ -123,7 +133,7 @@ def flatten(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Dotted keys and their values, less paths, since folders may be moved."""
     if isinstance(value, Mapping):
         for key, item in value.items():
-            if key not in PATH_KEYS or prefix.count(".") < 2:
+            if key not in PATH_KEYS or prefix.count(".") < 2 or prefix.startswith("events."):
                 yield from flatten(item, f"{prefix}{key}.")
     elif prefix != "initial.":
         yield prefix[:-1], value

@@ -2,6 +2,8 @@
 
 from typing import NotRequired, TypedDict
 
+from fempop.solvers.stepping.events import Occurrence
+
 type Pair = list[float]
 """The real and the imaginary part of a number."""
 
@@ -57,6 +59,7 @@ class Findings(TypedDict, total=False):
     # run and steady
     time: float
     steady: bool
+    stopped_by: str
     residual: float
     solver: dict[str, float | str]
     # stability
@@ -74,7 +77,8 @@ class Findings(TypedDict, total=False):
     invader: str | None
     followed: dict[str, float | list[str]]
     # continue
-    events: list[Event]
+    events: list[Event] | list[Occurrence]
+    """From `continue`, its bifurcations; from `run`, the scenario's events as they came."""
     branches: list[BranchEntry]
     second_parameter: str
     fold_curves: list[FoldCurveEntry]
@@ -84,3 +88,4 @@ class Findings(TypedDict, total=False):
     onset: Onset
     domain_onset: Onset
     phase_plane: str
+    period: float

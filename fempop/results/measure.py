@@ -170,7 +170,10 @@ def _wall(result: StoredResult, name: str, between: Sequence[float] | None) -> s
         u = result.values(name, time)
         if not u.max() > 0:
             continue
-        edges, slopes = np.array(_edges(x, u)), np.abs(np.diff(u) / np.diff(x))
+        edges, slopes = (
+            np.array(_edges(x, u)),
+            np.abs(np.diff(u) / np.where(np.diff(x), np.diff(x), np.inf)),
+        )
         gaps = np.minimum(edges - x[0], x[-1] - edges)
         steepness = slopes[np.searchsorted(x, edges).clip(1, len(slopes)) - 1] / u.max()
         near = gaps * steepness < _WALL

@@ -145,6 +145,8 @@ class Recorder:
         summary["domain"] = self.statistics.domain()
         if self.problem.adaptive is not None:
             summary["domain"]["adaptive"] = True
+        if signed := [species.name for species in self.problem.model.species if species.is_signed]:
+            summary["signed"] = signed
         summary |= self.describe(state, per_species)
         if state is not None and self.arrival.levels:
             self.arrival.write(self.writer, self.path / arrival.NAME, state[0])

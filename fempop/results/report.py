@@ -99,7 +99,12 @@ def _mesh(summary: Summary) -> Iterator[str]:
         count = quality["non_delaunay_edges"]
         facts["Delaunay"] = f"not at {count:,} edges" if count else "yes"
     yield from (f"{name:<10}{text}" for name, text in facts.items() if text)
-    for key, heading in (("regions", ("region", size)), ("boundaries", ("boundary", edge))):
+    headings = {
+        "regions": ("region", size),
+        "boundaries": ("boundary", edge),
+        "lines": ("line", edge),
+    }
+    for key, heading in headings.items():
         if key in domain:
             yield ""
             yield from columns([heading, *domain[key].items()])
@@ -131,8 +136,22 @@ def _threshold(summary: Summary) -> Iterator[str]:
         yield f"Below it: {summary['below']}. Above it: {summary['above']}."
 
 
+def _occurrences(summary: Summary) -> Iterator[str]:
+    """Each event once, with the sum of what it did."""
+    log = summary.get("events", ()) if "branches" not in summary else ()
+    names = list(dict.fromkeys(name for entry in log for name in entry["added"]))
+    rows: list[tuple] = [("event", "count", "first at", *(f"{name} added" for name in names))]
+    for event in dict.fromkeys(entry["name"] for entry in log):
+        own = [entry for entry in log if entry["name"] == event]
+        added = (sum(entry["added"].get(name, 0.0) for entry in own) for name in names)
+        rows.append((event, len(own), own[0]["time"], *added))
+    yield from columns(rows) if log else ()
+    if "stopped_by" in summary:
+        yield f"The event {summary['stopped_by']} stopped the run."
+
+
 def _events(summary: Summary) -> Iterator[str]:
-    if "events" not in summary:
+    if "branches" not in summary:
         return
     events = [(e["kind"], f"{e['value']:.8g}", e["branch"]) for e in summary["events"]]
     yield from (
@@ -182,4 +201,14 @@ def _cases(summary: Summary) -> Iterator[str]:
                     yield f"  We had to assume: {claim['assumed']}"
 
 
-_SECTIONS = [_heading, _mesh, _species, _eigenvalues, _threshold, _events, _equilibria, _cases]
+_SECTIONS = [
+    _heading,
+    _mesh,
+    _species,
+    _eigenvalues,
+    _threshold,
+    _occurrences,
+    _events,
+    _equilibria,
+    _cases,
+]

@@ -9,12 +9,11 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from fempop.discretisation.probes import probe_weights
 from fempop.discretisation.space import Space
-from fempop.expressions.parser import NAME
 from fempop.model.model import Model
 from fempop.parallel import reduce
-from fempop.scenario.table import Table, is_list
-from fempop.storage.locate import NEAR, locate
+from fempop.scenario.table import Table
 
 
 class Statistics:
@@ -22,7 +21,7 @@ class Statistics:
         self._space = space
         self.regions, self.probes = list(space.domain.regions), list(probes)
         rows = [space.region_weights(cells) for cells in space.domain.regions.values()]
-        rows += [_probe(space, probes, name) for name in probes]
+        rows += [probe_weights(space, probes, name) for name in probes]
         sparse = [scipy.sparse.csr_array(row[None]) for row in [space.lumped_mass, *rows]]
         self._functionals = scipy.sparse.vstack(sparse, format="csr")
         self.measures = reduce(space.comm, self._functionals.sum(axis=1))[1 : 1 + len(self.regions)]
@@ -74,34 +73,3 @@ def with_values(fields: Mapping[str, dict[str, Any]], model: Model) -> dict[str,
     values = {field.name: fields[field.name]["max"] for field in model.fields if field.is_total}
     keys = ("value", "mean", "min", "max")
     return {**fields, **{name: dict.fromkeys(keys, value) for name, value in values.items()}}
-
-
-def _probe(space: Space, table: Table, name: str) -> NDArray[np.float64]:
-    """Owned weights that give a function's value at a point."""
-    if not NAME.fullmatch(name):
-        raise table.error(name, "a name is made of letters, digits and _, with no digit first.")
-    if not space.has_geometry:
-        raise table.error(name, "patches need no probes: every patch is reported.")
-    value = table.get(name)
-    if isinstance(value, Mapping):
-        place = table.table(name)
-        place.allow(["lonlat"])
-        if space.domain.crs is None:
-            raise place.error("lonlat", "the domain has no CRS. Give the position as [x, y].")
-        from fempop.domain.maps.geography import from_lonlat
-
-        target = from_lonlat(space.domain.crs, np.array([place.numbers("lonlat", 2)]))
-    else:
-        target = np.array(
-            [table.numbers(name, space.dimension, value if is_list(value) else [value])]
-        )
-    vertices = space.cell_dofs[:, : space.dimension + 1]
-    (cell,), shares, (gap,) = locate(space.points[:, : space.dimension], vertices, target)
-    gaps = space.comm.allgather(gap)
-    if min(gaps) > NEAR:
-        raise table.error(name, "this point is outside the domain. Move it inside.")
-    local = np.zeros((1, space.local_size))
-    if np.argmin(gaps) == space.comm.rank:
-        basis = space.element.tabulate(0, shares[:, 1:])[0, 0, :, 0]
-        local[0, space.cell_dofs[cell]] = shares[0] if space.degree == 1 else basis
-    return space.numbering.collect(local)[0]

@@ -26,6 +26,11 @@ class FrameWriter:
         self._size = size = index_map.size_local
         everywhere = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         inputs, corners = space.input_nodes, space.dimension + 1  # to tell apart nodes at one place
+        if space.twins is not None:
+            inputs = np.rint(
+                space.interpolated(space.mesh.geometry.input_global_indices) * space.degree
+            )
+            inputs = inputs.astype(np.int64)
         bins = np.floor(space.unit_points()[:size, : space.dimension] * 2.0**30 + 0.3183)
         cells = everywhere[space.cell_dofs][:, space.linear_cells()].reshape(-1, corners)
         mine = (space.points[:size], bins.astype(np.int64), inputs[:size], cells.astype(np.int64))

@@ -14,7 +14,7 @@ _KINDS = {
     "domain": ("shape", "file", "mesh"),
     "fields": ("smooth", "smooth_gradient", "average", "total"),
 }
-_KEPT_BY_A_NEW_DOMAIN = ("mesh_size", "regions")
+_KEPT_BY_A_NEW_DOMAIN = ("mesh_size", "regions", "lines")
 
 
 def merge(old: Any, new: Any, path: Key = ()) -> Any:
@@ -27,6 +27,9 @@ def merge(old: Any, new: Any, path: Key = ()) -> Any:
         old = {}
     elif path[:-1] == ("fields",) and {"region", "boundary"} & set(new):
         old = {key: value for key, value in old.items() if key not in ("region", "boundary")}
+    elif path[:-1] == ("events",) and {"at", "every"} & set(new):
+        dropped = ("every", "start") if "at" in new else ("at",)
+        old = {key: value for key, value in old.items() if key not in dropped}
     elif path == ("time",) and {"every", "outputs"} & set(new):
         old = {key: value for key, value in old.items() if key not in ("every", "outputs")}
     return {**old, **{key: merge(old.get(key), value, (*path, key)) for key, value in new.items()}}
@@ -55,7 +58,10 @@ def anchor(value: Any, folder: Path, path: Key = ()) -> Any:
     if isinstance(value, Mapping):
         return {str(key): anchor(item, folder, (*path, str(key))) for key, item in value.items()}
     names_a_file = path == ("initial",) or (
-        bool(path) and path[-1] in PATH_KEYS and (path[0] == "domain" or len(path) > 2)
+        bool(path)
+        and path[-1] in PATH_KEYS
+        and (path[0] == "domain" or len(path) > 2)
+        and path[0] != "events"
     )
     if names_a_file and path[-1] == "raster" and isinstance(value, list | tuple):
         return [anchor(item, folder, path) for item in value]

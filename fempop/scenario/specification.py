@@ -25,6 +25,7 @@ FORMAT = 1
 _KEYS = (
     *("model", "description", "format", "seed", "domain", "parameters", "terms", "fields"),
     *("species", "boundary", "initial", "time", "probes", "arrival", "solver", "limits"),
+    "events",
 )
 
 type _Layers = tuple[dict[str, Any], dict[Key, str]]

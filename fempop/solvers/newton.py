@@ -97,7 +97,7 @@ class Newton:
         residual = snes.getFunction()[0]
         x = state.array_r.reshape(equations.shape).copy()
         if self.clip:
-            np.maximum(x[:count], 0, out=x[:count])
+            np.maximum(x[:count], equations.least, out=x[:count])
             state.array[:] = x.ravel()
         self._contraction = min(1.0, _AGEING * self._contraction)
         previous, used = np.inf, 0.0
@@ -122,8 +122,9 @@ class Newton:
             update[:count][(sizes == 0) & (defects[:count] == 0)] = 0  # the absent stay absent
             moved = x - update
             if self.clip:
-                self.clipped = -(np.minimum(moved[:count], 0) @ equations.space.lumped_mass)
-                np.maximum(moved[:count], 0, out=moved[:count])
+                below = np.maximum(equations.least - moved[:count], 0)
+                self.clipped = below @ equations.space.lumped_mass
+                moved[:count] += below
             changes = largest(comm, moved[:count] - x[:count])
             size = float(
                 np.max(

@@ -102,7 +102,7 @@ def fastest_rate(equations: Equations, x: Owned, units: NDArray, among: NDArray)
     """Gershgorin's bound on the eigenvalues, over the rows marked in `among`."""
     space = equations.space
     sums = np.zeros((len(x), space.local_size))
-    for row, column, rows, _, values in equations.jacobian(0.0, x).blocks():
+    for row, column, rows, _, values in equations.jacobian(0.0, x, stiff=False).blocks():
         sums[row] += add_at(rows, np.abs(values), space.local_size) * units[column]
     rates = space.numbering.collect(sums) / units / space.node_volumes
     return float(reduce(space.comm, rates[among].max(initial=0), MPI.MAX)) or 1.0

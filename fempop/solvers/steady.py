@@ -73,14 +73,16 @@ def settle(loop: TimeLoop, adapter: Observer | None = None) -> Owned:
 def _refuse_negative(loop: TimeLoop, x: Owned) -> None:
     """Raise if the model still takes a species from where there is none."""
     equations = loop.equations
-    pushes = np.minimum(equations.rates(0.0, x), 0) * (x[: equations.species_count] == 0)
+    pushes = np.minimum(equations.rates(0.0, x), 0) * (
+        x[: equations.species_count] == equations.least
+    )
     losses = -reduce(loop.comm, pushes @ equations.space.lumped_mass) * loop.t
     for row in np.flatnonzero(losses > _PUSH * loop.limiter.greatest_totals):
         name = equations.names[row]
         raise SolverError(
             f"no non-negative steady state: at t = {loop.t:.6g} the model still removes {name} "
             f"from where there is none. Make that loss vanish with {name}; or, if {name} is no "
-            "density and may be negative, add a constant to it."
+            "density and may be negative, give it signed = true."
         )
 
 

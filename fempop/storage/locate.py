@@ -5,6 +5,15 @@ from numpy.typing import NDArray
 
 NEAR = 0.3
 """A point this many cell sizes from the mesh counts as on it, as beside a curved boundary."""
+_NUDGE = 1e-7
+"""A share of a cell that is well above round-off, and far below any error."""
+
+
+def nudged(points: NDArray, cells: NDArray) -> NDArray:
+    """Each node moved a little into one of its cells, which tells apart the sides of a cut."""
+    centres = points.copy()
+    centres[cells] = points[cells].mean(axis=1, keepdims=True)
+    return points + _NUDGE * (centres - points)
 
 
 def locate(points: NDArray, cells: NDArray, targets: NDArray) -> tuple[NDArray, NDArray, NDArray]:

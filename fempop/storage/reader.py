@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fempop.errors import InputError
 from fempop.storage.frames import Frame, frame_name, read_frame, read_index
-from fempop.storage.locate import interpolation
+from fempop.storage.locate import interpolation, nudged
 
 if TYPE_CHECKING:
     import pyvista
@@ -96,8 +96,9 @@ class StoredResult:
         if dimension > 1 or not self._adapts:
             return points, cells
         x = np.unique(np.concatenate([self.frame(time).points[:, 0] for time in self.times]))
+        x = np.sort(np.append(x, points[1:, 0][np.diff(points[:, 0]) == 0]))  # a cut has two nodes
         starts = np.searchsorted(points[:, 0], (x[:-1] + x[1:]) / 2) - 1
-        left = np.flatnonzero(np.isin(starts, cells.min(axis=1)))  # a line may have gaps
+        left = np.flatnonzero(np.isin(starts, cells.min(axis=1)) & (np.diff(x) > 0))
         return x[:, None], np.column_stack([left, left + 1]).astype(np.int32)
 
     @property
@@ -110,7 +111,10 @@ class StoredResult:
         own = frame.points[:, : self.points.shape[1]]
         if np.array_equal(own, self.points):
             return frame[name]
-        nodes, weights, _ = interpolation(own, frame.cells, self.points)
+        targets = (
+            nudged(self.points, self.cells) if "cut" in self.summary["domain"] else self.points
+        )
+        nodes, weights, _ = interpolation(own, frame.cells, targets)
         return np.where(weights > 0, frame[name][nodes] * weights, 0).sum(axis=1)
 
     @property

@@ -60,6 +60,17 @@ class Checkpoints(Observer):
                 f"{folder.path}: has no checkpoint to resume from. Start without --resume."
             )
         folder.claim()
+        if (
+            saved
+            and self._session.problem.domain.cuts
+            and not checkpoint.is_cut(self._session.recorder)
+        ):
+            # It was begun by a fempop that spread each jump over a cell, and must go on so.
+            old = self._session.problem
+            self._session.start_again(
+                DiscreteProblem(old.spec, comm, old.extra, old.domain, keeps_mesh=True)
+            )
+            self._identity = checkpoint.identity(self._session.recorder)
         if saved:
             return checkpoint.read(self._session.recorder, self._identity)
         self._session.notice("The run was stopped before its first checkpoint, so it starts again.")
@@ -102,6 +113,10 @@ class Checkpoints(Observer):
         session.follow(loop.problem)
         session.state = (loop.t, loop.x)
         session.findings |= {"time": loop.t, "solver": loop.statistics()}
+        if loop.problem.model.events:
+            session.findings["events"] = loop.events.log
+        if loop.events.stopped_by:
+            session.findings["stopped_by"] = loop.events.stopped_by
         if self._settling is not None:
             session.findings["steady"] = self._settling.is_at_rest
         session.per_species["limited_mass"] = loop.limiter.added

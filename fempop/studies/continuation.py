@@ -154,7 +154,8 @@ class _Diagram:
         self._name = str(corrector.parameter)
         self.doubts: list[Doubt] = []
         self.rows: list[dict[str, Any]] = []
-        session.findings |= {"parameter": self._name, "events": [], "branches": []}
+        self._events: list[Event] = []
+        session.findings |= {"parameter": self._name, "events": self._events, "branches": []}
 
     def trace(
         self,
@@ -211,7 +212,7 @@ class _Diagram:
                     }
                     if state.event == "hopf":
                         event["frequency"] = abs(state.stability.values[state.crossing].imag)
-                    findings["events"].append(event)
+                    self._events.append(event)
         except SolverError as error:
             branch.stopped, branch.stalled = str(error).rstrip("."), True
         if count:
@@ -281,7 +282,7 @@ class _Diagram:
         recorder, equations = self._session.recorder, self._problem.equations
         x = x.copy()
         if equations.space.degree == 1:
-            x[: equations.species_count] = x[: equations.species_count].clip(0)  # round-off
+            x[: len(equations.least)] = x[: len(equations.least)].clip(equations.least)  # round-off
         values = self._problem.outputs(0.0, x)
         recorder.writer.write(recorder.path / f"states/{label}.vtu", 0.0, values)
         species = {name: values[name] for name in equations.names[: equations.species_count]}

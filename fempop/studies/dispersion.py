@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from fempop.analysis.dispersion import Dispersion, Mode
 from fempop.analysis.kinetics import Kinetics, classify
+from fempop.analysis.pulsed import PulsedDispersion, PulsedKinetics
 from fempop.analysis.stability import Analyser
 from fempop.discretisation.discrete import DiscreteProblem, domain_info
+from fempop.domain.meshing.cut import uncut
 from fempop.errors import InputError
 from fempop.model.fields import Constants
 from fempop.model.model import Model
@@ -89,12 +91,12 @@ def dispersion(
         _require_uniform(problem)
         means = _means(problem)
         constants = {**problem.equations.environment.constants, **problem.equations.extents}
-        kinetics = Kinetics(model, constants, means)
+        kinetics, relation_at = _uniform(model, constants, means)
         states = kinetics.equilibria()
-        relations = [Dispersion(model, constants, state) for state in states]
+        relations = [relation_at(state, 0.0) for state in states]
         modes = None if endless else _domain_wavenumbers(session, relations)
         if lowest := _lowest_wavenumber(model, modes):
-            relations = [Dispersion(model, constants, state, lowest) for state in states]
+            relations = [relation_at(state, lowest) for state in states]
         session.findings["equilibria"] = [
             _describe(kinetics.names, state, relation, modes)
             for state, relation in zip(states, relations, strict=True)
@@ -106,11 +108,28 @@ def dispersion(
             session.notice("The kinetics have no non-negative equilibrium.")
         if any(species.conditions for species in model.species):
             session.notice("Boundary conditions play no part here. `stability` takes them in.")
+        if modes is not None and any(species.tensor for species in model.species):
+            session.notice(
+                "The domain's modes are those of even diffusion, each taken in the direction of "
+                "the fastest wave. `stability` gives those of the matrix."
+            )
         session.recorder.table("dispersion.csv", _curves(relations))
-        if len(kinetics.names) == 2:
+        if isinstance(kinetics, PulsedKinetics):
+            session.findings["period"] = kinetics.period
+        elif len(kinetics.names) == 2:
             on_root(session.comm, lambda: _save_phase_plane(session, kinetics, states))
             session.findings["phase_plane"] = "phase_plane.npz"
         return session.finish()
+
+
+def _uniform(
+    model: Model, constants: Constants, means: NDArray | None
+) -> tuple[Kinetics | PulsedKinetics, Callable[[NDArray, float], Dispersion]]:
+    """The kinetics, and what gives the relation at one of their states, from a wavenumber up."""
+    if not model.events:
+        return Kinetics(model, constants, means), functools.partial(Dispersion, model, constants)
+    kinetics = PulsedKinetics(model, constants, means, max(e.every or 0 for e in model.events))
+    return kinetics, functools.partial(PulsedDispersion, kinetics)
 
 
 def _require_whole_totals(model: Model, endless: bool) -> None:
@@ -142,13 +161,18 @@ def _lowest_wavenumber(model: Model, modes: NDArray | None) -> float:
 
 
 def _require_uniform(problem: DiscreteProblem) -> None:
-    require_autonomous(problem)
+    require_autonomous(problem, may_have_events=True)
     model, environment = problem.model, problem.equations.environment
     if problem.extra:
         raise InputError(
             "terms: a dispersion relation cannot be derived from UFL. Use `stability`."
         )
+    for barrier in (barrier for species in model.species for barrier in species.barriers):
+        cure = "Use `stability`, or remove it."
+        raise barrier.table.error(barrier.kind, f"a barrier mixes waves of all lengths. {cure}")
     coefficients = [(s.table, key, tree) for s in model.species for key, tree in s.coefficients()]
+    for event in model.events:
+        coefficients += [(event.table, "set", tree) for tree in event.assignments.values()]
     for table, key, tree in [*coefficients, *((f.table, None, f.source) for f in model.fields)]:
         if varying := sorted(tree.names & environment.arrays.keys()):
             causes = [
@@ -175,12 +199,14 @@ def _grows(relation: Dispersion, rate: complex) -> bool:
 def _describe(
     names: Sequence[str], state: NDArray, relation: Dispersion, modes: NDArray | None
 ) -> Equilibrium:
-    local = np.linalg.eigvals(relation.matrices(np.zeros(1))[0].real)
+    local = relation.eigenvalues(np.zeros(1))[0]
     local, fastest = local[np.lexsort([-local.imag, -local.real])], relation.fastest()
     travels = fastest.wavenumber > 0 and abs(fastest.rate.imag) > 1e-7 * relation.typical_rate
-    instability = None
+    flips = relation.flips(fastest.rate)
+    travels, instability = travels and not flips, None
     if _grows(relation, fastest.rate):
         instability = "uniform" if _grows(relation, local[0]) else "wave" if travels else "Turing"
+        instability = "flip" if flips and instability == "Turing" else instability
     entry: Equilibrium = {
         "state": dict(zip(names, state.tolist(), strict=True)),
         "type": classify(local, relation.typical_rate),
@@ -257,7 +283,7 @@ def _domain_wavenumbers(session: Session, relations: Sequence[Dispersion]) -> ND
             f"Only the domain's first {_MOST_MODES} modes are listed; more may be unstable."
         )
     heat = {"species": {"laplacian_mode": {"diffusion": 1}}, "solver": {"degree": space.degree}}
-    problem = DiscreteProblem(Specification.from_tables(heat), session.comm, domain=domain)
+    problem = DiscreteProblem(Specification.from_tables(heat), session.comm, domain=uncut(domain))
     count = min(count if space.has_geometry else int(space.numbering.starts[-1]), _MOST_MODES)
     with contextlib.closing(Analyser(problem, session.options)) as analyser:
         found = analyser.stability(np.ones(problem.equations.shape), count)
@@ -279,7 +305,7 @@ def _onsets(
         spec = problem.spec.changed({key: value})
         if spec.geometry() != problem.spec.geometry():
             raise InputError(f"parameter: {key} shapes the domain. Use `threshold` for that.")
-        model = read_model(spec.table, domain_info(problem.space), spec.limits)
+        model = read_model(spec.table, domain_info(problem.domain), spec.limits)
         constants = {name: spec.table.constants[name] for name in model.constants}
         return model, constants | problem.equations.extents
 
@@ -310,18 +336,20 @@ def _onset(
     """Walk each equilibrium across the bracket, and bisect the first change in its stability."""
 
     def look(value: float, near: NDArray) -> tuple[NDArray, Mode, bool] | None:
-        model, constants = model_at(value)
-        states = Kinetics(model, constants, means).refine(near[None])
+        kinetics, relation_at = _uniform(*model_at(value), means)
+        states = kinetics.refine(near[None])
         if not len(states):
             return None
-        relation = Dispersion(model, constants, states[0], lowest)
+        relation = relation_at(states[0], lowest)
         mode = fastest(relation)
         return states[0], mode, _grows(relation, mode.rate)
 
     starts = []
     for start, goal in (ends, ends[::-1]):
         model, constants = model_at(start)
-        starts += [(state, start, goal) for state in Kinetics(model, constants, means).equilibria()]
+        starts += [
+            (state, start, goal) for state in _uniform(model, constants, means)[0].equilibria()
+        ]
     for state, start, goal in sorted(starts, key=lambda entry: -np.count_nonzero(entry[0])):
         before, value, step = look(start, state), start, (goal - start) / 16
         beyond = None
@@ -350,10 +378,13 @@ def _onset(
 
 
 def _save_phase_plane(session: Session, kinetics: Kinetics, states: Sequence[NDArray]) -> None:
-    reach = np.max([*states, np.zeros(2)], axis=0)
+    reach = np.abs([*states, np.zeros(2)]).max(axis=0)
     reach[reach == 0] = reach.max() or 1
-    u, v = (np.linspace(0, 1, 241) * size * 1.4 for size in reach)
+    u, v = (
+        np.linspace(-int(s), 1, 241) * size * 1.4
+        for s, size in zip(kinetics.is_signed, reach, strict=True)
+    )
     # Just off the axes, where rates that vanish on them would hide the nullclines' signs.
-    grid = np.stack(np.meshgrid(u.clip(1e-9 * u[-1]), v.clip(1e-9 * v[-1])), axis=-1)
+    grid = np.stack(np.meshgrid(*(np.where(a == 0, 1e-9 * a[-1], a) for a in (u, v))), axis=-1)
     with replacing(session.folder.path / "phase_plane.npz") as file:
         np.savez_compressed(file, u=u, v=v, rates=kinetics.rates(grid), names=kinetics.names)

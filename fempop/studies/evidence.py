@@ -9,8 +9,10 @@ from fempop.adaptation.indicator import SizeIndicator
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.domain.meshing.size_field import SizeField
+from fempop.parallel import reduce
 from fempop.resolution.doubt import Doubt
 from fempop.solvers.scales import largest, natural_units
+from fempop.solvers.stepping.loop import TimeLoop
 
 NEAR_ZERO = 0.01
 """An eigenvalue is judged against no less than this share of the rate of movement in its mode, and
@@ -21,6 +23,16 @@ THIN_REGION = 0.1
 """A region's total is judged as if its mean were at least this share of the greatest density."""
 _MINOR = 1e-3
 """A species with less than this share in a mode has no say in the mesh."""
+_CANCELLED = 0.1
+"""A signed total is judged against no less than this share of the total of its absolute value."""
+
+
+def least_totals(loop: TimeLoop) -> list[float]:
+    """For each species, the least scale for the error in its total."""
+    equations = loop.equations
+    amounts = np.abs(loop.x[: equations.species_count]) @ equations.space.lumped_mass
+    amounts = _CANCELLED * reduce(loop.comm, amounts)
+    return np.maximum(DECLINED * loop.limiter.greatest_totals, amounts).tolist()
 
 
 @dataclass

@@ -24,6 +24,11 @@ def check_request(problem: DiscreteProblem, at: str, invader: str | None = None)
     species = [species.name for species in problem.model.species]
     if invader is not None and invader not in species:
         raise InputError(f"invader: unknown species '{invader}'. {suggest(invader, species)}")
+    if invader is not None and problem.equations.is_signed[species.index(invader)]:
+        raise InputError(
+            f"invader: {invader} is signed, so it is no population. Leave the invader out, and "
+            "look at the leading eigenvalue."
+        )
 
 
 def without(problem: DiscreteProblem, invader: str | None) -> DiscreteProblem:

@@ -10,11 +10,13 @@ import numpy as np
 from fempop.adaptation.adapter import Adapter
 from fempop.adaptation.first_mesh import first_mesh
 from fempop.adaptation.tails import TailLevels
+from fempop.discretisation.anisotropy import unsuited
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.parallel import reduce
+from fempop.solvers.scales import TINY
 from fempop.solvers.stepping.control import EXTINCT
 from fempop.solvers.stepping.loop import TimeLoop
-from fempop.studies.evidence import DECLINED, THIN_REGION
+from fempop.studies.evidence import THIN_REGION, least_totals
 from fempop.studies.session import Session
 
 _CLIPPED = 1e-3
@@ -41,19 +43,20 @@ def note_evidence(session: Session, loop: TimeLoop, adapter: Adapter | None) -> 
     """Leave the last totals, and the cost of the meshes, for the judging of accuracy."""
     evidence, described = session.evidence, session.describe()["species"]
     statistics = session.recorder.statistics
-    for (name, entry), greatest in zip(
-        described.items(), loop.limiter.greatest_totals, strict=True
-    ):
-        least = DECLINED * float(greatest)
+    for (name, entry), least in zip(described.items(), least_totals(loop), strict=True):
         evidence.quantities[f"the total of {name}"] = (entry["total"], least)
         for region, measure in zip(statistics.regions, statistics.measures.tolist(), strict=True):
             scale = max(
-                THIN_REGION * entry["max"] * measure, least * measure / loop.problem.space.measure
+                THIN_REGION * max(entry["max"], -entry["min"]) * measure,
+                least * measure / loop.problem.space.measure,
             )
             evidence.quantities[f"the total of {name} in {region}"] = (
                 entry["regions"][region]["total"],
                 scale,
             )
+    for entry in reversed(loop.events.log):  # the first of each, since later ones may come or not
+        if entry["name"] in loop.events.located:
+            evidence.quantities[f"the time of {entry['name']}"] = (entry["time"], TINY)
     if adapter is not None:
         session.tail_rates = adapter.tails.rates
         evidence.most_cells, evidence.meshes = adapter.most_cells, adapter.meshes
@@ -79,6 +82,8 @@ def report_integration(session: Session, loop: TimeLoop, transient: bool) -> Non
 def _warnings(loop: TimeLoop, transient: bool) -> Iterator[str]:
     count = loop.equations.species_count
     least = reduce(loop.comm, loop.x[:count].min(axis=1, initial=np.inf), MPI.MIN)
+    # With an accuracy, the harm is among the errors that are measured.
+    uneven = unsuited(loop.equations, loop.t, loop.x) if loop.problem.plan is None else []
     for row, name in enumerate(loop.equations.names[:count]):
         mass = loop.limiter.added[row]
         added = mass / (loop.limiter.greatest_totals[row] + 1e-300)
@@ -94,9 +99,15 @@ def _warnings(loop: TimeLoop, transient: bool) -> Iterator[str]:
                 f"Keeping {name} non-negative added a mass of {mass:.3g}, so this is "
                 f"not the solution of the equations as written. If the model removes {name} from "
                 f"where there is none, make that loss vanish with {name}. If {name} is no density, "
-                "and may be negative, add a constant to it."
+                "and may be negative, give it signed = true."
             )
-        if least[row] < -_NEGATIVE * loop.sizes[row]:
+        if mass > 0 and name in uneven:
+            yield (
+                f"The diffusion of {name} is too unequal in direction for this mesh, which made "
+                "some densities negative. They were set to zero, so thin tails spread too far "
+                "across the main axis. Ask for an accuracy, or give a mesh stretched that way."
+            )
+        if not loop.equations.is_signed[row] and least[row] < -_NEGATIVE * loop.sizes[row]:
             yield (
                 f"{name} has fallen to {least[row]:.3g}, since degrees above 1 do not keep "
                 "densities non-negative. Refine the mesh, or use degree 1."

@@ -15,6 +15,7 @@ from fempop.domain.arrays import MeshArrays, faces, measures
 from fempop.domain.build import build_domain
 from fempop.domain.formats.export import write_msh, write_vtu
 from fempop.domain.maps.geography import describe
+from fempop.domain.meshing.cut import uncut
 from fempop.domain.meshing.distribute import collect
 from fempop.domain.meshing.quality import angles, negative_edges
 from fempop.domain.patches import survey_patches
@@ -74,7 +75,9 @@ def mesh(
     with together(comm):
         spec = specification_of(scenario)
     folder = Folder(comm, output, replace=overwrite)
-    domain = domain or build_domain(spec.table.table("domain"), comm, spec.limits)
+    domain = (
+        uncut(domain) if domain else build_domain(spec.table.table("domain"), comm, spec.limits)
+    )
     comm = folder.comm = domain.mesh.comm
     for notice in domain.notices:
         tell(comm, progress, f"Note: {notice}")
@@ -124,6 +127,7 @@ def _survey(whole: MeshArrays) -> dict[str, Any]:
         "bounds": [points.min(axis=0).tolist(), points.max(axis=0).tolist()],
         "regions": {name: float(sizes[rows].sum()) for name, rows in whole.regions.items()},
         "boundaries": {n: float(measures(points[f]).sum()) for n, f in whole.boundaries.items()},
+        "lines": {n: float(measures(points[f]).sum()) for n, f in whole.lines.items()},
         "periodic": list(whole.periodic),
         "crs": whole.crs,
         "crs_name": whole.crs and describe(whole.crs),

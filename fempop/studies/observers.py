@@ -5,10 +5,11 @@ import math
 from collections.abc import Collection, Sequence
 
 from fempop.errors import SolverError
+from fempop.model.events import Event
 from fempop.results.recorder import Recorder
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
-from fempop.studies.evidence import DECLINED, Evidence
+from fempop.studies.evidence import Evidence, least_totals
 from fempop.studies.progress import Progress
 
 _SAME_TIME = 1e-12
@@ -27,6 +28,10 @@ class History(Observer):
 
     def observe(self, loop: TimeLoop) -> None:
         self._recorder.step(loop.steps, loop.t, loop.x)
+
+    def before_event(self, loop: TimeLoop, event: Event) -> None:
+        if event.assignments:
+            self.observe(loop)
 
 
 class Frames(Observer):
@@ -69,7 +74,7 @@ class Totals(Observer):
 
     def observe(self, loop: TimeLoop) -> None:
         if loop.t in self._times and not loop.is_finished:
-            totals = zip(loop.limiter.totals, loop.limiter.greatest_totals, strict=True)
-            for name, (total, greatest) in zip(loop.equations.names, totals, strict=False):
+            totals = zip(loop.limiter.totals, least_totals(loop), strict=True)
+            for name, (total, least) in zip(loop.equations.names, totals, strict=False):
                 label = f"the total of {name} at t = {loop.t:.10g}"
-                self._evidence.quantities[label] = (float(total), DECLINED * float(greatest))
+                self._evidence.quantities[label] = (float(total), least)

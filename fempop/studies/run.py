@@ -97,6 +97,16 @@ def _schedule(problem: DiscreteProblem) -> Schedule:
     if schedule.until_steady and problem.equations.time_dependent:
         message = "the model depends on t, so rest need not last. Remove this key."
         raise time.error("until_steady", message)
+    for event in problem.model.events:
+        if event.times and schedule.until_steady:
+            raise time.error(
+                "until_steady", f"rest need not last past the event {event.name}. Remove this key."
+            )
+        if (count := event.count(0.0, schedule.outputs[-1])) > (
+            limit := problem.spec.limits.outputs
+        ):
+            message = f"it would come {count:.3g} times, over the limit of {limit:,}."
+            raise event.table.error("every", f"{message} Lengthen it, or raise limits.outputs.")
     return schedule
 
 
@@ -118,8 +128,6 @@ def _integrate(schedule: Schedule, saver: Checkpoints, session: Session) -> None
         session.resume()
     else:
         session.begin()
-        recorder.step(0, t, x)
-        recorder.frame(t, x)
     for series in problem.equations.environment.series.values():
         if text := series.warning(end):
             session.warn(text)
@@ -130,10 +138,14 @@ def _integrate(schedule: Schedule, saver: Checkpoints, session: Session) -> None
             frames = Frames(recorder, schedule.outputs)
             loop.add(*filter(None, [ShowProgress(progress), settling, frames, adapter]))
             loop.add(saver, StepLimit())
+            if not saved:
+                loop.begin()
+                recorder.step(0, t, loop.x)
+                recorder.frame(t, loop.x)
             saver.save(loop)
             loop.run()
     except SolverError:
-        if loop.t > recorder.times[-1] and np.isfinite(loop.sizes).all():
+        if loop.t > max(recorder.times, default=-1) and np.isfinite(loop.sizes).all():
             recorder.frame(loop.t, loop.x)  # the best evidence of what went wrong
         raise
     finally:
@@ -143,6 +155,9 @@ def _integrate(schedule: Schedule, saver: Checkpoints, session: Session) -> None
         saver.save(loop)
     session.snes = loop.stepper.implicit.ts.getSNES()
     report_integration(session, loop, transient=True)
+    came = {entry["name"] for entry in loop.events.log}
+    for event in (event for event in problem.model.events if event.name not in came):
+        session.notice(f"The event {event.name} had not come by t = {loop.t:.6g}.")
     for text in loop.problem.warnings:  # of the slices of a map that were read on the way
         session.warn(text)
     session.warn_of_mesh(check.doubts(loop, loop.x))

@@ -81,7 +81,11 @@ def _solve(session: Session) -> None:
     reach_steady_state(session, session.problem)
 
 
-def require_autonomous(problem: DiscreteProblem) -> None:
+def require_autonomous(problem: DiscreteProblem, may_have_events: bool = False) -> None:
+    for event in () if may_have_events else problem.model.events:
+        raise event.table.error(
+            None, "with events, the model has no steady states or eigenvalues. Use `run`."
+        )
     if problem.equations.time_dependent:
         where = problem.spec.table.where()
         raise InputError(

@@ -297,7 +297,9 @@ def _measures(result: Result) -> dict[str, Any]:
         if summary["command"] == "steady":  # which has set the dying to zero
             greatest = dict.fromkeys(greatest, 0)
         alive = [
-            name for name, entry in species.items() if entry["total"] > _SURVIVES * greatest[name]
+            name
+            for name, entry in species.items()
+            if entry["total"] > _SURVIVES * greatest[name] and name not in summary.get("signed", ())
         ]
         row = {
             "outcome": " and ".join(alive) or "none",
@@ -310,6 +312,8 @@ def _measures(result: Result) -> dict[str, Any]:
             for region, part in entry.get("regions", {}).items()
         }
         row |= {f"{name}:probe:{probe}": value for probe, value in entry.get("probes", {}).items()}
+    if "stopped_by" in summary:
+        row["stopped_by"] = summary["stopped_by"]
     if "accuracy" in summary:
         row["estimated_error"] = summary["accuracy"]["reached"]
     fields = summary.get("fields", {}).items()

@@ -94,17 +94,20 @@ class ThresholdSearch:
     def _onward(self, last: Trial, value: float) -> Trial | None:
         """The same state at another value, if Newton's method finds it close by."""
         problem = last.problem.changed({self._key: value})
-        guess = problem.completed(
-            0.0, np.maximum(transfer(last.problem.space, last.x, problem.space), 0)
+        guess, count = (
+            transfer(last.problem.space, last.x, problem.space).copy(),
+            len(problem.model.species),
         )
+        guess[:count] = np.maximum(guess[:count], problem.equations.least)
+        guess = problem.completed(0.0, guess)
         with self._analyser(problem) as analyser:
             corrector = Corrector(analyser, guess)
             point = corrector.correct(Point(guess, 0.0))
             if point is None or corrector.is_negative(point.x):
                 return None
-            move, count = point.plus(-1, Point(guess, 0.0)), problem.equations.species_count
+            move, is_density = point.plus(-1, Point(guess, 0.0)), ~problem.equations.is_signed
             old, new = (largest(problem.comm, x[:count]) for x in (guess, point.x))
-            if corrector.norm(move) > 0.3 or np.any(new < 1e-3 * old):
+            if corrector.norm(move) > 0.3 or np.any((new < 1e-3 * old) & is_density):
                 return None
             return self._judge(value, problem, point.x, analyser)
 

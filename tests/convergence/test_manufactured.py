@@ -19,7 +19,7 @@ NORMALS = {"left": (-1, 0), "right": (1, 0), "bottom": (0, -1), "top": (0, 1)}
 def manufacture(terms, exact, axes):
     """The source that `exact` needs, and its total flux."""
     get = {
-        key: sympy.sympify(value).subs(u, exact)
+        key: (sympy.Matrix if isinstance(value, list) else sympy.sympify)(value).subs(u, exact)
         for key, value in terms.items()
         if key != "velocity"
     }
@@ -27,18 +27,20 @@ def manufacture(terms, exact, axes):
         sympy.sympify(part).subs(u, exact) for part in terms.get("velocity", [0] * len(axes))
     ]
     zero = sympy.Integer(0)
+    k = get.get("preference", 1)
+    spread = get.get("diffusion", 0) * sympy.Matrix([k * (exact / k).diff(a) for a in axes])
     flux = [
-        -get.get("diffusion", 0) * exact.diff(a)
+        -along
         - (get.get("motility", 0) * exact).diff(a)
         + exact * (get.get("sensitivity", 1) * get.get("taxis", zero).diff(a) + w)
-        for a, w in zip(axes, velocity, strict=True)
+        for a, w, along in zip(axes, velocity, spread, strict=True)
     ]
     return exact.diff(t) + sum(f.diff(a) for f, a in zip(flux, axes, strict=True)) - get.get(
         "reaction", 0
     ), flux
 
 
-def error(terms, domain, exact=EXACT, condition="flux", axes=(x, y), degree=1, **tables):
+def error(terms, domain, exact=EXACT, condition="flux", axes=(x, y), degree=1, extra=0, **tables):
     exact = exact.subs(dict.fromkeys({x, y, z} - set(axes), 0))
     source, flux = manufacture(terms, exact, axes)
     boundary = {"all": {"u": {"dirichlet": str(exact)}}} if condition == "dirichlet" else {}
@@ -48,7 +50,7 @@ def error(terms, domain, exact=EXACT, condition="flux", axes=(x, y), degree=1, *
         outward = sum(f * n for f, n in zip(flux, normal, strict=False))
         spread = sympy.sympify(terms["diffusion"]).subs(u, exact) if condition == "robin" else 0
         boundary[side] = {"u": {condition: str(outward / (spread * exact) if spread else -outward)}}
-    terms = {**terms, "reaction": f"{terms.get('reaction', 0)} + {source}"}
+    terms = {**terms, "reaction": f"{terms.get('reaction', 0)} + {source} + {extra}"}
     time = {"rtol": 1e-7 if degree == 1 else 1e-10, "outputs": 1}
     scenario = one(
         domain,
@@ -78,6 +80,12 @@ TERMS = {
     "velocity": {"diffusion": 0.5, "velocity": ["y + u/2", "cos(x + t)"]},
     "motility": {"motility": "0.2 + x**2 + u/2"},
     "motility with taxis": {"motility": "0.4 + y*u", "taxis": "x**2"},
+    "preference": {"diffusion": "0.5 + x", "preference": "1 + x*y + u/4"},
+    "tensor": {
+        "diffusion": [["0.5 + x", "y/4"], ["y/4", "0.3 + u/9"]],
+        "preference": "2 + x",
+        "velocity": ["y", "1"],
+    },
 }
 
 
@@ -192,3 +200,11 @@ def test_the_time_error_falls_with_the_tolerance():
         errors.append(np.abs(result.series("u")[:, 0] - 1 / (1 + 99 * np.exp(-result.times))).max())
         assert errors[-1] < 30 * rtol
     assert np.all(np.diff(np.log10(errors)) < -1)
+
+
+def test_a_total_has_order_two():
+    """The total of the chosen solution over the square is known, and is taken out again."""
+    whole = sympy.integrate(EXACT.subs(z, 0), (x, 0, 1), (y, 0, 1))
+    fields = {"N": {"total": "u"}, "gap": {"smooth": f"N - ({whole})", "epsilon": 0}}
+    terms = {"diffusion": 0.5, "reaction": "0"}
+    assert order([error(terms, d, fields=fields, extra="5*u*gap") for d in squares()]) > 1.85

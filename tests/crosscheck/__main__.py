@@ -11,6 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # cases run side by side
 
 from . import accuracy
 from .check import TIMEOUT, check
+from .generator.draw import USUAL_SEEDS
 from .prepare import CACHE, prepare
 from .verdict import broken_gates, tally
 
@@ -23,9 +24,7 @@ def _seeds(text):
 def _arguments():
     parser = argparse.ArgumentParser("python -m tests.crosscheck", description=__doc__)
     add = parser.add_argument
-    add(
-        "seeds", nargs="*", type=_seeds, default=[range(500)], help="such as 7 20-29; 0-499 if none"
-    )
+    add("seeds", nargs="*", type=_seeds, default=USUAL_SEEDS, help="such as 7 20-29")
     add("--workers", type=int, default=2, help="processes to run side by side")
     add("--timeout", type=float, default=TIMEOUT, help="seconds after which a case has failed")
     add("--output", type=Path, default=CACHE.parent / "cases.jsonl", help="gets a line per case")

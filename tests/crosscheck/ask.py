@@ -52,11 +52,19 @@ def _densities(result, time, when, samples, units, tables):
     corners = points[cells]
     sizes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     line = _transect(points, samples, tables["domain"]["shape"])
+    apart = _apart(points, cells) if "cut" in result.summary["domain"] else points
     for name in result.species:
         values = frame[name] / units["density"]
         found[f"total of {name}{when}"] = sizes @ values[cells].mean(axis=1) / sizes.sum()
-        found[f"profile of {name}{when}"] = _sample(points, values, line)
+        found[f"profile of {name}{when}"] = _sample(apart, values, line)
     return found
+
+
+def _apart(points, cells, share=1e-4):
+    """The two sides of a cut have nodes at one place, so each is moved into one of its cells."""
+    points, corners = points.copy(), points[cells]
+    points[cells] += share * (corners.mean(axis=1, keepdims=True) - corners)
+    return points
 
 
 def _transect(points, samples, shape):
@@ -80,7 +88,7 @@ def _growth_of_mode(tables, result):
 
     The real and imaginary parts are run apart. Together their size grows with no oscillation.
     """
-    names, nearest = result.species, KDTree(result.points)
+    names, nearest = result.species, KDTree(_apart(result.points, result.cells, 1e-7))
     state = np.array([result[name] for name in names])
     mode = np.array([result.mode(name) for name in names])
     if mode[~state.any(axis=1)].real.sum() < 0:  # an absent species can only be added

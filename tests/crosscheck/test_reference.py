@@ -17,7 +17,7 @@ def line(length=1, **more):
 
 def one(domain, initial=1, end=1, **tables):
     """The tables for a species u, whose terms are given as keywords beside any other tables."""
-    keys = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "velocity")
+    keys = ("reaction", "diffusion", "motility", "taxis", "sensitivity", "velocity", "preference")
     terms = {key: tables.pop(key) for key in keys if key in tables}
     time = {"outputs": [end]}
     return {
@@ -244,3 +244,25 @@ def test_a_total_limits_growth(domain, part, measure):
     tables = one(domain, reaction="u*(1 - N)", diffusion=1, fields={"N": {"total": "u", **part}})
     expected = 1 / (measure + (1 - measure) / np.e)
     assert values("run", tables)["total of u at output 1"] == pytest.approx(expected, rel=1e-4)
+
+
+HALVES = line(2, regions={"A": {"interval": [0, 1]}})
+
+
+@pytest.mark.parametrize("terms", [{"preference": "1 + 3*A"}, {"taxis": "log(4)*A"}])
+def test_a_density_jumps_at_an_edge(terms):
+    profile = values("steady", one(HALVES, diffusion=1, **terms))["profile of u"]
+    assert profile[[0, -1]] == pytest.approx([1.6, 0.4], rel=1e-4)
+
+
+def test_a_fence_slows_the_slowest_mode():
+    domain = {**HALVES, "lines": {"fence": {"region": "A"}}}
+    tables = one(domain, diffusion=1, boundary={"fence": {"u": {"permeability": 0.3}}})
+    k = optimize.brentq(lambda k: k * np.tan(k) - 0.6, 0, 1.5)
+    found = values("stability", tables, at="zero", count=2)
+    assert found["eigenvalue 2"] == pytest.approx(-(k**2), rel=1e-4)
+
+
+def test_events_halve_a_growing_population():
+    tables = one(line(), end=2.5, reaction="u", events={"cull": {"every": 1, "set": {"u": "u/2"}}})
+    assert values("run", tables)["total of u at output 1"] == pytest.approx(np.e**2.5 / 4, rel=1e-4)

@@ -9,6 +9,7 @@ _SPECIES = {
     "motility": (2, -1, 0),
     "taxis": (2, -1, 0),
     "sensitivity": (0, 0, 0),
+    "preference": (0, 0, 0),
     "velocity": (1, -1, 0),
 }
 _FIELDS = {
@@ -19,7 +20,12 @@ _FIELDS = {
     "radius": (1, 0, 0),
     "kernel": (0, 0, 0),
 }
-_CONDITIONS = {"dirichlet": (0, 0, 1), "robin": (-1, 0, 0), "flux": (1, -1, 1)}
+_CONDITIONS = {
+    "dirichlet": (0, 0, 1),
+    "robin": (-1, 0, 0),
+    "flux": (1, -1, 1),
+    "permeability": (1, -1, 0),
+}
 _DOMAIN = dict.fromkeys(("length", "width", "height", "radius", "mesh_size"), (1, 0, 0))
 _REGIONS = dict.fromkeys(("interval", "rectangle", "disk"), (1, 0, 0))
 _KERNEL_NAMES = ("step", "gaussian", "exponential")
@@ -53,6 +59,10 @@ def in_units(tables, length, time, density):
         dimension = (tables["domain"]["shape"] != "interval") + ("boundary" not in values)
         return table(values, _FIELDS | {"total": (-dimension, 0, 0)})
 
+    def event(values):
+        timed = table(values, dict.fromkeys(("at", "every"), (0, 1, 0)))
+        return timed | {"set": {name: convert(v, (0, 0, 1)) for name, v in values["set"].items()}}
+
     parameters = {name: convert(v, (0, 0, 0)) for name, v in tables["parameters"].items()}
     converted = {
         "parameters": {"length_unit": length, "time_unit": time, "density_unit": density}
@@ -61,6 +71,7 @@ def in_units(tables, length, time, density):
         "species": each(tables["species"], _SPECIES),
         "fields": {name: field(values) for name, values in tables.get("fields", {}).items()},
         "boundary": {w: each(c, _CONDITIONS) for w, c in tables.get("boundary", {}).items()},
+        "events": {name: event(values) for name, values in tables.get("events", {}).items()},
         "initial": {name: convert(v, (0, 0, 1)) for name, v in tables["initial"].items()},
         "time": {key: convert(v, (0, 1, 0)) for key, v in tables.get("time", {}).items()},
     }

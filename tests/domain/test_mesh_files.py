@@ -68,7 +68,7 @@ def test_an_untidy_mesh(build, tmp_path, encoding):
     assert built.regions == approx({"forêt": 1, "region_x": 1, "region_3": 1})
     assert built.boundaries == approx({"west_side": 1, "boundary_6": 1})
     assert "'west side' is called west_side" in built.notices
-    assert "group 8 inside the domain" in built.notices
+    assert list(built.domain.lines) == ["line_8"]
 
 
 @pytest.mark.parametrize("binary", [0, 1])

@@ -14,8 +14,14 @@ DERIVATIONS = (
 )
 
 
+LONG = ("hazard-thresholds", "wave-1", "figure-9")  # half a minute each, even on coarse meshes
+
+
 def cases(quick):
-    return [pytest.param(experiment, id=experiment.name) for _, experiment in choose([], quick)]
+    return [
+        pytest.param(each, id=each.name, marks=[pytest.mark.slow] * (each.name in LONG))
+        for _, each in choose([], quick)
+    ]
 
 
 def perform(experiment, quick):

@@ -95,17 +95,21 @@ def to_simplices(elements: Elements) -> MeshArrays:
     points = _flatten(points, cells, dimension)
     exterior = _check(points, cells)
     facets, groups = _collect(elements, blocks, dimension - 1, points)
-    outside, sides = among(facets, exterior), {}
+    outside, sides, inner = among(facets, exterior), {}, {}
+    is_inner = among(facets, faces(cells, dimension).reshape(-1, dimension)) & ~outside
     for label, members in groups.items():
         if outside[members].any():
             sides[label] = facets[members[outside[members]]]
-        if not outside[members].all():
+        elif is_inner[members].all():
+            inner[label] = facets[members]
+        if not outside[members].all() and label not in inner:
             part = "The part of the" if label in sides else "The"
             notices.append(
                 f"{part} group {label!r} inside the domain is no boundary: it is unused."
             )
     boundaries, renamed = usable_names(sides, "boundary")
-    notices += renamed
+    lines, more = usable_names(inner, "line")
+    notices += renamed + more
 
     rim = points[np.unique(exterior)]
     if twins := len(rim) - len(np.unique(rim, axis=0)):
@@ -117,7 +121,7 @@ def to_simplices(elements: Elements) -> MeshArrays:
         if not np.isfinite(depth).all():
             raise BadFile("some of its depths are not finite. Save it again.")
         notices.append(f"The mesh's depth, from {depth.min():g} to {depth.max():g}, is `depth`.")
-    mesh = MeshArrays(points, cells, regions, boundaries, depth=depth)
+    mesh = MeshArrays(points, cells, regions, boundaries, depth=depth, lines=lines)
     return compact(mesh.remarking(Remarks(notices, list(elements.warnings))))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Indices
-from fempop.domain.arrays import MeshArrays, among, exterior
+from fempop.domain.arrays import MeshArrays, among, exterior, identify
 
 _GMSH_TYPES = (15, 1, 2, 4)
 _MESHIO_TYPES = ("vertex", "line", "triangle", "tetra")
@@ -17,19 +17,24 @@ type _Layer = tuple[Indices, Mapping[str, NDArray[np.bool_]]]
 
 
 def _layers(mesh: MeshArrays) -> tuple[Floats, _Layer, _Layer]:
-    """The points in space; the exterior facets and the cells, each with who is in which group."""
+    """The points in space; the outer facets and lines, and the cells, with their groups."""
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.dimension)])
     cells, facets = mesh.cells.copy(), exterior(mesh.cells)
+    for rows in mesh.lines.values():
+        rows = rows[np.unique(identify(rows), return_index=True)[1]]
+        facets = np.concatenate([facets, rows[~among(rows, facets)]])
     corners = mesh.points[cells]
     turned = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
     cells[turned, :2] = cells[turned, 1::-1]
     regions = {name: np.isin(np.arange(len(cells)), rows) for name, rows in mesh.regions.items()}
-    sides = {name: among(facets, rows) for name, rows in mesh.boundaries.items()}
+    sides = {
+        name: among(facets, rows) for name, rows in (*mesh.boundaries.items(), *mesh.lines.items())
+    }
     return points, (facets, sides), (cells, regions)
 
 
 def write_vtu(path: Path, mesh: MeshArrays) -> None:
-    """Cells, then exterior facets. Each name is an array of cell data, 1 for its members."""
+    """Cells, then outer facets and lines. Each name is an array of cell data, 1 for its members."""
     import meshio
 
     points, (facets, sides), (cells, regions) = _layers(mesh)

@@ -37,30 +37,7 @@ def read_outline(table: Table, remarks: Remarks) -> Outline:
         import shapely
 
         suffix = path.suffix.lower()
-        if suffix not in SUFFIXES:
-            raise BadFile(f"expected an outline, in one of: {', '.join(SUFFIXES)}.")
-        if "layer" in table and suffix not in _LAYERED:
-            raise table.error("layer", f"a {suffix} file has no layers. Remove this key.")
-        for key in ("nodata", *grids.KEYS):
-            if key in table and suffix not in grids.SUFFIXES:
-                raise table.error(key, "is for a raster, and this file is none. Remove this key.")
-        if suffix in grids.SUFFIXES:
-            from fempop.domain.formats.footprint import read_footprint
-
-            shapes, own = read_footprint(path, table, remarks)
-            layer = Layer(shapes, [{}] * len(shapes), own)
-        elif suffix in SIGNATURES:
-            layer = read_gis(path, table)
-        elif suffix.endswith("json"):
-            layer = _read_geojson(path)
-        else:
-            from fempop.domain.formats.rings import polygons_of
-
-            features, lonlat = read_points(path)
-            layer = Layer(polygons_of(features), [{}] * len(features), LONLAT if lonlat else None)
-
-        parts = shapely.get_parts(shapely.get_parts(_select(layer, table.table("select"))))
-        parts = [shapely.force_2d(part) for part in parts if not part.is_empty]
+        parts, own = _read_parts(path, table, remarks)
         polygons = [part for part in parts if part.geom_type == "Polygon"]
         if not polygons:  # a coast may be drawn as closed lines, with islands inside them
             rings = [part for part in parts if part.geom_type == "LineString" and part.is_closed]
@@ -71,7 +48,7 @@ def read_outline(table: Table, remarks: Remarks) -> Outline:
         if not polygons:
             raise BadFile("it holds no polygons or closed lines. Export the outline as a polygon.")
 
-        points, crs = shapely.get_coordinates(polygons), read_crs(table, layer.crs)
+        points, crs = shapely.get_coordinates(polygons), read_crs(table, own)
         if not (np.abs(points) < 1e100).all():
             raise BadFile("some of its coordinates are not finite. Export it again.")
         cure = f'Say what they are with crs = "EPSG:…", or crs = "{PLAIN}" for plain x and y.'
@@ -89,6 +66,53 @@ def read_outline(table: Table, remarks: Remarks) -> Outline:
         unwrapped, doubts = unwrap(polygons)
         remarks.warnings += [f"{path.name} {doubt}" for doubt in doubts]
         return Outline(unwrapped, crs)
+
+
+def read_curves(table: Table, remarks: Remarks) -> tuple[Any, str | None]:
+    """The lines of a GIS file, and the edges of its polygons, with their reference system."""
+    with reading(table, "file") as path:
+        import shapely
+
+        if path.suffix.lower() not in (known := (".geojson", ".json", *SIGNATURES)):
+            raise BadFile(f"expected lines, in one of: {', '.join(known)}. Or give `points`.")
+        parts, own = _read_parts(path, table, remarks)
+        curves = [part.boundary if part.area else part for part in parts if part.length]
+        if not curves:
+            raise BadFile("it holds no lines or polygons. Export the line as a line.")
+        if not (np.abs(shapely.get_coordinates(curves)) < 1e100).all():
+            raise BadFile("some of its coordinates are not finite. Export it again.")
+        return np.array(curves), read_crs(table, own)
+
+
+def _read_parts(path: Path, table: Table, remarks: Remarks) -> tuple[list, str | None]:
+    """The single shapes that are selected, and the system that the file names."""
+    import shapely
+
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise BadFile(f"expected an outline, in one of: {', '.join(SUFFIXES)}.")
+    if "layer" in table and suffix not in _LAYERED:
+        raise table.error("layer", f"a {suffix} file has no layers. Remove this key.")
+    for key in ("nodata", *grids.KEYS):
+        if key in table and suffix not in grids.SUFFIXES:
+            raise table.error(key, "is for a raster, and this file is none. Remove this key.")
+    if suffix in grids.SUFFIXES:
+        from fempop.domain.formats.footprint import read_footprint
+
+        shapes, own = read_footprint(path, table, remarks)
+        layer = Layer(shapes, [{}] * len(shapes), own)
+    elif suffix in SIGNATURES:
+        layer = read_gis(path, table)
+    elif suffix.endswith("json"):
+        layer = _read_geojson(path)
+    else:
+        from fempop.domain.formats.rings import polygons_of
+
+        features, lonlat = read_points(path)
+        layer = Layer(polygons_of(features), [{}] * len(features), LONLAT if lonlat else None)
+
+    parts = shapely.get_parts(shapely.get_parts(_select(layer, table.table("select"))))
+    return [shapely.force_2d(part) for part in parts if not part.is_empty], layer.crs
 
 
 def _read_geojson(path: Path) -> Layer:

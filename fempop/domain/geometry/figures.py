@@ -50,6 +50,8 @@ class Plan:
     periodic: tuple[int, ...] = ()
     rugged: bool = False
     """Whether there are many edges shorter than a cell, whose size must not spread inland."""
+    lines: Mapping[str, Any] = field(default_factory=dict)
+    """Shapely lines, which the mesh must follow where they are inside the domain."""
 
     @property
     def bounds(self) -> Floats:

@@ -37,13 +37,33 @@ def adopt_mesh(table: Table, limits: Limits) -> Domain:
     cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
     regions, notices = _groups(table, mesh, "region", dimension, cells)
     boundaries, more = _groups(table, mesh, "boundary", dimension - 1, exterior_facets(mesh))
-    domain = Domain(mesh, regions, boundaries, notices=(*notices, *more))
+    lines = _lines(table, mesh, cells, boundaries)
+    more = [text for text in more if not any(repr(name) in text for name in lines)]
+    domain = Domain(mesh, regions, boundaries, notices=(*notices, *more), lines=lines)
     plain = (
         cell in _KINDS and mesh.geometry.dim == dimension and mesh.geometry.x.dtype == np.float64
     )
     if plain and mesh.geometry.cmaps[0].degree == 1 and not table.integer("refine", 0, least=0):
         return domain
     return _rebuild(domain, table, limits)
+
+
+def _lines(
+    table: Table, mesh: dolfinx.mesh.Mesh, cells: NDArray[np.int32], boundaries: Groups
+) -> dict[str, NDArray[np.int64]]:
+    """The named groups of facets that are wholly inside the domain."""
+    dimension, topology = mesh.topology.dim, mesh.topology
+    facets = topology.connectivity(dimension, dimension - 1)
+    inner = np.setdiff1d(facets.array[: facets.offsets[len(cells)]], exterior_facets(mesh))
+    groups, _ = _groups(table, mesh, "boundary", dimension - 1, inner.astype(np.int32))
+    numbers = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
+    return {
+        name: np.concatenate(
+            mesh.comm.allgather(numbers[facet_nodes(mesh, members)[:, :dimension]])
+        )
+        for name, members in groups.items()
+        if name not in boundaries and not name.startswith("boundary_")
+    }
 
 
 def _groups(
@@ -100,6 +120,8 @@ def _rebuild(domain: Domain, table: Table, limits: Limits) -> Domain:
     facet = ("vertex", "line", "triangle")[dimension - 1]
     for name, facets in domain.boundaries.items():
         nodes = indices[facet_nodes(mesh, facets)]
+        blocks.append(Block(facet, nodes, {name: np.arange(len(nodes))}))
+    for name, nodes in domain.lines.items():
         blocks.append(Block(facet, nodes, {name: np.arange(len(nodes))}))
     shares = mesh.comm.gather((indices, mesh.geometry.x, blocks))
 

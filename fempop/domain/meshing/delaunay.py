@@ -4,12 +4,12 @@ Gmsh's smoothing, and edges that it must keep, leave a few edges whose opposite 
 than π (or π/2, on the boundary).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from fempop.arrays import Floats, Indices
-from fempop.domain.arrays import identify
+from fempop.arrays import Floats, Indices, Mask
+from fempop.domain.arrays import among, identify
 
 _ROUNDS = 40
 _RIGHT = 1e-8
@@ -22,11 +22,16 @@ def make_delaunay(
     owners: Indices,
     periodic: Mapping[int, Floats],
     splits: list[Indices] | None = None,
+    cut: Indices | None = None,
+    is_kept: Callable[[Floats], Mask] | None = None,
 ) -> tuple[Floats, Indices, Indices]:
     """Flip bad edges, or split those on the boundary or between cells of different `owners`.
 
     `periodic` gives the positions of the two joined sides by axis. They go on matching. `splits`
     gets the edges in which nodes are added, in batches, in the order of those nodes.
+
+    So do the edges of a `cut`, given as (pair, side, end). `is_kept` marks, by their ends, other
+    edges that must not be flipped.
     """
     cells, splits = cells.copy(), [] if splits is None else splits
     suspects = np.arange(len(cells))
@@ -40,6 +45,8 @@ def make_delaunay(
         free = np.ones(len(cell), dtype=bool)
         for axis, sides in periodic.items():
             free &= (points[a, axis] != sides[turn % 2]) | (points[b, axis] != sides[turn % 2])
+        if cut is not None:
+            free &= ~among(np.column_stack([a, b]), cut[:, turn % 2])
         # A cell can take part in one change a round.
         order = np.arange(len(cell))
         claim = np.full(len(cells), len(cell))
@@ -47,6 +54,8 @@ def make_delaunay(
         chosen = (claim[cell] == order) & (claim[other] == order)
         far, inner = cells[other, across], other != cell
         flip = chosen & inner & (owners[cell] == owners[other])
+        if is_kept is not None:
+            flip &= ~is_kept(points[np.column_stack([a, b])])
         cells[cell[flip]] = np.column_stack([apex, a, far])[flip]
         cells[other[flip]] = np.column_stack([apex, far, b])[flip]
 
@@ -61,6 +70,18 @@ def make_delaunay(
             cells[parent[which]] = np.column_stack([tip, a, new])[which]
             cells = np.concatenate([cells, np.column_stack([tip, new, b])[which]])
             owners = np.concatenate([owners, owners[parent[which]]])
+        for node, edge in zip(new[split], splits[-1], strict=True) if cut is not None else ():
+            assert cut is not None
+            for pair in np.flatnonzero(np.isin(cut[:, 1 - turn % 2], edge).all(axis=1)):
+                middle = np.roll([len(points), node], turn % 2)
+                cell = np.flatnonzero(np.isin(cells, cut[pair, turn % 2]).sum(axis=1) == 2)[0]
+                start, end = cells[cell] == cut[pair, turn % 2, :, None]
+                points, cells, owners = _split(
+                    points[node], cell, (start, end), points, cells, owners, splits
+                )
+                cut = np.concatenate([cut, [np.column_stack([middle, cut[pair, :, 1]])]])
+                cut[pair, :, 1] = middle
+                touched = np.vstack([touched, cells[-1]])
         for axis, sides in periodic.items():
             for twin in points[new[split]]:
                 if twin[axis] == sides[1 - turn % 2]:
@@ -78,9 +99,22 @@ def _insert(
     on_side, beyond = points[:, axis] == point[axis], points[:, 1 - axis] > point[1 - axis]
     before, after = (on_side & ~beyond)[cells], (on_side & beyond)[cells]
     cell = np.flatnonzero(before.any(axis=1) & after.any(axis=1))[0]
-    splits.append(cells[cell, before[cell] | after[cell]][None])
-    second = np.where(before[cell], len(points), cells[cell])
-    cells[cell, after[cell]] = len(points)
+    return _split(point, cell, (before[cell], after[cell]), points, cells, owners, splits)
+
+
+def _split(
+    point: Floats,
+    cell: int,
+    ends: tuple[Mask, Mask],
+    points: Floats,
+    cells: Indices,
+    owners: Indices,
+    splits: list[Indices],
+) -> tuple[Floats, Indices, Indices]:
+    """Add a node on an outer edge of a cell, whose two `ends` are marked among its corners."""
+    splits.append(cells[cell, ends[0] | ends[1]][None])
+    second = np.where(ends[0], len(points), cells[cell])
+    cells[cell, ends[1]] = len(points)
     return np.vstack([points, point]), np.vstack([cells, second]), np.append(owners, owners[cell])
 
 

@@ -56,11 +56,14 @@ def distribute(build: Callable[[], MeshArrays], comm: MPI.Comm) -> Domain:
         notices=shared.notices,
         warnings=shared.warnings,
         depth=None if shared.depth is None else shared.depth[mesh.geometry.input_global_indices],
+        lines=shared.lines,
     )
 
 
 def collect(domain: Domain) -> MeshArrays | None:
     """The whole mesh on rank 0, in the order in which it was made. Collective."""
+    if domain.cuts is not None:
+        return domain.cuts.whole
     mesh, cells = domain.mesh, owned_cells(domain.mesh)
     nodes = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
     mine = MeshArrays(
@@ -92,6 +95,7 @@ def collect(domain: Domain) -> MeshArrays | None:
         },
         {name: np.concatenate([p.boundaries[name] for p in parts]) for name in domain.boundaries},
         depth=depth,
+        lines=domain.lines,
     )
     return replace(
         compact(whole), periodic=domain.periodic, crs=domain.crs, source_crs=domain.source_crs

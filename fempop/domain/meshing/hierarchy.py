@@ -19,8 +19,9 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Indices, Mask, hashed
-from fempop.domain.arrays import MeshArrays, cell_sizes, measures, snapped, typical_size
+from fempop.domain.arrays import CUT, MeshArrays, cell_sizes, measures, snapped, typical_size
 from fempop.domain.meshing.delaunay import make_delaunay
+from fempop.domain.meshing.pairing import aligned, box_of, on_seam, wrapped
 from fempop.domain.meshing.size_field import SizeField
 
 type Ids = NDArray[np.uint64]
@@ -91,7 +92,7 @@ class Hierarchy:
         """Cells of about this size are all halved alike, so that none is needlessly small."""
         self.widths = snapped(widths, self.unit)
         self._parts = _separate_parts(base)
-        self._box = np.array([base.points.min(axis=0), base.points.max(axis=0)])
+        self._box = box_of(base.points)
 
     def refined(self, sizes: SizeField, most_cells: float = math.inf) -> RefinedMesh:
         base, nodes, disks = (
@@ -121,18 +122,20 @@ class Hierarchy:
             widths = np.repeat(widths[marked] / 2, len(children))
         cells, owners = map(np.concatenate, zip(*finished, strict=True))
         if base.dimension == 2:
-            cells, owners = nodes.mend(cells, owners, self._box)
+            cells, owners = nodes.mend(
+                cells, owners, self._box, self._edges(nodes.generations).get(CUT)
+            )
         regions = {n: np.flatnonzero(self._zones[owners, k]) for k, n in enumerate(base.regions)}
         arrays = replace(base, points=nodes.points, cells=cells, regions=regions)
         mesh = RefinedMesh(arrays, nodes.ids, nodes.generations, self._parts)
         depth = None if base.depth is None else mesh.extended(base.depth)
-        arrays = replace(arrays, depth=depth, boundaries=self._edges(mesh))
+        arrays = replace(arrays, depth=depth, boundaries=self._edges(mesh.generations))
         return replace(mesh, arrays=arrays, parts=np.rint(mesh.extended(self._parts)).astype(int))
 
-    def _edges(self, mesh: RefinedMesh) -> dict[str, Indices]:
+    def _edges(self, generations: list[Generation]) -> dict[str, Indices]:
         """Each boundary's edges, with the nodes that have been put into them."""
         named = dict(self.base.boundaries)
-        for generation in mesh.generations if self.base.dimension == 2 else ():
+        for generation in generations if self.base.dimension == 2 else ():
             keys = identify_pairs(generation.parents)
             order = np.argsort(keys)
             for name, edges in named.items():
@@ -179,15 +182,17 @@ class _Nodes:
     def __init__(self, base: MeshArrays) -> None:
         self.points, self._periodic = base.points, base.periodic
         self.ids = hashed(np.arange(len(base.points), dtype=np.uint64))
-        self.classes = self.ids[representatives(base.points, base.periodic)]
-        """Like the ids, but the same for a node and its periodic copies."""
+        self._has_copies = bool(base.periodic) or CUT in base.boundaries
+        first = representatives(base.points, base.periodic, base.boundaries.get(CUT))
+        self.classes = self.ids[first]
+        """Like the ids, but the same for a node and its copies across a seam or a cut."""
         self.generations: list[Generation] = []
 
     def alike(self, nodes: Indices) -> Mask:
-        """Marks these nodes, and their periodic copies."""
+        """Marks these nodes, and their copies."""
         marked = np.zeros(len(self.points), dtype=bool)
         marked[nodes] = True
-        return np.isin(self.classes, self.classes[marked]) if self._periodic else marked
+        return np.isin(self.classes, self.classes[marked]) if self._has_copies else marked
 
     def halve(self, cells: Indices, marked: Mask) -> Indices:
         """Halve the marked cells' edges. Give all cells with their midpoints, or −1 for none."""
@@ -216,12 +221,16 @@ class _Nodes:
             self.classes = np.append(self.classes, _child(self.classes[parents]))
         return np.hstack([cells, middles])
 
-    def mend(self, cells: Indices, owners: Indices, box: Floats) -> tuple[Indices, Indices]:
-        """Make the triangulation Delaunay."""
+    def mend(
+        self, cells: Indices, owners: Indices, box: Floats, cut: Indices | None
+    ) -> tuple[Indices, Indices]:
+        """Make the triangulation Delaunay. The two sides of its `cut` go on matching."""
+        if cut is not None:
+            cut = aligned(self.points, cut[~on_seam(self.points, cut, self._periodic)], ())
         sides = {axis: box[:, axis] for axis in self._periodic}
         splits: list[Indices] = []
         count = len(self.points)
-        self.points, cells, owners = make_delaunay(self.points, cells, owners, sides, splits)
+        self.points, cells, owners = make_delaunay(self.points, cells, owners, sides, splits, cut)
         for parents in filter(len, splits):
             nodes, count = count + np.arange(len(parents)), count + len(parents)
             start, end = self.points[parents.T]
@@ -254,15 +263,17 @@ def _separate_parts(mesh: MeshArrays) -> Indices:
     return connected_components(links, directed=False)[1]
 
 
-def representatives(points: Floats, periodic: tuple[int, ...]) -> Indices:
-    """For each node, the first of it and its periodic copies."""
-    wrapped, on_side = points.copy(), np.zeros(len(points), dtype=bool)
-    for axis in periodic:
-        low, high = points[:, axis].min(), points[:, axis].max()
-        wrapped[points[:, axis] == high, axis] = low
-        on_side |= wrapped[:, axis] == low
-    found, nodes = np.arange(len(points)), np.flatnonzero(on_side)
-    _, first, which = np.unique(wrapped[nodes], axis=0, return_index=True, return_inverse=True)
+def representatives(
+    points: Floats, periodic: tuple[int, ...], cut: Indices | None = None
+) -> Indices:
+    """For each node, the first of it and its periodic copies, and of those across the `cut`."""
+    box = box_of(points)
+    places = wrapped(points, box, periodic)
+    is_shared = (places[:, periodic] == box[0, periodic]).any(axis=1)
+    if cut is not None:
+        is_shared[cut] = True
+    found, nodes = np.arange(len(points)), np.flatnonzero(is_shared)
+    _, first, which = np.unique(places[nodes], axis=0, return_index=True, return_inverse=True)
     found[nodes] = nodes[first][which.ravel()]
     return found
 

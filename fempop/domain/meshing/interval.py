@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from fempop.domain.arrays import MeshArrays
+from fempop.domain.geometry.lines import of_kind
 from fempop.domain.geometry.regions import read_spans
 from fempop.domain.geometry.shapes import read_periodic
 from fempop.domain.meshing.sizing import read_sizing
@@ -14,7 +15,7 @@ from fempop.scenario.table import Table
 
 
 def mesh_interval(table: Table, limits: Limits, scale: float | None) -> MeshArrays:
-    """Cells are uniform between the ends of the interval and of its regions."""
+    """Cells are uniform between the ends of the interval and of its regions, and its lines."""
     length = table.number("length", 1.0, above=0)
     periodic = read_periodic(table, 1)
     sizing = read_sizing(table, limits, length, 1, scale)
@@ -22,7 +23,8 @@ def mesh_interval(table: Table, limits: Limits, scale: float | None) -> MeshArra
 
     # Ends that differ by rounding alone are one node.
     ends, close = [0.0], 1e-9 * length
-    for end in sorted(itertools.chain(*spans.values())):
+    places = [line.number("at") for line in of_kind(table.table("lines"), 1, "at").values()]
+    for end in sorted(itertools.chain(places, *spans.values())):
         if ends[-1] + close < end < length - close:
             ends.append(end)
     pieces = []

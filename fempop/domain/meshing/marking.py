@@ -1,23 +1,30 @@
-"""Regions and boundaries marked on a mesh that exists already."""
+"""Regions, boundaries and lines marked on a mesh that exists already."""
 
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.arrays import Floats
-from fempop.domain.arrays import Remarks
+from fempop.arrays import Floats, Indices
+from fempop.domain.arrays import MeshArrays, Remarks, among, exterior, measures
 from fempop.domain.domain import Domain
 from fempop.domain.geometry.figures import contains
+from fempop.domain.geometry.lines import follows, of_kind, read_lines
 from fempop.domain.geometry.regions import read_regions, read_spans
 from fempop.domain.maps.geography import to_lonlat
-from fempop.domain.meshing.distribute import exterior_facets, facet_nodes, owned_cells
+from fempop.domain.meshing.distribute import collect, exterior_facets, facet_nodes, owned_cells
+from fempop.domain.meshing.pairing import box_of, inner_facets, on_seam, twins
 from fempop.domain.names import check_name
+from fempop.errors import suggest
 from fempop.expressions.evaluate import evaluate
 from fempop.parallel import anywhere, on_root, reduce
 from fempop.scenario.table import Table
+
+_FOLLOWED = 0.999
+"""A mesh follows a line if its edges make up this share of the line's length within it."""
 
 
 def bounding_box(domain: Domain) -> Floats:
@@ -109,3 +116,64 @@ def mark_boundaries(domain: Domain, boundaries: Table) -> Domain:
                 "Widen the condition.",
             )
     return replace(domain, boundaries=named)
+
+
+def mark_lines(domain: Domain, lines: Table, is_drawn: bool) -> Domain:
+    """Add the lines, but for those that the mesh has if it `is_drawn` with them."""
+    if not list(lines):
+        return domain
+    whole, remarks = collect(domain), Remarks()
+    taken = [*domain.boundaries, *(() if is_drawn else domain.lines)]
+    for name in lines:
+        check_name(lines, name, "boundary", taken)
+        taken.append(name)
+
+    def find() -> dict[str, Indices]:
+        assert whole is not None
+        inner, extent = inner_facets(whole), np.ptp(whole.points, axis=0).max()
+        edges = of_kind(lines, whole.dimension, "region")
+        found = {name: _region_edge(whole, inner, line) for name, line in edges.items()}
+        for name, line in of_kind(lines, whole.dimension, "at").items():
+            gaps = np.abs(whole.points[inner[:, 0], 0] - line.number("at"))
+            found[name] = inner[gaps <= 2e-9 * extent]
+            if not len(found[name]):
+                where = describe_box(box_of(whole.points))
+                raise line.error(
+                    "at", f"is at no inner node of the mesh, which has {where}. Move it."
+                )
+        if whole.dimension == 2 and not is_drawn:
+            drawn = read_lines(lines, domain.crs, box_of(whole.points), remarks)
+            for name, figure in drawn.items():
+                found[name] = inner[follows(figure, whole.points[inner], extent)]
+                _require_followed(whole, figure, found[name], lines.table(name))
+        return found
+
+    return replace(domain, lines={**domain.lines, **on_root(domain.mesh.comm, find)})
+
+
+def _region_edge(mesh: MeshArrays, inner: Indices, line: Table) -> Indices:
+    if (name := line.text("region")) not in mesh.regions:
+        cure = suggest(name, mesh.regions) if mesh.regions else "Define it in [domain.regions]."
+        raise line.error("region", f"the domain has no region '{name}'. {cure}")
+    is_edge = among(inner, exterior(mesh.cells[mesh.regions[name]]))
+    seam = np.flatnonzero(on_seam(mesh.points, inner, mesh.periodic))
+    pairs = seam[twins(mesh.points, inner[seam], mesh.periodic)]
+    is_edge[pairs[is_edge[pairs].all(axis=1)]] = False
+    if not is_edge.any():
+        raise line.error("region", "it has no edge inside the domain. Name a smaller region.")
+    return inner[is_edge]
+
+
+def _require_followed(mesh: MeshArrays, figure: Any, edges: Indices, line: Table) -> None:
+    """A staircase of edges beside a line would be longer than it, and let more through."""
+    import shapely
+
+    cells = shapely.polygons(mesh.points[mesh.cells])
+    near = shapely.union_all(cells[shapely.intersects(figure, cells)])
+    length = figure.intersection(near).length
+    if not len(edges) or measures(mesh.points[edges]).sum() < _FOLLOWED * length:
+        raise line.error(
+            None,
+            "the mesh's inner edges do not run along it. Mesh the domain with this line in it, "
+            "as a named curve, or give the domain as a shape or an outline.",
+        )

@@ -2,15 +2,18 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fempop.arrays import Floats, Indices
+from fempop.arrays import Floats, Indices, Mask
 from fempop.domain.arrays import MeshArrays, compact, exterior
 from fempop.domain.geometry.figures import Difference, Disk, Figure, Plan, Union
+from fempop.domain.geometry.lines import follows
 from fempop.domain.meshing.delaunay import make_delaunay
 from fempop.domain.meshing.gmsh_model import gmsh_model
+from fempop.domain.meshing.pairing import inner_facets
 from fempop.domain.meshing.sizing import Sizing
 from fempop.scenario.table import Table
 
@@ -43,6 +46,14 @@ def mesh_plan(plan: Plan, sizing: Sizing, table: Table) -> MeshArrays:
                 f"it covers no part of the domain, which lies within x = {x0:g} to {x1:g} and "
                 f"y = {y0:g} to {y1:g}. Move or enlarge it.",
             )
+    for name, edges in mesh.lines.items():
+        if not len(edges):
+            (x0, y0), (x1, y1) = plan.bounds
+            raise table.table("lines").error(
+                name,
+                f"it is nowhere inside the domain, which lies within x = {x0:g} to {x1:g} and "
+                f"y = {y0:g} to {y1:g}. Move it.",
+            )
     return mesh
 
 
@@ -69,7 +80,12 @@ class _Drawing:
             and self.plan.area > _MESHED_AREA * (sizing.size * 2**halvings) ** 2
         ):
             halvings += 1
-        self.set_sizes(sizing.size * 2**halvings / self.unit, sizing.grading)
+        self.set_sizes(size := sizing.size * 2**halvings / self.unit, sizing.grading)
+        for _, face in self.model.getEntities(2) if self.plan.lines else ():
+            for dimension, curve in self.model.mesh.getEmbedded(2, face):
+                # A line that ends in the open at both ends needs a node within it, to be cut at.
+                if dimension == 1 and self.occ.getMass(1, curve) < 1.5 * size:
+                    self.model.mesh.setTransfiniteCurve(curve, 3)
         fewest = -(-sizing.fewest_cells // 2**halvings)
         is_plain = not self.plan.rugged and len(self.model.getEntities(1)) <= _FEW_CURVES
         self.gmsh.option.setNumber("Mesh.MinimumLineNodes", 1 + (fewest if is_plain else 1))
@@ -132,6 +148,8 @@ class _Drawing:
         self.occ.remove([(2, face) for face in sorted(outside)], recursive=True)
         self.occ.synchronize()
         faces = {key: members & inside for key, members in faces.items()}
+        if self.plan.lines:
+            faces = self.draw_lines(faces)
         if twins := self.twins():
             groups = {key: [(2, face) for face in sorted(tags)] for key, tags in faces.items()}
             faces = self.fragment(groups, [(0, self.occ.addPoint(x, y, 0)) for x, y in twins])
@@ -139,6 +157,34 @@ class _Drawing:
         return {
             name: set().union(*(faces[id(f)] for f in parts)) for name, parts in regions.items()
         }
+
+    def draw_lines(self, faces: dict[int, set[int]]) -> dict[int, set[int]]:
+        import shapely
+
+        curves = []
+        for part in shapely.get_parts(shapely.union_all(list(self.plan.lines.values()))):
+            points = [
+                self.occ.addPoint(*at, 0) for at in self.scaled(shapely.get_coordinates(part))
+            ]
+            curves += [(1, tag) for tag in map(self.occ.addLine, points, points[1:])]
+        groups = {key: [(2, face) for face in sorted(tags)] for key, tags in faces.items()}
+        faces = self.fragment(groups, curves)
+        self.occ.synchronize()
+        surfaces = self.model.getEntities(2)
+        inner = {entity for face in surfaces for entity in self.model.mesh.getEmbedded(*face)}
+        edges = self.model.getBoundary(surfaces, combined=False, oriented=False)
+        self.occ.remove(sorted(set(self.model.getEntities(1)) - inner - set(edges)), recursive=True)
+        self.occ.synchronize()
+        return faces
+
+    def on_lines(self, ends: Floats) -> dict[str, Mask]:
+        extent = np.ptp(self.plan.bounds, axis=0).max()
+        return {name: follows(line, ends, extent) for name, line in self.plan.lines.items()}
+
+    def is_kept(self, ends: Floats) -> Mask:
+        return np.logical_or.reduce(
+            [np.zeros(len(ends), dtype=bool), *self.on_lines(ends).values()]
+        )
 
     def fragment(self, groups: dict[int, list], tools: list | None = None) -> dict[int, set[int]]:
         faces = list(dict.fromkeys(face for group in groups.values() for face in group))
@@ -193,7 +239,7 @@ class _Drawing:
         joined = {axis: self.plan.bounds[:, axis] for axis in self.plan.periodic}
         for axis, ends in joined.items():
             _match_sides(points, np.flatnonzero(np.bincount(cells.ravel())), axis, ends, self.unit)
-        points, cells, owners = make_delaunay(points, cells, owners, joined)
+        points, cells, owners = make_delaunay(points, cells, owners, joined, is_kept=self.is_kept)
 
         edges = exterior(cells)
         sides = self.plan.boundaries(points[edges].mean(axis=1))
@@ -201,7 +247,13 @@ class _Drawing:
             name: np.flatnonzero(np.isin(owners, list(tags))) for name, tags in regions.items()
         }
         named = {name: edges[chosen] for name, chosen in sides.items()}
-        return compact(MeshArrays(points, cells, inside, named, self.plan.periodic))
+        mesh = MeshArrays(points, cells, inside, named, self.plan.periodic)
+        if self.plan.lines:
+            edges = inner_facets(mesh)
+            mesh = replace(
+                mesh, lines={n: edges[on] for n, on in self.on_lines(points[edges]).items()}
+            )
+        return compact(mesh)
 
 
 def _match_sides(points: Floats, nodes: Indices, axis: int, sides: Floats, unit: float) -> None:

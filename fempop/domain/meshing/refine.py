@@ -49,6 +49,7 @@ def refine(mesh: MeshArrays) -> MeshArrays:
             for name, parents in mesh.regions.items()
         },
         boundaries={name: split(facets) for name, facets in mesh.boundaries.items()},
+        lines={name: split(facets) for name, facets in mesh.lines.items()},
     )
 
 

@@ -11,6 +11,8 @@ ACCURACY = 1e-4
 """The relative error beyond which an eigenvalue is in doubt: about what a good mesh leaves."""
 _CLEAR_OF_NOISE = 10
 """`noise` is only an order of magnitude."""
+_UNEVENNESS = 10
+"""A few nodes with rates of over so many times the mean, as on a cut, weigh little in any mode."""
 
 
 class Bounds(NamedTuple):
@@ -24,11 +26,13 @@ class Bounds(NamedTuple):
     """The size of the largest eigenvalues."""
     spacing: float
     """The gap to be expected between the smoothest modes: about D/L², as `fastest` is D/h²."""
+    mean: float
+    """The mean over the domain of the rate whose greatest is `fastest`."""
 
     @property
     def noise(self) -> float:
         """How far round-off in the entries can move even a well-conditioned eigenvalue."""
-        return ROUND_OFF * self.fastest
+        return ROUND_OFF * min(self.fastest, _UNEVENNESS * self.mean)
 
     @property
     def resolution(self) -> float:
@@ -50,10 +54,20 @@ def gershgorin(pencil: Pencil) -> Bounds:
 
     fastest = widest(values) or 1.0
     nodes = reduce(pencil.comm, np.bincount(pencil.unknowns, minlength=pencil.equations.shape[0]))
-    spacing = fastest / nodes.max() ** (2 / space.dimension)
+    rates = pattern.row_sums(np.abs(values)) / pencil.node_volumes
+    weights = pencil.node_volumes * pencil.free * (rates > 0)
+    parts = (weights, weights * rates, weights * np.log(np.where(rates > 0, rates, 1)))
+    whole, sums, logs = reduce(
+        pencil.comm, [np.bincount(pencil.unknowns, p, len(nodes)) for p in parts]
+    )
+    mean, usual = fastest, fastest
+    if whole.any():
+        mean = float(np.max(sums[whole > 0] / whole[whole > 0]))
+        usual = min(fastest, _UNEVENNESS * np.exp(np.max(logs[whole > 0] / whole[whole > 0])))
+    spacing = usual / nodes.max() ** (2 / space.dimension)
     if space.degree > 1 or anywhere(pencil.comm, not pencil.free.all()):
-        return Bounds(fastest, fastest, False, fastest, spacing)
+        return Bounds(fastest, fastest, False, fastest, spacing, mean)
     opposite, diagonal = pattern.transpose(values), values[pattern.diagonal]
     centres = np.abs(diagonal) + diagonal
     growth = min(widest(entries, centres) for entries in (values, (values + opposite) / 2))
-    return Bounds(growth, widest((values - opposite) / 2), True, fastest, spacing)
+    return Bounds(growth, widest((values - opposite) / 2), True, fastest, spacing, mean)

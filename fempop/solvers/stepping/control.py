@@ -93,7 +93,11 @@ class ErrorControl:
         self.peaks = np.maximum(self.peaks, sizes)
         changes, rows = rates * step, x[: len(sizes)]
         sizes = np.maximum(sizes, changes)
-        ranges = sizes + reduce(self._equations.comm, -rows.min(axis=1, initial=np.inf), MPI.MAX)
+        ends = [rows.max(axis=1, initial=-np.inf), -rows.min(axis=1, initial=np.inf)]
+        top, depth = reduce(self._equations.comm, ends, MPI.MAX)
+        ranges = np.where(
+            self._equations.is_signed, np.maximum(top + depth, changes), sizes + depth
+        )
         kinetic_changes = np.minimum(
             ranges, rates * min(_MOST_STEPS_AHEAD * step, 1 / self._kinetic_rate)
         )
@@ -107,8 +111,10 @@ class ErrorControl:
         self, t: float, old: Owned, new: Owned, step: float, sizes: NDArray, order: int
     ) -> float:
         """The third rule, for a method of this `order`."""
-        fastest = np.zeros(len(sizes))
-        for row, rates in self._growth.rates(t, new).items():
+        fastest, growth = np.zeros(len(sizes)), self._growth.rates(t, new)
+        if self._equations.is_signed.any():
+            old, new = np.abs(old), np.abs(new)
+        for row, rates in growth.items():
             thin = (new[row] > old[row]) & (old[row] > 0) & (new[row] < _THIN * sizes[row])
             thin = np.flatnonzero(thin & (new[row] > self._atol) if self._atol else thin)
             # Diffusion alone raises a tail faster than any step could follow, and need not be.

@@ -5,6 +5,7 @@ is an Euler step a sixth as long. So it keeps densities non-negative if those do
 error into a tail, because it solves no equations.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from petsc4py import PETSc
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.fields import FieldEquation
 from fempop.parallel import reduce
 from fempop.solvers.linear import weakly
 from fempop.solvers.options import Options
@@ -75,18 +77,18 @@ class ExplicitMethod:
     def restart(self, t: float, x: Owned) -> None:
         self._age, self.accurate_step = 0, 0.0
 
-    def _complete(self, t: float, x: Owned) -> None:
-        """Give a state its Dirichlet values and its fields."""
+    def _complete(self, t: float, x: Owned, fields: Sequence[FieldEquation]) -> None:
+        """Give a state its Dirichlet values and these fields."""
         for row, fixed in self._equations.fixed.items():
             x[row, fixed.nodes] = fixed.at(t)
-        for field in self._equations.fields:
+        for field in fields:
             field.solve(t, x)
 
     def _function(self, _: Any, t: float, state: PETSc.Vec, out: PETSc.Vec) -> None:
         x, shape = self._stage_state, self._embedded.shape
         t = min(t, self._stop)  # round-off must not carry a step past a switch
-        np.maximum(state.array_r.reshape(shape), 0, out=x[: shape[0]])
-        self._complete(t, x)
+        np.maximum(state.array_r.reshape(shape), self._equations.least, out=x[: shape[0]])
+        self._complete(t, x, self._equations.driving)
         rates = self._equations.rates(t, x, out.array.reshape(shape))
         if self._stage in _EMBEDDED:
             self._embedded += _EMBEDDED[self._stage] * rates
@@ -110,11 +112,25 @@ class ExplicitMethod:
                 self.accurate_step = _SAFETY * size * (ratio + TINY) ** (-1 / self.order)
                 if ratio <= 1:
                     self._measure_crests(errors, greatest)
-                    self._complete(min(t + size, stop), new)
+                    self._complete(min(t + size, stop), new, self._equations.fields)
                     return Step(t + size, new, size, np.zeros(count))
                 size, self._age = max(self.accurate_step, _LEAST_FACTOR * size), 0
                 self.rejections += 1
         raise StepFailed
+
+    def interpolant(self, t: float, x: Owned, step: Step) -> Callable[[float], Owned]:
+        """The states within a step from `x`, by Hermite's cubic."""
+        equations, count = self._equations, self._equations.species_count
+        first, last = equations.rates(t, x), equations.rates(min(step.t, self._stop), step.x)
+
+        def at(time: float) -> Owned:
+            s = (time - t) / step.size
+            state = x + s * s * (3 - 2 * s) * (step.x - x)
+            state[:count] += step.size * s * (1 - s) * ((1 - s) * first - s * last)
+            self._complete(time, state, equations.fields)
+            return state
+
+        return at
 
     def _measure_crests(self, errors: Owned, greatest: Floats) -> None:
         space = self._equations.space

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fempop.arrays import Local, Owned
 from fempop.discretisation.equations import Equations
 from fempop.discretisation.pointwise import Pointwise
+from fempop.discretisation.pulses import Pulses
 from fempop.discretisation.seeding import Seeding
 from fempop.expressions.calculus import derivative
 from fempop.expressions.tree import ZERO
@@ -29,7 +30,7 @@ _FUTURE_MAPS = 12
 
 class Growth:
     def __init__(self, equations: Equations, seeding: Seeding) -> None:
-        self._equations, environment = equations, equations.environment
+        self._equations, self._seeding, environment = equations, seeding, equations.environment
         model = equations.model
         self._slopes = {
             row: (Pointwise(environment, slope), environment.depends_on_time(slope))
@@ -50,6 +51,7 @@ class Growth:
     def look_ahead(self, t: float, end: float, x: Owned) -> None:
         """Find how fast growth that depends on time will be. A tail must be right before then."""
         equations = self._equations
+        self.pulses = Pulses(equations, self._seeding, t, x, end)
         rows = [row for row, (_, varies) in self._slopes.items() if varies]
         if not rows or not t < end < np.inf:
             return
@@ -90,6 +92,8 @@ class Growth:
             values = self._owned(slope, slope.values(t, local))
             self.kinetic_rate = max(self.kinetic_rate, np.abs(values).max(initial=0))
             rates[row] = np.maximum(np.maximum(values, future[row]), rates.get(row, -np.inf))
+        for row in np.flatnonzero(self.pulses.rates).tolist():
+            rates[row] = np.maximum(rates.get(row, 0 * x[row]), 0) + self.pulses.rates[row]
         return rates
 
     def _extra_rate(self, gain: NDArray, u: NDArray) -> float:

@@ -1,5 +1,6 @@
 """Implicit steps by PETSc TS: backward differentiation formulas, unless the user chooses."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,16 @@ class ImplicitMethod:
             raise StepFailed(newton.trouble)
         taken, new = self.ts.getTime() - t, self._state.array_r.reshape(equations.shape).copy()
         return Step(self.ts.getTime(), new, taken, newton.clipped * self.linear.shift * taken)
+
+    def interpolant(self, t: float, x: Owned, step: Step) -> Callable[[float], Owned]:
+        """The states within the step just attempted, as TS gives them."""
+
+        def at(time: float) -> Owned:
+            with self._options.blamed():
+                self.ts.interpolate(time, self._residual)
+            return self._residual.array_r.reshape(x.shape).copy()
+
+        return at
 
     def accept(self, step: Step, number: int, is_quiet: bool) -> float:
         """Go on from the step, as corrected, and give the size for the next."""

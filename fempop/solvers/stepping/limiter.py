@@ -15,6 +15,7 @@ class Limiter:
         self.cutoffs = np.zeros(count)
         """Densities below these are set to zero."""
         self.totals = self.greatest_totals = self._conserved = np.zeros(count)
+        """For a signed species, the greatest is that of its absolute value."""
 
     def restart(self, equations: Equations, x: Owned) -> None:
         self._conserved = self._measure(equations, x)
@@ -22,19 +23,22 @@ class Limiter:
     def _measure(self, equations: Equations, x: Owned) -> Floats:
         species = x[: equations.species_count]
         self.totals = reduce(equations.comm, species @ equations.space.lumped_mass)
-        self.greatest_totals = np.maximum(self.greatest_totals, self.totals)
+        amounts = self.totals
+        if equations.is_signed.any():
+            amounts = reduce(equations.comm, np.abs(species) @ equations.space.lumped_mass)
+        self.greatest_totals = np.maximum(self.greatest_totals, amounts)
         return self.totals
 
     def apply(self, equations: Equations, step: Step) -> None:
         """Correct the step's state in place. Where transport acts alone, its total is restored."""
         species = step.x[: equations.species_count]
         if equations.space.degree == 1:
-            negative = np.minimum(species, 0) @ equations.space.lumped_mass
-            self.added += reduce(equations.comm, step.clipped - negative)
-            np.maximum(species, 0, out=species)
+            below = np.maximum(equations.least - species, 0)
+            self.added += reduce(equations.comm, step.clipped + below @ equations.space.lumped_mass)
+            species += below
         for row in np.flatnonzero(self.cutoffs).tolist():
-            species[row] *= species[row] >= self.cutoffs[row]
+            species[row] *= np.abs(species[row]) >= self.cutoffs[row]
         totals = self._measure(equations, step.x)
         for row, each in enumerate(equations.species):
-            if totals[row] > 0 and not each.balance.has_sources:
+            if totals[row] > 0 and not each.balance.has_sources and not equations.is_signed[row]:
                 species[row] *= self._conserved[row] / totals[row]

@@ -9,7 +9,11 @@ import numpy as np
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.equations import Equations
+from fempop.discretisation.pulses import assigned
+from fempop.errors import InputError, SolverError
+from fempop.model.events import Event
 from fempop.solvers.options import Options
+from fempop.solvers.stepping.events import Events
 from fempop.solvers.stepping.forcing import Forcing
 from fempop.solvers.stepping.limiter import Limiter
 from fempop.solvers.stepping.method import StepFailed
@@ -36,6 +40,7 @@ class TimeLoop:
         self.extinctions, self.lost_tails = Extinctions(), LostTails(count)
         self._observers: list[Observer] = []
         self._counts: collections.Counter[str] = collections.Counter()
+        self.events = Events(problem, t)
         self._move_to(problem, t, x)
         self.add(self.lost_tails, Soundness(), self.extinctions)
 
@@ -58,7 +63,9 @@ class TimeLoop:
 
     @property
     def is_finished(self) -> bool:
-        return self.is_stopped or self.t >= self.end * (1 - _SAME_TIME)
+        return (
+            self.is_stopped or bool(self.events.stopped_by) or self.t >= self.end * (1 - _SAME_TIME)
+        )
 
     def add(self, *observers: Observer) -> None:
         """After each step, observers are called in the order in which they were added."""
@@ -71,6 +78,7 @@ class TimeLoop:
         self.stepper = Stepper(problem.equations, problem.settings, self._options, t, x, self.end)
         self._forcing = Forcing(problem.equations, t, self.end)
         self.limiter.restart(problem.equations, x)
+        self.events.move_to(problem)
 
     def restart(self, x: Owned, problem: DiscreteProblem | None = None) -> None:
         """Go on from another state, which may be one of the same model on another mesh."""
@@ -94,14 +102,45 @@ class TimeLoop:
         """Take back a `stop`."""
         self.is_stopped = False
 
+    def begin(self) -> None:
+        """Let the events at the very start act. A run that is resumed has had them."""
+        self.events.rewind()
+        self._act()
+
+    def _act(self) -> None:
+        for event in self.events.due(self.t, lambda: self.x):
+            if event.assignments:
+                self.stepper.solve_fields()
+            for observer in self._observers:
+                observer.before_event(self, event)
+            before = self.limiter.totals
+            if event.assignments:
+                self.restart(self.after(event))
+                self.stepper.solve_fields()
+                for observer in self._observers:
+                    observer.after_event(self)
+            added = dict(
+                zip(self.equations.names, (self.limiter.totals - before).tolist(), strict=False)
+            )
+            self.events.record(event, self.t, {name: added[name] for name in event.assignments})
+
+    def after(self, event: Event) -> Owned:
+        """The state that an event would leave."""
+        try:
+            return self.problem.completed(self.t, assigned(self.equations, event, self.t, self.x))
+        except InputError as error:
+            raise SolverError(f"stopped at t = {self.t:.6g}: {error}") from None
+
     def run(self) -> None:
         while not self.is_finished:
             self._step(min(self.end, *(each.next_stop(self.t) for each in self._observers)))
+            self._act()
             for observer in self._observers:
                 observer.observe(self)
 
     def _step(self, target: float) -> None:
-        t, jumps = self.t, self._forcing.jumps
+        t, jumps, event = self.t, self._forcing.jumps, self.events.next_time()
+        target = target if event > target * (1 - _SAME_TIME) else event
         if jumps and jumps[0] <= t + _SAME_TIME * max(t, target - t):
             beyond = max(jumps.pop(0), t) + _SAME_TIME * max(t, _LEAST_SPAN * (target - t))
             self.stepper.restart(self.x, beyond)
@@ -113,6 +152,8 @@ class TimeLoop:
         for landmark in (stop, target):
             if abs(landmark - step.t) <= _SAME_TIME * step.t:
                 step = step._replace(t=landmark)
+        if self.events.located:
+            step = self.events.shortened(t, step, self.stepper.method.interpolant(t, self.x, step))
         self.steps, self.last_step = self.steps + 1, step.size
         self.limiter.apply(self.equations, step)
         self.stepper.accept(step, self.steps)
@@ -122,6 +163,7 @@ class TimeLoop:
         return {
             "steps": self.steps,
             "extinctions": self.extinctions.times,
+            "events": self.events.memory(),
             "limited": self.limiter.added.tolist(),
             "greatest_totals": self.limiter.greatest_totals.tolist(),
             **self.stepper.control.memory(),
@@ -132,6 +174,8 @@ class TimeLoop:
         self.limiter.added = np.array(memory["limited"])
         self.limiter.greatest_totals = np.array(memory["greatest_totals"])
         self.stepper.control.restore(memory)
+        if "events" in memory:
+            self.events.restore(memory["events"])
 
     def statistics(self) -> dict[str, Any]:
         counts = {key: n + self._counts[key] for key, n in self.stepper.counts().items()}

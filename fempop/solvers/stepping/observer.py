@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from fempop.model.events import Event
     from fempop.solvers.stepping.loop import TimeLoop
 
 
@@ -20,4 +21,10 @@ class Observer:
         return math.inf
 
     def observe(self, loop: TimeLoop) -> None:
-        """Called after every step."""
+        """Called after every step, and after any events at its end."""
+
+    def before_event(self, loop: TimeLoop, event: Event) -> None:
+        """Called with the state on which an event is about to act."""
+
+    def after_event(self, loop: TimeLoop) -> None:
+        """Called once an event has changed the state."""

@@ -51,6 +51,9 @@ class Settling(Observer):
     def start(self, loop: TimeLoop) -> None:
         self._since, self._step, self._state, self._sizes = loop.t, loop.steps, loop.x, loop.sizes
 
+    def after_event(self, loop: TimeLoop) -> None:
+        self.start(loop)
+
     def observe(self, loop: TimeLoop) -> None:
         count, control = len(loop.sizes), loop.stepper.control
         moved = largest(loop.comm, loop.x[:count] - self._state[:count])

@@ -57,7 +57,7 @@ class Stepper:
         self.growth.look_ahead(t, end, x)
         equations.environment.hold(t)
         self.control = ErrorControl(equations, settings, self.sizes, self.growth)
-        tails = Tails(equations, seeding, settings.rtol)
+        self._tails = tails = Tails(equations, seeding, settings.rtol)
         self.implicit = ImplicitMethod(equations, settings, options, tails, self.control.noise)
         self.implicit.look_for_tails(self.x)
         tails.solve_fields(t, self.x)
@@ -94,6 +94,15 @@ class Stepper:
         self._proposal = self._first_step()
         self.method.restart(self.t, x)
 
+    def solve_fields(self) -> None:
+        """Make the state's fields exact, even in a tail. Steps leave them only within tolerance."""
+        if self.equations.fields:
+            self.x = self.x.copy()
+            for field in self.equations.fields:
+                field.solve(self.t, self.x)
+            self.implicit.look_for_tails(self.x)
+            self._tails.solve_fields(self.t, self.x)
+
     def _first_step(self) -> float:
         equations = self.equations
         for key in self._options.user.keys() & {"ts_dt", "ts_time_step"}:
@@ -101,7 +110,8 @@ class Stepper:
         moving = (self.rates > 0) & (self.sizes > 0) & np.isfinite(self.rates)
         quickest = np.min(self.sizes[moving] / self.rates[moving], initial=np.inf)
         if math.isfinite(self._end):
-            longest = _FIRST_SHARE * (self._end - self.t)
+            is_idle = not any(term.row < self._count for term in equations.terms)
+            longest = (1 if is_idle else _FIRST_SHARE) * (self._end - self.t) or self._end
         else:
             units = natural_units(equations, self.x)
             longest = _FIRST_STIFFNESS / fastest_rate(equations, self.x, units, equations.free)

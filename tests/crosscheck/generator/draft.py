@@ -23,7 +23,9 @@ class Draft:
         """The width of a front, √(D/r), for a typical species."""
         self.shortest = math.inf
         """The shortest length that a mesh has to resolve."""
-        self.ceilings = {}
+        self.ceilings, self.lines, self.events = {}, {}, {}
+        self.wraps = False
+        """Whether a strip must be periodic across its width."""
         self.end = None
 
     @property

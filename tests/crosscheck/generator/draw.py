@@ -3,6 +3,7 @@
 import math
 
 from ..case import Case
+from . import additions
 from .communities import habitat, invasion, river
 from .dice import Dice, rounded
 from .draft import DIVISIONS, Draft
@@ -31,27 +32,44 @@ _REFERENCE_CELLS = 3
 # Regions must end on faces, and the Jacobian of a periodic grid needs a multiple of three cells.
 _REFERENCE_MULTIPLE = 3 * DIVISIONS
 _OUTPUTS = 4
-# Totals have seeds of their own, so that every other seed keeps its case.
+# Each added mechanism has seeds of its own, so that every other seed keeps its case.
 TOTAL_SEEDS = range(100_000, 101_000)
-_WITH_TOTALS = (invasion, habitat, river)
+_ADDED = {
+    total: TOTAL_SEEDS,
+    additions.edge: range(101_000, 102_000),
+    additions.barrier: range(102_000, 103_000),
+    additions.events: range(103_000, 104_000),
+    additions.signed: range(104_000, 105_000),
+    additions.tensor: range(105_000, 106_000),
+}
+_WITH_ADDITIONS = (invasion, habitat, river)
+USUAL_SEEDS = [range(500), *(seeds[:20] for seeds in _ADDED.values())]
 
 
 def draw(seed, attempt=0):
     """A later `attempt` keeps the family, study and geometry, so redraws do not shift their mix."""
     dice = Dice(f"case {seed}")
-    has_total = seed in TOTAL_SEEDS
-    family = dice.pick({f: _FAMILIES[f][0] for f in (_WITH_TOTALS if has_total else _FAMILIES)})
+    added = next((add for add, seeds in _ADDED.items() if seed in seeds), None)
+    family = dice.pick({f: _FAMILIES[f][0] for f in (_WITH_ADDITIONS if added else _FAMILIES)})
     study, geometry = map(dice.pick, _FAMILIES[family][1:])
     # A strip's height follows its mesh. And a disk's leading mode may dodge a total, by an angle.
-    if has_total and (
+    if added is total and (
         geometry == "strip" or (geometry == "disk" and study not in ("run", "steady"))
     ):
         geometry = "line"
+    if added is additions.tensor:
+        geometry = "strip"
+    if added is additions.events or (
+        added in (additions.signed, additions.tensor) and study != "steady"
+    ):
+        study = "run"
     resolution, twin = dice.logarithmic(*dice.pick(_RESOLUTIONS)), _twin(dice, family, study)
+    if added in (additions.edge, additions.barrier) and geometry in ("strip", "disk"):
+        twin.pop("growth", None)  # which finds nodes by place, and cannot tell a cut's sides apart
     draft = Draft(Dice(f"case {seed}, attempt {attempt}"), study, geometry)
     family(draft)
-    if has_total:
-        total(draft)
+    if added:
+        added(draft)
     lengths = draft.length / draft.shortest
     cells = min(max(round(lengths / resolution), _FEWEST_CELLS), _MOST_CELLS[geometry])
     return Case(
@@ -93,11 +111,13 @@ def _tables(draft, mesh_size):
     }[draft.geometry]
     if draft.geometry == "strip":
         domain["height"] = rounded(min(_CELLS_ACROSS_STRIP * mesh_size, draft.length))
-        if draft.fields:  # a wall along the strip would cut a kernel, and stop a smoothed gradient
+        if (
+            draft.fields or draft.wraps
+        ):  # a wall along the strip would cut a kernel, and stop a smoothed gradient
             domain["periodic"] = ["y"]
     domain |= {"mesh_size": mesh_size} | ({"regions": draft.regions} if draft.regions else {})
-    tables = {"domain": domain}
-    for key in ("parameters", "fields", "species", "boundary", "initial"):
+    tables = {"domain": domain | ({"lines": draft.lines} if draft.lines else {})}
+    for key in ("parameters", "fields", "species", "boundary", "initial", "events"):
         if table := getattr(draft, key):
             tables[key] = table
     if draft.study == "run":

@@ -23,6 +23,13 @@ class Equations:
     """A state has a row for each species, and a column for each cell."""
 
     def __init__(self, tables, cells):
+        species = {
+            name: terms | {"diffusion": terms["diffusion"][0][0]}
+            if isinstance(terms.get("diffusion"), list)
+            else terms
+            for name, terms in tables["species"].items()
+        }
+        tables = {**tables, "species": species}
         self.tables, self.species = tables, list(tables["species"])
         self.shape = (len(self.species), cells)
         self.constants = constants_of(tables)
@@ -35,6 +42,11 @@ class Equations:
         self._seasonal = any("t" in names_in(formula) for formula in parameters)
         self._steady_names = self._parameters(grid.points, 0.0)
         boundary = tables.get("boundary", {})
+        self._fences = {
+            name: (tables["domain"]["lines"][line]["region"], condition["permeability"])
+            for line in tables["domain"].get("lines", ())
+            for name, condition in boundary[line].items()
+        }
         self._conditions = {
             end: {**boundary.get("all", {}), **boundary.get(wall, {})}
             for wall, end in grid.walls.items()
@@ -78,21 +90,35 @@ class Equations:
         terms, u, gradient = self.tables["species"][name], names[name], self.grid.gradient
         flux = np.zeros(len(u) - 1, dtype=u.dtype)
         if "diffusion" in terms:  # the harmonic mean is right where D jumps at a face
-            flux -= gradient(u) / _mean(1 / self._at_points(terms["diffusion"], names))
+            k = self._at_points(terms.get("preference", 1), names)
+            if self._jumps(terms.get("taxis", 0)):  # then D is constant, and u ∝ exp(ψ/D) at rest
+                k = np.exp(
+                    self._at_points(terms["taxis"], names) / evaluate(terms["diffusion"], names)
+                )
+            flux -= gradient(u / k) / _mean(1 / (k * evaluate(terms["diffusion"], names)))
         if "motility" in terms:
             flux -= gradient(u * evaluate(terms["motility"], names))
-        if "taxis" in terms:
+        if "taxis" in terms and not self._jumps(terms["taxis"]):
             movers = _mean(u * evaluate(terms.get("sensitivity", 1), names))
             flux += movers * gradient(self._at_points(terms["taxis"], names))
         if isinstance(terms.get("velocity"), str):
             flux += _mean(u) * gradient(names[terms["velocity"]])
         elif "velocity" in terms:
             flux += _mean(u * evaluate(terms["velocity"][0], names))
+        if name in self._fences:
+            region, formula = self._fences[name]
+            faces, rates = np.diff(names[region]) != 0, self._at_points(formula, names)
+            # Half a cell on each side is in series with the fence.
+            halves = _mean(rates / evaluate(terms["diffusion"], names)) * self.grid.step
+            flux[faces] = (-np.diff(rates * u) / (1 + halves))[faces]
         for end, conditions in self._conditions.items():
             condition = conditions.get(name, {"flux": 0})
             if "dirichlet" not in condition:
                 flux[end] = (1 if end == 0 else -1) * self._inflow(name, condition, names)[end]
         return flux
+
+    def _jumps(self, formula):
+        return not names_in(formula).isdisjoint(self.grid.regions)
 
     def _inflow(self, name, condition, names):
         if "flux" in condition:
@@ -107,6 +133,12 @@ class Equations:
             reaction = self._at_points(terms.get("reaction", 0), names)[1:-1]
             rates[row] = reaction - self.grid.divergence(self._flux(name, names))
         return rates
+
+    def after(self, event, t, state):
+        names, state = self._names(t, state), state.copy()
+        for name, formula in event["set"].items():
+            state[self.species.index(name)] = self._at_points(formula, names)[1:-1]
+        return state
 
     def _slopes(self, t, state, row, cells, frozen=None):
         pushed = state.astype(complex)

@@ -32,16 +32,21 @@ class Evolution:
     def __init__(self, equations, max_step=np.inf):
         self._equations, self._steps = equations, 0
         start = equations.initial()
-        self.greatest = start @ equations.grid.shares
+        self.greatest = abs(start) @ equations.grid.shares
+        self._max_step, self._done = max_step, 0.0
+        self._start(0.0, start)
+
+    def _start(self, time, start):
+        equations = self._equations
         self._stepper = BDF(
             lambda t, y: equations.rates(t, self._state(y)).T.ravel(),
-            0.0,
+            time,
             start.T.ravel(),
             np.inf,
             rtol=_RTOL,
             atol=_ATOL,
             first_step=1e-9,
-            max_step=max_step,
+            max_step=self._max_step,
             jac=lambda t, y: equations.local_jacobian(t, self._state(y)),
         )
         self._stepper.lu = factorise
@@ -50,13 +55,26 @@ class Evolution:
         return y.reshape(self._equations.shape[::-1]).T
 
     def at(self, time):
+        """After the events up to this time, which must not be before the last one asked for."""
+        due = []
+        for event in self._equations.tables.get("events", {}).values():
+            times = event.get("at") or event["every"] * np.arange(1, time / event["every"] + 1)
+            due += [(t, event) for t in times if self._done < t <= time]
+        for t, event in sorted(due, key=lambda entry: entry[0]):
+            self._start(t, self._equations.after(event, t, self._flow(t)))
+        self._done = time
+        return self._flow(time)
+
+    def _flow(self, time):
         stepper, shares = self._stepper, self._equations.grid.shares
+        if stepper.t == time:
+            return self._state(stepper.y)
         while stepper.t < time:
             self._steps += 1
             if self._steps > _MOST_STEPS or stepper.step() is not None:
                 raise NoAnswer("the time stepper gave up")
             if stepper.t <= time:
-                self.greatest = np.maximum(self.greatest, self._state(stepper.y) @ shares)
+                self.greatest = np.maximum(self.greatest, abs(self._state(stepper.y)) @ shares)
         return self._state(stepper.dense_output()(time))
 
     def rest(self):

@@ -71,7 +71,7 @@ def _densities(equations, state, greatest, when):
     found = {}
     for name, values, peak in zip(equations.species, state, greatest, strict=True):
         mean = values @ equations.grid.shares
-        scale = quantities.density_scale(mean, peak)
+        scale = quantities.density_scale(abs(values) @ equations.grid.shares, peak)
         found[f"total of {name}{when}"] = Quantity(mean, scale)
         found[f"profile of {name}{when}"] = Quantity(values, scale, equations.grid.shares)
     return found
