@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import dolfinx
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
 from fempop.discretisation.fitted_flux import fitted_transport
 from fempop.discretisation.translate import Translator
+from fempop.domain.meshing.distribute import exterior_facets
 from fempop.expressions.tree import ZERO, Expr
 from fempop.model.fields import SmoothGradient, Smoothing
 from fempop.model.model import Species
@@ -22,6 +24,23 @@ def transport(species: Species, to_ufl: Translator) -> ufl.Form:
 def production(rate: Expr, to_ufl: Translator) -> ufl.Form:
     """A reaction, or the terms φ and g of a field. With degree 1 it is lumped at the nodes."""
     return -to_ufl(rate) * to_ufl.space.test * ufl.dx(metadata=_quadrature(to_ufl))
+
+
+def at_true_ends(form: ufl.Form, to_ufl: Translator) -> ufl.Form:
+    """On a line, DOLFINx's `ds` takes in the places where two ranks meet. This masks them."""
+    space = to_ufl.space
+    if space.dimension > 1 or space.comm.size == 1:
+        return form
+    mask = dolfinx.fem.Function(space.functions)
+    mask.x.array[space.cell_dofs[space.facet_corners(exterior_facets(space.mesh))]] = 1
+    return ufl.Form(
+        [
+            part.reconstruct(integrand=mask * part.integrand())
+            if part.integral_type() == "exterior_facet"
+            else part
+            for part in form.integrals()
+        ]
+    )
 
 
 def inflow(rate: Expr, facets: NDArray, number: int, to_ufl: Translator) -> ufl.Form:

@@ -22,6 +22,7 @@ from fempop.discretisation.numbering import Numbering
 from fempop.discretisation.twins import find_twins
 from fempop.domain.arrays import measures, share_above_zero
 from fempop.domain.domain import Domain
+from fempop.domain.meshing.distribute import exterior_facets
 from fempop.domain.meshing.quality import gradients
 from fempop.parallel import reduce
 from fempop.scenario.table import Table
@@ -259,8 +260,7 @@ class Space:
     @functools.cached_property
     def boundaries(self) -> Mapping[str, NDArray[np.int32]]:
         """The facets of each named boundary, and of "all"."""
-        self._connect_facets()
-        facets = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        facets = exterior_facets(self.mesh)
         unit = self.unit_points()[self.cell_dofs[self.facet_corners(facets)]]
         sides = np.abs(unit[:, :, list(self.domain.periodic)].mean(axis=1) - 0.5)
         outer = facets[~(sides > 0.5 - 1e-9).any(axis=1)]

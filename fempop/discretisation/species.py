@@ -102,7 +102,7 @@ class SpeciesEquation:
                 "ds, tags or other Functions. Give those as parameters, regions and a `flux`."
             )
         self.signature = self.signature or form.signature()
-        return -form
+        return -(forms.at_true_ends(form, to_ufl) if on_edges else form)
 
     @property
     def balance(self) -> Balance:

@@ -154,3 +154,33 @@ if MPI.COMM_WORLD.rank == 0:
     print(counts[1] - counts[2])
 """
     assert int(python("-c", script, timeout=200).stdout) == 0
+
+
+LINE = """
+import json
+from mpi4py import MPI
+import dolfinx, fempop, ufl
+
+def rate(domain, terms=None, **boundary):
+    scenario = fempop.Scenario(domain=domain, species={"u": {"diffusion": 1}}, boundary=boundary)
+    problem = fempop.Problem(scenario, terms=terms)
+    return fempop.stability(problem, at="zero", count=1).summary["eigenvalues"][0][0]
+
+line, lethal = {"shape": "interval"}, {"u": {"dirichlet": 0}}
+own = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 200, ghost_mode=dolfinx.mesh.GhostMode.none)
+found = [
+    rate(line, all=lethal),
+    rate({"mesh": own}, all=lethal),
+    rate({**line, "boundaries": {"ends": "x > -1"}}, ends=lethal),
+    rate(line, all={"u": {"robin": 1}}),
+    rate(line, {"u": lambda u, v: -u["u"] * v * ufl.ds}),
+]
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(found))
+"""
+
+
+def test_a_line_has_no_boundary_where_two_ranks_meet(python):
+    robin = -(1.306542**2)  # k tan(k/2) = 1
+    found = json.loads(python("-c", LINE, ranks=2).stdout)
+    assert found == pytest.approx([-(np.pi**2)] * 3 + [robin] * 2, abs=1e-3)

@@ -123,14 +123,17 @@ def exterior_facets(mesh: dolfinx.mesh.Mesh) -> NDArray[np.int32]:
     topology, dimension = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dimension - 1, dimension)
     topology.create_connectivity(dimension, dimension - 1)
-    # With ghost cells, a facet's owner need not own its cell.
-    facets = topology.index_map(dimension - 1)
-    marks = dolfinx.la.vector(facets)
-    marks.array[dolfinx.mesh.exterior_facet_indices(topology)] = 1
-    marks.scatter_forward()
-    marked = np.flatnonzero(marks.array).astype(np.int32)
-    beside = topology.connectivity(dimension - 1, dimension)
-    return marked[beside.array[beside.offsets[marked]] < topology.index_map(dimension).size_local]
+    # Those with one cell, over all ranks. On a line, DOLFINx's own list takes in the places where
+    # two ranks meet; and with ghost cells, a facet's owner need not own its cell.
+    around, counts = (
+        topology.connectivity(dimension, dimension - 1),
+        dolfinx.la.vector(topology.index_map(dimension - 1)),
+    )
+    own = around.array[: around.offsets[topology.index_map(dimension).size_local]]
+    counts.array[:] = mine = np.bincount(own, minlength=len(counts.array))
+    counts.scatter_reverse(dolfinx.la.InsertMode.add)
+    counts.scatter_forward()
+    return np.flatnonzero((counts.array == 1) & (mine == 1)).astype(np.int32)
 
 
 def facet_nodes(mesh: dolfinx.mesh.Mesh, facets: NDArray[np.int32]) -> Indices:
