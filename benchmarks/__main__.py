@@ -24,6 +24,8 @@ SECTIONS = {
     "startup": parts.startup,
     "kernel": parts.kernel,
     "eigenvalues": parts.eigenvalues,
+    "seasons": parts.seasons,
+    "waves": parts.waves,
     "iterations": scaling.iterations,
     "ranks": scaling.ranks,
     "sizes": scaling.sizes,

@@ -1,4 +1,4 @@
-"""The cost of starting, of a kernel, and of eigenvalues."""
+"""The cost of starting, of a kernel, of eigenvalues, of seasons and of waves."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -8,8 +8,17 @@ import numpy as np
 import fempop
 from benchmarks.harness import W1, Row, row, solve, timed
 from fempop.discretisation.kernels.average import AverageTerm
+from fempop.papers.kernels import wave_scenario
 from fempop.papers.lab import SCENARIOS
 from fempop.problem import discrete_of
+
+_PERIODS = 30
+_BOUND = [
+    (2, -0.818800, {"domain.mesh_size": 0.2}),
+    (4, -0.592697, {"domain.mesh_size": 0.1}),
+    (6, -0.623027, {"domain.mesh_size": 0.1}),
+]
+"""Each wave's number, its speed, and the coarsest mesh by halving whose run can be within 1e-4."""
 
 
 def startup() -> Iterator[Row]:
@@ -83,4 +92,47 @@ def eigenvalues() -> Iterator[Row]:
             f"{spent / run:.2f} of the run to the state ({spent:.1f} s, {run:.1f} s)",
             "1",
             spent <= run,
+        )
+
+
+def seasons() -> Iterator[Row]:
+    growth = "1 + 3*cos(2*pi*t)*cos(pi*x/4) + sin(y)"
+    scenario = fempop.Scenario(
+        domain={"shape": "square", "side": 4, "mesh_size": 0.027},
+        species={"u": {"reaction": f"u*({growth} - u)", "diffusion": 0.5}},
+        boundary={"all": {"u": {"dirichlet": 0}}},
+        initial={"u": 0.1},
+        time={"period": 1, "end": _PERIODS, "outputs": 1},
+    )
+    problem = fempop.Problem(scenario)
+    fempop.stability(
+        scenario.set({"domain.mesh_size": 0.2}), at="zero", count=1
+    )  # fills the caches
+    summary = fempop.stability(problem, at="zero", count=1, progress="none").summary
+    period = fempop.run(problem, progress="none").summary["seconds"] / _PERIODS
+    yield row(
+        f"A seasonal growth rate on {summary['domain']['cells']:,} triangles",
+        f"{summary['seconds'] / period:.1f} periods of a run ({summary['seconds']:.1f} s, "
+        f"{period:.2f} s)",
+        str(_PERIODS),
+        summary["seconds"] <= _PERIODS * period,
+    )
+
+
+def waves() -> Iterator[Row]:
+    """The run is the one that defines the speed: a mean over 2000 < t < 4000."""
+    for number, speed, run_settings in _BOUND:
+        scenario = wave_scenario(number)
+        found = fempop.wave(scenario.set({"domain.mesh_size": 0.8}), accuracy=1e-4, progress="none")
+        run = fempop.run(
+            scenario.set({"time.end": 4000, "time.every": 10, **run_settings}), progress="none"
+        )
+        measured = fempop.measure(run, (2000, 4000))["species"]["u"]["speed"]
+        own, other = found.summary["seconds"], run.summary["seconds"]
+        errors = f"errors {found.summary['speed'] - speed:.0e} and {measured - speed:.0e}"
+        yield row(
+            f"The bound wave of speed {speed}",
+            f"{own / other:.3f} of the run ({own:.1f} s, {other:.0f} s, {errors})",
+            "0.1",
+            own <= other / 10,
         )

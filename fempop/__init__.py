@@ -23,13 +23,16 @@ if TYPE_CHECKING:
     from fempop.scenario.library import models
     from fempop.scenario.scenario import Scenario
     from fempop.studies.continuation import continuation
+    from fempop.studies.cycle import cycle
     from fempop.studies.dispersion import dispersion
     from fempop.studies.mesh import mesh
     from fempop.studies.run import run
     from fempop.studies.stability import stability
+    from fempop.studies.states import states
     from fempop.studies.steady import steady
     from fempop.studies.sweep import sweep
     from fempop.studies.threshold import threshold
+    from fempop.studies.wave import wave
 else:
     _MODULES = {
         "Domain": "domain.domain",
@@ -61,6 +64,7 @@ __all__ = [
     "Scenario",
     "SolverError",
     "continuation",
+    "cycle",
     "dispersion",
     "doctor",
     "load",
@@ -70,9 +74,11 @@ __all__ = [
     "reproduce",
     "run",
     "stability",
+    "states",
     "steady",
     "sweep",
     "threshold",
+    "wave",
 ]
 
 

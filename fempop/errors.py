@@ -60,6 +60,10 @@ class SolverError(FempopError, RuntimeError):
     """
 
 
+class NoWave(SolverError):
+    """The initial data lead to no wave."""
+
+
 class Interrupted(FempopError):
     """Work was stopped early, and can be resumed.
 

@@ -1,20 +1,29 @@
 """Pseudo-arclength continuation of steady states, with the events along the way."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from fempop.analysis.corrector import Corrector, Point
+from fempop.analysis.crossings import are_nested, growth_rates, hidden_peak, unstable_modes
 from fempop.analysis.stability import Stability
+from fempop.arrays import Owned
 from fempop.errors import SolverError
-from fempop.parallel import reduce
+from fempop.solvers.eigen.spectrum import Eigenvalue
 
-# Steps, in units of the state and of the parameter's range.
-_FIRST, _LONGEST, _SHORTEST = 0.02, 0.05, 1e-7
-# Enough to cross the range fifty times.
-_MOST_POINTS = 1000
+# Steps, in units of the state and of the parameter's range. They start short, so that each growth
+# rate is seen to bend before it is trusted.
+_FIRST, LONGEST, _SHORTEST = 1e-3, 0.05, 1e-7
+# The step off a branch point. Nearer to it, the two branches are hard to tell apart.
+DEPARTURE = 0.02
+# No step is made shorter than this in search of a hidden crossing.
+_FINEST = 1e-4
+# Enough to cross the range fifty times; and so many times more by the steps that a user allows.
+_MOST_POINTS, _SWEEPS = 1000, 10
+# Eigenvalues cross together if they differ by less than this share of the mesh's error in them.
+_SPLIT = 0.2
 # Each unstable mode must be found at every point, so there is a limit to how many are counted.
 _MOST_MODES = 40
 # At an event, growth is less than this share of its change over the step. Otherwise it jumped.
@@ -25,12 +34,12 @@ _SPARE_MODES = 3
 _EASY, _GROWTH = 4, 1.6
 # A step is refused if its chord is so much longer than it, or if the tangent turns by over 14°.
 _LONGEST_CHORD, _LEAST_COSINE = 1.05, 0.97
+# A step that was too long is cut to this share of what is allowed.
+_MARGIN = 0.9
 # Points nearer than this are one.
 _SAME_PLACE = 1e-4
 # An event is located to this share of a step, which bisection alone reaches in 24 trials.
 _EVENT_TOLERANCE, _MOST_TRIALS = 1e-7, 30
-# A direction that lies in no plane of symmetry of the usual domains.
-_OBLIQUE = (1, 0.7, 0.4)
 
 
 class BranchState(NamedTuple):
@@ -38,9 +47,13 @@ class BranchState(NamedTuple):
     stability: Stability
     event: str | None = None
     """One of "fold", "branch" and "hopf"."""
-    crossing: int = 0
-    """For an event, the place of the eigenvalue that crosses."""
+    crossing: tuple[int, ...] = ()
+    """For an event, the places of the eigenvalues that cross; of a complex pair, the upper one."""
     tangent: Point | None = None
+    rise: float = 0.0
+    """For an event, the sign of the change in their growth as the parameter rises."""
+    is_tip: bool = False
+    """Whether it is a pitchfork, reached along one of its prongs."""
 
 
 class Branch:
@@ -52,13 +65,18 @@ class Branch:
         start: Point,
         heading: Point,
         bounds: tuple[float, float],
-        leaves: bool = False,
+        leaves: BranchState | None,
+        max_step: float | None,
+        mesh_error: Callable[[Owned, Eigenvalue], float],
     ) -> None:
-        """If it `leaves` a branch point, `heading` is only roughly its tangent."""
-        self._corrector, self._bounds = corrector, bounds
+        """If it `leaves` a branch point, `heading` is only roughly its tangent. No step changes the
+        scaled parameter by more than `max_step`."""
+        self._corrector, self._bounds, self._max_step = corrector, bounds, max_step or np.inf
         self._start, self._heading, self._leaves = start, heading, leaves
-        self._count = 2
-        self.stopped = f"it has {_MOST_POINTS} points, the most allowed"
+        self._count, self._most_points = _SPARE_MODES, int(_MOST_POINTS + _SWEEPS / self._max_step)
+        self._mesh_error, self._owed = mesh_error, 0
+        """Of the eigenvalues of the last event, so many have yet to cross."""
+        self.stopped = f"it has {self._most_points} points, the most allowed"
         self.stalled = False
         self.uncounted: list[float] = []
         """Values of the scaled parameter at which more modes may be unstable than were found."""
@@ -69,8 +87,9 @@ class Branch:
         self._corrector.place(point.p)
         while True:  # the count must reach past all that are unstable
             stability = self._corrector.analyser.stability(point.x, self._count)
+            unstable_modes(stability)  # while the equations have this parameter
             if (
-                stability.unstable_count < self._count - 1
+                stability.unstable_count <= self._count - _SPARE_MODES
                 or len(stability.non_neutral) < self._count
             ):
                 return BranchState(point, stability, tangent=tangent)
@@ -78,26 +97,33 @@ class Branch:
                 if stability.unstable_count == len(stability.non_neutral):
                     self.uncounted.append(point.p)
                 return BranchState(point, stability, tangent=tangent)
-            self._count = stability.unstable_count + _SPARE_MODES
+            self._count = min(stability.unstable_count + _SPARE_MODES, _MOST_MODES)
 
     def __iter__(self) -> Iterator[BranchState]:
-        corrector, step = self._corrector, _FIRST
-        tangent = self._heading if self._leaves else corrector.tangent(self._start, self._heading)
-        here = self._examined(self._start, tangent or self._heading)
-        if not self._leaves:
+        corrector, origin = self._corrector, self._leaves
+        step = _FIRST if origin is None else DEPARTURE * min(len(origin.crossing) or 1, 2.5)
+        tangent = self._heading if origin else corrector.tangent(self._start, self._heading)
+        here = (origin or self._examined(self._start))._replace(tangent=tangent or self._heading)
+        before: BranchState | None = None
+        if origin is None:
             yield here
-        for number in range(_MOST_POINTS):
-            departing = self._leaves and number == 0
-            while (advance := self._advance(here, step, departing)) is None:
-                step /= 2
-                if step < _SHORTEST:
+        for number in range(self._most_points):
+            assert here.tangent is not None
+            departing = origin is not None and number == 0
+            step = min(step, self._max_step / max(abs(here.tangent.p), _SHORTEST))
+            while True:
+                advance = self._advance(here, step, departing)
+                share = 0.5 if advance is None else self._shortening(before, here, advance[0])
+                if advance is not None and (share == 1 or step * share < _FINEST):
+                    break
+                if (step := step * share) < _SHORTEST:
                     self.stopped, self.stalled = (
                         "Newton's method fails however short the step",
                         True,
                     )
                     return
             there, at_end = advance
-            step = min(_LONGEST, step * (_GROWTH if corrector.iterations < _EASY else 1))
+            step = min(LONGEST, step * (_GROWTH if corrector.iterations < _EASY else 1))
             events = [] if departing else self._events(here, there)
             yield from (event for event in events if not corrector.is_negative(event.point.x))
             if corrector.is_negative(there.point.x):
@@ -112,7 +138,27 @@ class Branch:
                 self.stopped = "it reaches the end of the range"
                 return
             corrector.rescale(there.point.x)
+            before = None if departing else here
             here = there._replace(tangent=there.tangent and corrector.unit(there.tangent))
+
+    def _shortening(
+        self, before: BranchState | None, here: BranchState, there: BranchState
+    ) -> float:
+        """The share of this step to take instead, if it is too long or may hide a crossing."""
+        corrector, counts = self._corrector, [s.stability.unstable_count for s in (here, there)]
+        if abs(there.point.p - here.point.p) > self._max_step * (1 + _SHORTEST):
+            return _MARGIN * self._max_step / abs(there.point.p - here.point.p)
+        if here.event:  # it has just left a branch point, whose own eigenvalues may go either way
+            return 1 if abs(counts[1] - counts[0]) <= (len(here.crossing) or 1) else 0.5
+        if max(counts) >= _MOST_MODES or corrector.is_negative(there.point.x):
+            return 1
+        if not are_nested(corrector, *(unstable_modes(s.stability) for s in (here, there))):
+            return 0.5
+        if before is None or _turns(here, there):
+            return 1
+        first, second = (corrector.norm(s.point.plus(-1, here.point)) for s in (before, there))
+        rates = [growth_rates(s.stability) for s in (before, here, there)]
+        return (second > 0 and hidden_peak((first, second), rates)) or 1
 
     def _advance(
         self, here: BranchState, step: float, departing: bool
@@ -146,26 +192,22 @@ class Branch:
     def _events(self, here: BranchState, there: BranchState) -> list[BranchState]:
         counts = sorted(state.stability.unstable_count for state in (here, there))
         found: list[tuple[float, BranchState]] = []
-        rank = counts[0]
-        while rank < counts[1] and rank < min(len(s.stability.non_neutral) for s in (here, there)):
-            share, state, vanishes = self._locate(here, there, rank)
+        rises = there.stability.unstable_count > here.stability.unstable_count
+        counts[1] = min(counts[1], *(len(s.stability.non_neutral) for s in (here, there)))
+        ranks = list(range(*counts))[:: 1 if rises else -1]  # in the order in which they cross
+        while ranks:
+            if self._owed:
+                self._owed, ranks = self._owed - 1, ranks[1:]
+                continue
+            share, state, vanishes = self._locate(here, there, ranks[0])
             if not vanishes:
                 self.jumps.append(state.point)
-                rank += 1
+                ranks = ranks[1:]
                 continue
-            crossing = state.stability.non_neutral[rank]
-            critical = state.stability.eigenvalues[crossing]
-            oscillates = abs(critical.value.imag) > critical.blur
-            if all(
-                abs(share - other) > _SAME_PLACE for other, _ in found
-            ):  # a double eigenvalue is one event
-                found.append(
-                    (
-                        share,
-                        state._replace(event="hopf" if oscillates else "branch", crossing=crossing),
-                    )
-                )
-            rank += 1 + oscillates
+            state = self._named(state, ranks[0], 1 if rises else -1)
+            self._owed = len(state.crossing) * (1 + (state.event == "hopf"))
+            rise = np.sign(there.point.p - here.point.p) * (1 if rises else -1)
+            found.append((share, state._replace(rise=float(rise))))
         real = [n for n, (_, state) in enumerate(found) if state.event == "branch"]
         if real and _turns(here, there):
             side = np.sign(here.tangent.p) if here.tangent else 1
@@ -175,6 +217,30 @@ class Branch:
         return [
             state._replace(tangent=chord) for _, state in sorted(found, key=lambda pair: pair[0])
         ]
+
+    def _named(self, state: BranchState, rank: int, way: int) -> BranchState:
+        """The event, with all the eigenvalues that cross along with that of this rank."""
+        corrector = self._corrector
+        while True:
+            stability, places = state.stability, state.stability.non_neutral
+            critical = stability.eigenvalues[places[rank]]
+            corrector.move_to(state.point)
+            error = self._mesh_error(state.point.x, critical)
+            split = max(_SPLIT * error, critical.blur, abs(critical.value.real))
+            value = complex(critical.value.real, abs(critical.value.imag))
+            oscillates = value.imag > max(critical.blur, split)
+            # An eigenvalue that has crossed already belongs to an earlier event.
+            beyond = places[rank:] if way > 0 else places[: rank + 1]
+            upper = [complex(v.real, abs(v.imag)) for v in stability.values]
+            near = [n for n in beyond if abs(upper[n] - value) <= split]
+            if places[-1] not in near or len(places) < self._count or self._count >= _MOST_MODES:
+                break
+            self._count += _SPARE_MODES
+            state = self._examined(state.point)
+        crossing = [n for n in near if not oscillates or stability.values[n].imag > 0] or near
+        for n in crossing:
+            stability.eigenvalues[n].mode()
+        return state._replace(event="hopf" if oscillates else "branch", crossing=tuple(crossing))
 
     def _locate(
         self, here: BranchState, there: BranchState, rank: int
@@ -224,7 +290,10 @@ class Branch:
             for state in (tip, here, there)
         )
         if least <= max(beside) / 2 + tip.stability.noise:
-            return tip._replace(event="branch")
+            along = self._corrector.unit(Point(there.point.x - here.point.x, 0.0))
+            places = tip.stability.non_neutral
+            nearest = sorted(places, key=lambda n: abs(tip.stability.values[n]))[:1]
+            return tip._replace(event="branch", crossing=tuple(nearest), tangent=along, is_tip=True)
         self.stopped = "it turns back at a corner"
         self.jumps.append(tip.point)
         return tip
@@ -233,29 +302,3 @@ class Branch:
 def _turns(here: BranchState, there: BranchState) -> bool:
     assert here.tangent is not None and there.tangent is not None
     return here.tangent.p * there.tangent.p < -(_SHORTEST**2)
-
-
-def critical_mode(corrector: Corrector, state: BranchState) -> Point:
-    """The real mode whose eigenvalue crosses zero at an event, as a unit direction."""
-    mode = state.stability.eigenvalues[state.crossing].mode()
-    parts = [Point(mode.real, 0.0), Point(mode.imag, 0.0)]
-    direction = corrector.unit(max(parts, key=lambda part: corrector.product(part, part)))
-    direction = corrector.admissible(state.point, direction)
-    # A fixed sign, so that branches are numbered alike on any number of ranks.
-    space = corrector.equations.space
-    lean = 2 - space.unit_points()[space.numbering.owned] @ _OBLIQUE
-    sign = (
-        np.sign(
-            reduce(space.comm, (direction.x / corrector.units)[0] @ (lean * space.node_volumes))
-        )
-        or 1
-    )
-    return Point(sign * direction.x, 0.0)
-
-
-def side_headings(corrector: Corrector, state: BranchState) -> list[Point]:
-    """The two ways off a branch at a simple branch point."""
-    assert state.tangent is not None
-    mode = critical_mode(corrector, state)
-    across = corrector.unit(mode.plus(-corrector.product(mode, state.tangent), state.tangent))
-    return [across, Point(-across.x, -across.p)]

@@ -27,6 +27,8 @@ _ROUND_OFF, _SAME_TOTAL = 1e-15, 1e-12
 _UPDATE_RTOL, _DIRECTION_RTOL, _PRECISE_RTOL = 1e-5, 1e-7, 1e-10
 """For linear solves: of an update, which the next corrects; of a direction; and of a slope that
 will be differenced."""
+_ROUGH_RTOL = 1e-3
+"""For a step from far away."""
 _REGULARISATION = 1e-9
 """The Jacobian is singular at a fold, so its factors are shifted by this share of the fastest
 rate."""
@@ -106,16 +108,26 @@ class Corrector:
         if self.parameter is not None:
             self.analyser.problem.set_parameters({self.parameter: p * self.span})
 
+    def move_to(self, point: Point) -> None:
+        """Set the parameter, and the velocity of a frame that can move. That velocity is no unknown
+        of its own: the force that keeps a pattern from sliding stands for its change."""
+        self.place(point.p)
+        self.analyser.symmetries.follow(point.x, self.units)
+
     def _sensitivity(self, point: Point) -> Owned:
         """∂R/∂p."""
         assert self.parameter is not None
-        self.place(point.p)
+        self.move_to(point)
         step = _DIFFERENCE * max(abs(point.p), _LEAST_VALUE) * self.span
         return self.span * self.equations.parameter_derivative(0.0, point.x, self.parameter, step)
 
-    def _constraints(self, x: Owned) -> list[Owned]:
-        """Weights that measure the neutral directions, in which Newton's method must not move."""
-        return [*self._laws, *self.analyser.symmetries.translations(x, self.units)]
+    def slides(self, x: Owned) -> list[Owned]:
+        return self.analyser.symmetries.translations(x, self.units)
+
+    def _constraints(self, x: Owned, held: Sequence[Owned] = ()) -> list[Owned]:
+        """Weights that measure the directions in which Newton's method must not move: the neutral
+        ones, and any that are `held`."""
+        return [*self._laws, *self.slides(x), *map(self.weights, held)]
 
     def _bordered(
         self,
@@ -123,21 +135,26 @@ class Corrector:
         constraints: Sequence[Owned],
         column: Owned | None = None,
         normal: Point | None = None,
+        shift: float = 0.0,
     ) -> Bordered:
         """The Jacobian here, with its constraints; and with one more unknown, held by `normal`."""
-        self.place(point.p)
-        self.linear.update(0.0, point.x, _REGULARISATION * self._fastest)
+        self.move_to(point)
+        self.linear.update(0.0, point.x, shift or _REGULARISATION * self._fastest)
         scale = self.units**2 * self.equations.space.measure * _FORCE * self._fastest
         columns = [constraint * scale for constraint in constraints]
         if column is None or normal is None:
-            return Bordered(self.linear, self.units, columns, constraints)
+            return Bordered(self.linear, self.units, columns, constraints, shift=shift)
         corner = np.zeros((len(constraints) + 1,) * 2)
         corner[-1, -1] = normal.p
         rows = [*constraints, self.weights(normal.x)]
         return Bordered(self.linear, self.units, [*columns, column], rows, corner)
 
     def _newton(
-        self, point: Point, normal: Point | None, force: Owned | None = None
+        self,
+        point: Point,
+        normal: Point | None,
+        force: Owned | None = None,
+        held: Sequence[Owned] = (),
     ) -> _Root | None:
         """Solve R(x, p) + h force = 0, in the plane across `normal` if there is one.
 
@@ -145,9 +162,9 @@ class Corrector:
         gives None unless the iteration contracts from the start, so it does not wander.
         """
         equations, count, h = self.equations, self.equations.species_count, 0.0
-        constraints, previous, precise = self._constraints(point.x), np.inf, force is not None
+        constraints, previous, precise = self._constraints(point.x, held), np.inf, force is not None
         for self.iterations in range(_MOST_ITERATIONS):
-            self.place(point.p)
+            self.move_to(point)
             defect = equations.residual(0.0, point.x) + (0 if force is None else h * force)
             defects = largest(equations.comm, defect / equations.space.node_volumes / self.units)
             if not np.isfinite(defects).all():
@@ -172,20 +189,44 @@ class Corrector:
             point, size = point.plus(-1, update), self.norm(update)
             is_last = size > _STAGNANT * previous or size * _NEARLY < _CONVERGED * previous
             if size < _CONVERGED or (size < _NEARLY and is_last and not precise):
-                self.place(point.p)
+                self.move_to(point)
                 return _Root(point, h, system)
             if size > min(_CONTRACTION * previous, _LONGEST_UPDATE):
                 return None
             previous = size
         return None
 
-    def correct(self, guess: Point, normal: Point | None = None) -> Point | None:
+    def correct(
+        self, guess: Point, normal: Point | None = None, held: Sequence[Owned] = ()
+    ) -> Point | None:
         """The steady state near `guess`: at its parameter, or in the plane across `normal`."""
         try:
-            root = self._newton(guess, normal)
+            root = self._newton(guess, normal, held=held)
         except InputError:  # the parameter has left the values that have a meaning
             return None
         return root and root.point
+
+    def newton_step(self, x: Owned, shift: float = 0.0) -> Owned | None:
+        """What Newton's method takes from a state; with a `shift`, a step in time of 1/shift."""
+        self.move_to(Point(x, 0.0))
+        defect = self.equations.residual(0.0, x)
+        if not np.isfinite(largest(self.equations.comm, defect)).all():
+            return None
+        constraints = self._constraints(x)
+        excess = np.zeros(len(constraints))
+        excess[: len(self._laws)] = self._conserved(x) - self._totals
+        system = self._bordered(Point(x, 0.0), constraints, shift=shift)
+        solution = system.solve(defect, list(excess), _ROUGH_RTOL)
+        return solution and solution[0]
+
+    def with_totals(self, x: Owned) -> Owned:
+        """A state that is scaled, species by species, to the conserved totals."""
+        if not self._laws:
+            return x
+        parts = reduce(self.equations.comm, [(law * x).sum(axis=1) for law in self._laws])
+        return x * (1 + np.linalg.lstsq(parts, self._totals - parts.sum(axis=1))[0])[:, None].clip(
+            0
+        )
 
     def hold(self, guess: Point, mode: Owned) -> Held | None:
         """The state that a force along `mode` holds as far along that mode as `guess` is."""
@@ -195,9 +236,11 @@ class Corrector:
         slope = root.system.last_column(_PRECISE_RTOL)
         return slope and Held(root.point.x, root.force, *slope)
 
-    def tangent(self, point: Point, toward: Point) -> Point | None:
+    def tangent(self, point: Point, toward: Point, held: Sequence[Owned] = ()) -> Point | None:
         """The direction of the branch at `point`, on the side of `toward`."""
-        system = self._bordered(point, self._constraints(point.x), self._sensitivity(point), toward)
+        system = self._bordered(
+            point, self._constraints(point.x, held), self._sensitivity(point), toward
+        )
         solution = system.last_column(_DIRECTION_RTOL)
         return solution and self.unit(Point(*solution))
 

@@ -27,6 +27,9 @@ _PEAKS, _PEAK_TOLERANCE = 3, 1e-9
 """The highest sample need not be on the highest peak, so several are climbed."""
 _ROUND_OFF = 1e-13
 
+type Among = slice | list[int]
+ALL = slice(None)
+
 
 class Mode(NamedTuple):
     """The wave exp(rate t + i k (x cos angle + y sin angle))."""
@@ -123,9 +126,11 @@ class Dispersion:
             self._reaction - k**2 * spread - 1j * k * np.tensordot(direction, self._carry, 1)
         ) @ follow
 
-    def eigenvalues(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
-        """A row for each wavenumber."""
-        matrices = self.matrices(k, angle)
+    def eigenvalues(
+        self, k: NDArray, angle: float = 0.0, among: Among = ALL
+    ) -> NDArray[np.complex128]:
+        """A row for each wavenumber, which is imaginary for a tail. `among` picks some species."""
+        matrices = self.matrices(k, angle)[:, among][:, :, among]
         return np.linalg.eigvals(matrices if k.any() else matrices.real).astype(complex)
 
     def rates(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
@@ -154,8 +159,8 @@ class Dispersion:
             else [0.0]
         )
 
-    def wavenumbers(self) -> NDArray[np.float64]:
-        """From 0 to far beyond every length in the model, finely enough for a kernel's ripples."""
+    def lengths(self) -> list[float]:
+        """The distances over which movement and the fields act, in the time of the kinetics."""
         spreads = np.abs(np.linalg.eigvals(self._spread[:, : len(self._spread)]))
         squares = [
             *(spreads / self.typical_rate),
@@ -163,7 +168,11 @@ class Dispersion:
         ]
         fields = self._model.fields
         lengths = [*np.sqrt(np.abs(squares)), *(field.length(self._constants) for field in fields)]
-        lengths = [length for length in lengths if length > 0] or [1.0]
+        return [float(length) for length in lengths if length > 0]
+
+    def wavenumbers(self) -> NDArray[np.float64]:
+        """From 0 to far beyond every length in the model, finely enough for a kernel's ripples."""
+        lengths, fields = self.lengths() or [1.0], self._model.fields
         cutoff = max((field.cutoff(self._constants) for field in fields), default=0)
         low, high = _LONGEST_WAVE / max(lengths), _SHORTEST_WAVE / min(lengths)
         k = np.geomspace(low, high, int(_PER_DECADE * math.log10(high / low)))

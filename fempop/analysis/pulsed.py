@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.integrate import solve_ivp
 from scipy.optimize import root
 
-from fempop.analysis.dispersion import Dispersion
+from fempop.analysis.dispersion import ALL, Among, Dispersion
 from fempop.arrays import Floats
 from fempop.expressions.evaluate import Program
 from fempop.expressions.tree import ZERO, Expr, substitute, symbol
@@ -170,17 +170,21 @@ class PulsedDispersion(Dispersion):
             if event is not None:
                 self._factors.append((event, [frozen(end, path(end))]))
 
-    def eigenvalues(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
-        identity = np.eye(len(self._model.species))
+    def eigenvalues(
+        self, k: NDArray, angle: float = 0.0, among: Among = ALL
+    ) -> NDArray[np.complex128]:
+        identity = np.eye(len(self._model.species))[among][:, among]
         product: NDArray = identity * np.ones((len(k), 1, 1), dtype=complex)
         logs: NDArray = np.zeros(len(k))
         for action, states in self._factors:
             for state in states:  # a kernel's transform is the same at all times
                 state.multipliers = self.multipliers
             if isinstance(action, Event):
-                product = states[0].jump(action, k, angle) @ product
+                product = states[0].jump(action, k, angle)[:, among][:, :, among] @ product
                 continue
-            first, second = (action * state.matrices(k, angle) for state in states)
+            first, second = (
+                action * state.matrices(k, angle)[:, among][:, :, among] for state in states
+            )
             for a, b in (_BLEND, _BLEND[::-1]):
                 exponent = a * first + b * second
                 top = np.linalg.eigvals(exponent).real.max(axis=1)

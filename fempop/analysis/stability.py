@@ -24,10 +24,10 @@ _MOSTLY = 0.7
 
 
 class Stability(NamedTuple):
-    spectrum: Spectrum
+    spectrum: Spectrum | None
     eigenvalues: list[Eigenvalue]
     neutral: list[str | None]
-    """For each eigenvalue: "translation", "conserved total", or None."""
+    """For each eigenvalue: "translation", "rotation", "conserved total", or None."""
     unresolved: complex | None
     """A place that may hold an eigenvalue that should have been among them."""
 
@@ -101,15 +101,17 @@ class Analyser:
     def stability(self, x: Owned, count: int) -> Stability:
         """At least `count` eigenvalues, beside the neutral ones, if there are so many."""
         units = natural_units(self.equations, x)
+        self.symmetries.follow(x, units)
         spectrum = Spectrum(self.equations, x, units, self._settings)
         laws, slides = self.symmetries.conserved(x, units), self.symmetries.translations(x, units)
+        motion = self.symmetries.motion
         found, unresolved = spectrum.rightmost(count + len(laws) + len(slides))
         neutral: list[str | None] = [None] * len(found)
         slowest = sorted(range(len(found)), key=lambda n: abs(found[n].value))
         for n in slowest:
-            wanting = neutral.count("translation") < len(slides)
+            wanting = neutral.count(motion) < len(slides)
             if wanting and self._sliding(found[n].mode(), slides, units) > _MOSTLY:
-                neutral[n] = "translation"
+                neutral[n] = motion
         for n in [n for n in slowest if neutral[n] is None][: len(laws)]:
             if abs(found[n].value) < found[n].blur:
                 neutral[n] = "conserved total"

@@ -46,7 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         _folder(sub, "results/NAME" + ("" if name == "run" else f"-{name}"))
         sub.add_argument("--no-plots", action="store_true", help="draw no pictures")
-        if name in ("run", "steady", "stability", "threshold", "sweep"):
+        if name in ("run", "steady", "stability", "threshold", "sweep", "wave", "cycle"):
             sub.add_argument(
                 "--accuracy",
                 type=float,
@@ -69,14 +69,31 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--count", type=int, default=5, metavar="K", help="how many eigenvalues (5)")
 
     sub = study("threshold", "find the parameter value at which stability changes")
-    _state(sub)
+    _state(sub, waves=True)
     _bracket(sub, required=True)
 
-    sub = study("continue", "follow a branch of steady states", "continuation")
+    sub = study("wave", "find the speed, shape and stability of a travelling wave")
+    sub.add_argument("--invader", metavar="SPECIES", help="give this species' linear speed")
+    sub.add_argument("--count", type=int, default=3, metavar="K", help="how many eigenvalues (3)")
+
+    sub = study("cycle", "find the period, orbit and stability of an oscillation")
+    sub.add_argument("--count", type=int, default=5, metavar="K", help="how many multipliers (5)")
+
+    sub = study("states", "search for many steady states")
+    sub.add_argument("--count", type=int, default=30, metavar="K", help="the most to find (30)")
+
+    sub = study("continue", "follow a branch of steady states, waves or cycles", "continuation")
     sub.add_argument("--parameter", required=True, metavar="P", help="the parameter to vary")
     sub.add_argument("--to", type=float, required=True, metavar="B", help="its last value")
-    _state(sub, invader=False)
+    _state(sub, invader=False, waves=True)
     sub.add_argument("--no-switch", action="store_true", help="leave crossing branches alone")
+    sub.add_argument(
+        "--depth", type=int, default=1, metavar="N", help="how many times to switch branch (1)"
+    )
+    sub.add_argument("--cycles", action="store_true", help="follow the cycles from Hopf points")
+    sub.add_argument(
+        "--max-step", type=float, metavar="S", help="the most that a step may change P"
+    )
     sub.add_argument(
         "--fold", nargs=3, metavar=("Q", "LOW", "HIGH"), help="follow each fold as Q varies too"
     )
@@ -94,7 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sub.add_argument(
         "--study",
-        choices=("run", "steady", "stability", "threshold"),
+        choices=("run", "steady", "stability", "threshold", "wave", "cycle"),
         default="run",
         help="what to do in each case (run)",
     )
@@ -106,7 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="the size of each group of ranks (1)",
     )
     sub.add_argument("--keep", action="store_true", help="keep each case's result folder")
-    _state(sub, default=None)
+    _state(sub, default=None, waves=True)
     _bracket(sub, required=False)
     _resumable(sub)
 
@@ -171,11 +188,14 @@ def _resumable(sub: argparse.ArgumentParser) -> None:
 
 
 def _state(
-    sub: argparse.ArgumentParser, default: str | None = "steady", invader: bool = True
+    sub: argparse.ArgumentParser,
+    default: str | None = "steady",
+    invader: bool = True,
+    waves: bool = False,
 ) -> None:
     sub.add_argument(
         "--at",
-        choices=("steady", "initial", "zero"),
+        choices=("steady", "initial", "zero", *["wave"] * waves),
         default=default,
         help="the state to examine (steady)",
     )

@@ -31,6 +31,18 @@ def threshold(options: Namespace) -> Outcome:
     )
 
 
+def wave(options: Namespace) -> Outcome:
+    return _study(options, fempop.wave, **_given(options, "invader", "count"))
+
+
+def cycle(options: Namespace) -> Outcome:
+    return _study(options, fempop.cycle, count=options.count)
+
+
+def states(options: Namespace) -> Outcome:
+    return _study(options, fempop.states, count=options.count)
+
+
 def continuation(options: Namespace) -> Outcome:
     fold = None
     if options.fold:
@@ -40,7 +52,7 @@ def continuation(options: Namespace) -> Outcome:
             raise InputError(
                 "--fold: expected a parameter and two numbers, as in beta 0 1."
             ) from None
-    arguments = _given(options, "parameter", "to", "at")
+    arguments = _given(options, "parameter", "to", "at", "depth", "cycles", "max_step")
     return _study(
         options, fempop.continuation, switch=not options.no_switch, fold=fold, **arguments
     )

@@ -39,10 +39,12 @@ class DiscreteProblem:
         domain: Domain | AdaptiveDomain | None = None,
         plan: MeshPlan | None = None,
         keeps_mesh: bool = False,
+        frame: tuple[int, ...] = (),
     ) -> None:
         """A `domain` stands for the scenario's own, and must be the mesh of the `plan`, if any.
 
-        If it `keeps_mesh`, that is cut only for a preference or a line.
+        If it `keeps_mesh`, that is cut only for a preference or a line. It is seen from a `frame`
+        that can move along those axes.
         """
         table = spec.table
         self._spec, self.extra, self.plan = spec, dict(extra or {}), plan
@@ -65,7 +67,9 @@ class DiscreteProblem:
         if plan is not None and self.space.has_geometry:
             self.model = with_means(self.model)
         for_runs = plan is not None and plan.for_runs and self.space.has_geometry and not self.extra
-        self.equations = Equations(self.model, table.constants, self.space, self.extra, for_runs)
+        self.equations = Equations(
+            self.model, table.constants, self.space, self.extra, for_runs, frame
+        )
         self.latest: tuple[float, Owned] | None = None
         """The time and the state that a study last left."""
 
@@ -132,12 +136,27 @@ class DiscreteProblem:
 
     def changed(self, changes: Mapping[str, object]) -> "DiscreteProblem":
         """Another problem, with any keys changed. It shares the mesh if they do not shape it."""
-        spec = self.spec.changed(changes)
+        spec, frame = self.spec.changed(changes), tuple(self.equations.frame)
         if spec.geometry() == self.spec.geometry():
             domain = self.adaptive or self.domain
-            return DiscreteProblem(spec, self.comm, self.extra, domain, self.plan, self.keeps_mesh)
-        other = DiscreteProblem(spec, self.comm, self.extra, plan=self.plan)
+            return DiscreteProblem(
+                spec, self.comm, self.extra, domain, self.plan, self.keeps_mesh, frame
+            )
+        other = DiscreteProblem(spec, self.comm, self.extra, plan=self.plan, frame=frame)
         return other.refined(self.plan) if self.adaptive and self.plan else other
+
+    def in_frame(self, axes: tuple[int, ...]) -> "DiscreteProblem":
+        """The same problem, seen from a frame that can move along these axes. It starts at rest."""
+        domain = self.adaptive or self.domain
+        return DiscreteProblem(
+            self.spec, self.comm, self.extra, domain, self.plan, self.keeps_mesh, axes
+        )
+
+    @property
+    def is_seasonal(self) -> bool:
+        return self.model.period is not None and bool(
+            self.equations.time_dependent or self.model.events
+        )
 
     @property
     def notices(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 import ufl
@@ -11,6 +11,7 @@ from fempop.arrays import Floats, Local, Mask, Owned
 from fempop.discretisation.assembler import Assembler
 from fempop.discretisation.environment import Environment
 from fempop.discretisation.fields import FieldEquation, field_equation
+from fempop.discretisation.frame import SPEEDS, FrameTerm, slope_matrices
 from fempop.discretisation.jacobian import Jacobian
 from fempop.discretisation.space import Space
 from fempop.discretisation.species import ExtraTerm, SpeciesEquation
@@ -34,7 +35,9 @@ class Equations:
         space: Space,
         extra: Mapping[str, ExtraTerm],
         for_runs: bool = False,
+        frame: tuple[int, ...] = (),
     ) -> None:
+        """They may be seen from a `frame` that can move along some axes."""
         self.model, self.space, self.comm = model, space, space.comm
         self.names, self.species_count = model.unknowns, len(model.species)
         for name in extra:
@@ -42,6 +45,7 @@ class Equations:
                 raise InputError(f"terms: unknown species '{name}'. {suggest(name, species)}")
         self.shape = (len(self.names), space.numbering.size)
         self.environment = Environment(model, constants, space)
+        self.environment.set_constants({SPEEDS[axis]: 0.0 for axis in frame})
         self._assembler = assembler = Assembler(self.environment, for_runs)
         self.functions, self.terms = assembler.functions, assembler.terms
         self.totals = assembler.totals
@@ -49,6 +53,13 @@ class Equations:
             SpeciesEquation(row, model, assembler, extra.get(species.name))
             for row, species in enumerate(model.species)
         ]
+        self.frame = slope_matrices(self.environment, frame)
+        for axis, slopes in self.frame.items():
+            for row, each in enumerate(model.species):
+                self.species[row].add(
+                    FrameTerm(row, each, axis, slopes, self.environment), assembler
+                )
+        self._tilt: tuple[Floats, Collection[int]] | None = None
         self.fields = [
             field_equation(row, field, assembler)
             for row, field in enumerate(model.fields, self.species_count)
@@ -120,6 +131,8 @@ class Equations:
         with np.errstate(all="ignore"):
             for term in (term for term in self.terms if stiff or not term.is_stiff):
                 term.linearise(t, local, jacobian)
+        if self._tilt is not None:
+            self._apply_tilt(*self._tilt, jacobian)
         for row in range(self.species_count):
             if space.degree > 1:
                 jacobian.add_full(row, row, shift * space.mass_matrix.data)
@@ -130,6 +143,50 @@ class Equations:
         for row, fixed in self.fixed.items():
             fixed.linearise(row, jacobian)
         return jacobian
+
+    @contextlib.contextmanager
+    def tilted(self, decay: Floats, rows: Collection[int]) -> Iterator[None]:
+        """Within this block, these rows of a Jacobian act on φ for disturbances exp(−decay · x) φ.
+
+        It needs degree 1.
+        """
+        self._tilt, symmetric, self.symmetric = (decay, rows), self.symmetric, set()
+        try:
+            yield
+        finally:
+            self._tilt, self.symmetric = None, symmetric
+
+    def _apply_tilt(self, decay: Floats, rows: Collection[int], jacobian: Jacobian) -> None:
+        space = self.space
+        steps = (space.points[space.columns] - space.points[space.rows])[:, : len(decay)]
+        factors = np.exp(-(steps @ decay))
+        if space.twins is not None:  # which are at one place, even across a periodic seam
+            factors[space.entries(space.twins.dofs, space.twins.dofs[::-1])] = 1
+        for (row, _), values in jacobian.full.items():
+            is_local = row < self.species_count or self.fields[row - self.species_count].is_elliptic
+            if is_local and row in rows:
+                values *= factors
+        jacobian.actions = [a.tilted(decay) if a.row in rows else a for a in jacobian.actions]
+
+    @property
+    def velocity(self) -> Floats:
+        """Of the frame, along each of its axes."""
+        return np.array([self.environment.constants[SPEEDS[axis]] for axis in self.frame])
+
+    @velocity.setter
+    def velocity(self, speeds: Iterable[float]) -> None:
+        self.environment.set_constants(
+            {SPEEDS[a]: float(c) for a, c in zip(self.frame, speeds, strict=True)}
+        )
+
+    def slopes(self, x: Owned) -> list[Owned]:
+        """∂u/∂axis of each species, along each of the frame's axes."""
+        space = self.space
+        local = space.numbering.spread(x).T
+        moments = (
+            space.numbering.collect((space.matrix(g) @ local).T) for g in self.frame.values()
+        )
+        return [self.free * each / space.node_volumes for each in moments]
 
     def parameter_derivative(self, t: float, x: Owned, name: str, step: float) -> Owned:
         """∂R/∂p for a constant p. The parts that have no formula are differenced over `step`."""

@@ -33,6 +33,9 @@ class Action(Protocol):
     def transposed(self, direction: Local, product: NDArray) -> None:
         """The same for its transpose."""
 
+    def tilted(self, decay: NDArray) -> "Action":
+        """The same, on φ for disturbances exp(−decay · x) φ."""
+
     def entries(self, index: Sequence[NDArray]) -> list[tuple[NDArray, NDArray, NDArray]]:
         """The whole row, sparse blocks included, as rows, columns and values.
 

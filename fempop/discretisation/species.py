@@ -65,6 +65,10 @@ class SpeciesEquation:
         self._terms = [term for term in assembler.terms if term.row == row]
         self._balances: dict[tuple[str, ...], Balance] = {}
 
+    def add(self, term: Term, assembler: Assembler) -> None:
+        assembler.add_terms([term])
+        self._terms.append(term)
+
     def _add_transport(self, species: Species, assembler: Assembler, facets: list[NDArray]) -> None:
         spread = species.diffusion + species.motility
         make = functools.partial(forms.transport, species)

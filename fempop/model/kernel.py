@@ -34,6 +34,8 @@ class Kernel:
     renormalise: bool
     """Whether the part inside the domain is scaled to weigh 1, or the rest simply lost."""
     table: Table
+    tilt: tuple[float, ...] = ()
+    """Its density is multiplied by exp(tilt · offset)."""
 
     def uses(self) -> frozenset[str]:
         shape = [self.shape] if isinstance(self.shape, Expr) else []
@@ -49,6 +51,10 @@ class Kernel:
 
     def density(self, offsets: Sequence[NDArray], constants: Mapping[str, float]) -> NDArray:
         """The kernel, up to a constant factor, at offsets given as one array for each axis."""
+        density = self._level_density(offsets, constants)
+        return density * np.exp(sum(map(np.multiply, offsets, self.tilt))) if self.tilt else density
+
+    def _level_density(self, offsets: Sequence[NDArray], constants: Mapping[str, float]) -> NDArray:
         radius, asymmetry = evaluate(self.radius, constants), evaluate(self.asymmetry, constants)
         distance = np.sqrt(sum(offset**2 for offset in offsets)) / radius
         if isinstance(self.shape, Expr):
@@ -94,7 +100,14 @@ class Kernel:
             -1j * k * along[0]
         )
         spline = CubicSpline(k, table * np.sinc(k * reach / count / (2 * math.pi)))
-        return lambda q: np.where(q < k[-1], spline(np.minimum(q, k[-1])), 0)
+
+        def at(q: NDArray) -> NDArray:
+            if np.iscomplexobj(q):  # a tail, for which this is the moment-generating function
+                steps = np.sinc(q * reach / count / (2 * math.pi))
+                return steps * (np.exp(-1j * np.outer(q, along)) @ weights) / weights.sum()
+            return np.where(q < k[-1], spline(np.minimum(q, k[-1])), 0)
+
+        return at
 
 
 def read_kernel(table: Table, dimension: int, expand: Callable[[Expr], Expr]) -> Kernel:

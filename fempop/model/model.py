@@ -128,6 +128,8 @@ class Model:
     dimension: int
     table: Table
     events: tuple[Event, ...] = ()
+    period: float | None = None
+    """The time after which it is said to repeat itself."""
 
     @property
     def unknowns(self) -> tuple[str, ...]:

@@ -84,6 +84,7 @@ class _Reader:
             dimension=self.domain.dimension,
             table=self.scenario,
             events=events,
+            period=self.scenario.table("time").number("period", None, above=0),
         )
 
     def _given(self, table: Table, key: str) -> Expr:

@@ -3,8 +3,8 @@
 import functools
 import math
 
-from fempop.papers.lab import Experiment, Lab
-from fempop.papers.references import CLOSED_FORM, FINITE_VOLUMES, RECORDED
+from fempop.papers.lab import SCENARIOS, Experiment, Lab
+from fempop.papers.references import CLOSED_FORM, FINITE_VOLUMES, RECORDED, SPECTRAL
 from fempop.results.measure import measure
 from fempop.scenario.scenario import Scenario
 
@@ -29,6 +29,8 @@ _WAVES: list[tuple[str, dict[str, float], tuple[float, float], str, bool]] = [
     ("gaussian", {"alpha_v": 0.75}, (-0.601992, -0.804329), "unbound", False),
     ("gaussian", {"alpha_v": 1, "b1": 0.01}, (-0.623027, -0.623027), "unbound", True),
 ]
+_BOUND, _UNBOUND = (2, 4, 6), (0, 1, 5)
+"""Places in that list."""
 _ASSUMED = (
     "The paper starts from a random perturbation, which it does not give. We start from a small "
     "sinusoid, and run to t = 4000. We call waves bound if the gap between their speeds dies away, "
@@ -88,13 +90,18 @@ def onset(lab: Lab) -> None:
     lab.draw(result, "kinetics.dispersion")
 
 
-def wave(number: int, lab: Lab) -> None:
-    kernel, parameters, references, published, _ = _WAVES[number]
+def wave_scenario(number: int) -> Scenario:
+    kernel, parameters, *_ = _WAVES[number]
     if kernel == "gaussian":
         parameters = {"alpha_u": 1, "islands": 2, **parameters}
     changes = {f"parameters.{name}": value for name, value in parameters.items()}
     changes |= {"fields.U.kernel": kernel, "fields.V.kernel": kernel}  # type: ignore[dict-item]
-    scenario = lab.scenario("waves", changes | {"domain.mesh_size": 0.8 if lab.quick else 0.2})
+    return Scenario.load(SCENARIOS / "waves.toml").set(changes)
+
+
+def wave(number: int, lab: Lab) -> None:
+    *_, references, published, _ = _WAVES[number]
+    scenario = wave_scenario(number).set({"domain.mesh_size": 0.8 if lab.quick else 0.2})
     result = lab.solve("run", scenario.set({"time.end": 4000, "time.every": 10}))
 
     def speeds(start: float, end: float) -> list[float]:
@@ -117,6 +124,45 @@ def wave(number: int, lab: Lab) -> None:
     lab.draw(lab.solve("run", scenario.set(last)), "states.spacetime")
 
 
+def bound(lab: Lab) -> None:
+    for number in _BOUND[: 1 if lab.quick else None]:
+        kernel, parameters, (reference, _), *_ = _WAVES[number]
+        result = lab.solve("wave", wave_scenario(number).set({"domain.mesh_size": 0.8}))
+        name = _title(kernel, parameters)
+        lab.check(f"{name}: speed", result.summary["speed"], reference, 1e-4, method=SPECTRAL)
+        lab.check(f"{name}: stability", result.summary["verdict"], "stable", method=RECORDED)
+        lab.draw(result, "orbits.wave")
+
+
+def modulated(number: int, lab: Lab) -> None:
+    result = lab.solve("wave", wave_scenario(number).set({"domain.mesh_size": 0.8}))
+    summary = result.summary
+    lab.check(
+        "Kind of wave", summary["wave"], "modulated pattern", published="unbound", method=RECORDED
+    )
+    for name, reference in zip("uv", _WAVES[number][2], strict=True):
+        speed = summary["species"][name].get("speed", summary["speed"])
+        lab.check(f"Speed of {name}", speed, reference, 1e-3, method=FINITE_VOLUMES)
+    lab.draw(result, "states.spacetime")
+
+
+def binding(lab: Lab) -> None:
+    """Followed toward weaker coupling, the bound wave loses its stability at a Hopf point."""
+    scenario = wave_scenario(_BOUND[0]).set({"domain.mesh_size": 0.8})
+    result = lab.solve("continuation", scenario, parameter="b1", to=0.212, at="wave", switch=False)
+    first = (result.summary["events"] or [{"kind": "none", "value": math.nan}])[0]
+    lab.check("What ends the bound wave", first["kind"], "hopf", method=RECORDED)
+    lab.check(
+        "The coupling at which the waves bind",
+        first["value"],
+        0.217834,
+        2e-4,
+        "between 0.1 and 0.4",
+        method=SPECTRAL,
+    )
+    lab.draw(result, "branches.bifurcation")
+
+
 def _title(kernel: str, parameters: dict) -> str:
     values = {"alpha_u": 0.5 if kernel == "step" else 1, "alpha_v": 0, "b1": 0.1, **parameters}
     return f"Waves with a {kernel} kernel: " + ", ".join(f"{k} = {v}" for k, v in values.items())
@@ -131,4 +177,15 @@ EXPERIMENTS = [
         )
         for n, entry in enumerate(_WAVES)
     ),
+    Experiment("bound-waves", "The bound waves, solved for in their own frame", bound),
+    *(
+        Experiment(
+            f"modulated-{n + 1}",
+            f"{_title(*_WAVES[n][:2])}, as a modulated wave",
+            functools.partial(modulated, n),
+            False,
+        )
+        for n in _UNBOUND
+    ),
+    Experiment("binding", "The coupling at which the waves bind", binding, False),
 ]

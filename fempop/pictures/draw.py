@@ -33,8 +33,12 @@ def catalogue(result: StoredResult) -> dict[str, str]:
     command, domain = summary["command"], summary.get("domain", {})
     on_mesh, moving = domain.get("dimension", 1) > 1, len(result.times) > 1
     wanted = {
+        "states.png": ("gallery.gallery", "states" in summary),
+        "wave.png": ("orbits.wave", "wave" in summary and len(result.times) == 1),
+        "orbit.png": ("orbits.orbit", "multipliers" in summary),
         "modes.png": ("spectra.modes", "eigenvalues" in summary),
         "spectrum.png": ("spectra.spectrum", "eigenvalues" in summary),
+        "multipliers.png": ("orbits.multipliers", "multipliers" in summary),
         "threshold.png": ("spectra.threshold", command == "threshold" and bool(result.table)),
         "bifurcation.png": ("branches.bifurcation", command == "continue" and bool(result.table)),
         "folds.png": ("branches.folds", bool(summary.get("fold_curves"))),
@@ -42,7 +46,10 @@ def catalogue(result: StoredResult) -> dict[str, str]:
         "phase_plane.png": ("kinetics.phase_plane", "phase_plane" in summary),
         "sweep.png": ("outcomes.sweep", command == "sweep" and summary["done"] > summary["failed"]),
         "domain.png": ("domain.domain", command == "mesh"),
-        "final.png": ("states.final", len(result.times) > 0 and "species" in summary),
+        "final.png": (
+            "states.final",
+            len(result.times) > 0 and "species" in summary and command not in ("states", "wave"),
+        ),
         "snapshots.png": ("states.snapshots", moving and on_mesh),
         "spacetime.png": ("states.spacetime", moving and not on_mesh),
         "arrival.png": ("arrival.arrival", "arrival" in summary),

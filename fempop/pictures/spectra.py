@@ -5,6 +5,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from fempop.pictures.orbits import front_limits
 from fempop.pictures.painter import painter_for
 from fempop.pictures.states import profile
 from fempop.pictures.style import colour, panels
@@ -29,7 +30,7 @@ def modes(result: StoredResult) -> Figure:
                 painter_for(result).paint(ax, values, scale, labelled=False)
             else:
                 profile(result, ax, values, colour(index))
-                ax.set_ylim(-1.1, 1.1)
+                ax.set(ylim=(-1.1, 1.1), xlim=front_limits(result) if "wave" in summary else None)
                 ax.label_outer()
             ax.set_title(
                 f"{name}, λ = {rate}" + " (neutral)" * bool(summary["neutral"][n]), fontsize=9
@@ -53,7 +54,13 @@ def spectrum(result: StoredResult) -> Figure:
     for label, (chosen, shade) in groups.items():
         if chosen.any():
             ax.scatter(*values[chosen].T, color=shade, label=label)
-    ax.set(xlabel="Re λ", ylabel="Im λ", title=f"The state is {result.summary['verdict']}")
+    ax.set(
+        xlabel="Re λ",
+        ylabel="Im λ",
+        title=(
+            f"The {'wave' if 'wave' in result.summary else 'state'} is {result.summary['verdict']}"
+        ),
+    )
     ax.legend()
     return figure
 
@@ -62,11 +69,19 @@ def threshold(result: StoredResult) -> Figure:
     summary, table = result.summary, result.table
     figure, ((ax,),) = panels(1, 1, 5.5, 3.6)
     ax.axhline(0, color="#999999", linewidth=0.7)
-    ax.plot(table["value"], table["growth"], "o-", color=colour(0), markersize=4)
+    ax.plot(
+        table["value"],
+        table["speed" if "speed" in table else "growth"],
+        "o-",
+        color=colour(0),
+        markersize=4,
+    )
     ax.axvline(summary["threshold"], color=colour(1), linestyle="--")
     ax.set(
         xlabel=summary["parameter"],
-        ylabel=f"invasion rate of {summary['invader']}"
+        ylabel="speed"
+        if "speed" in table
+        else f"invasion rate of {summary['invader']}"
         if summary["invader"]
         else "leading growth rate",
         title=(

@@ -174,6 +174,8 @@ def _title(result: StoredResult, time: float) -> str:
     summary = result.summary
     titles = {"run": _when(time), "steady": "steady state"}
     title = titles.get(summary["command"], "the state examined")
+    if "period" in summary:
+        title = f"{_when(time)}, of a period of {summary['period']:.5g}"
     if summary["status"] == "failed":
         title = (
             f"{_when(time)}, before the failure" if summary["command"] == "run" else "not steady"

@@ -82,7 +82,7 @@ class StateCheck:
     """Checks a state that is taken to be steady, and its modes. Without geometry, it passes."""
 
     def __init__(self, equations: Equations, x: Owned, t: float = 0.0) -> None:
-        self._state = None
+        self._state, self._is_passing = None, bool(equations.frame)
         if equations.space.has_geometry:
             self._state = Snapshot(LocalModel(equations), t, x)
 
@@ -100,12 +100,34 @@ class StateCheck:
             state.change = state.model.equations.rates(state.t, state.x)
         return [*state.doubts(), *pattern_doubts(state, duration, is_adapted=True)]
 
+    def passing_doubts(self) -> list[Doubt]:
+        """For a state that is one moment of a cycle, whose rates need not last."""
+        if (state := self._state) is None:
+            return []
+        state.change = state.model.equations.rates(state.t, state.x)
+        found = [*state.doubts(), *coefficient_doubts(state), *kernel_doubts(state.model)]
+        for event in state.model.model.events:
+            found += event_doubts(state.model, event, state.t, state.x)
+        return [doubt for doubt in found if doubt.kind != "washout"]
+
+    def _mode(self, eigenvalue: Eigenvalue) -> Mode:
+        assert self._state is not None
+        equations = self._state.model.equations
+        is_steady = (
+            not equations.time_dependent and not equations.model.events and not self._is_passing
+        )
+        return Mode(eigenvalue.value, eigenvalue.mode(), eigenvalue.influence(), is_steady)
+
     def transport_rate(self, eigenvalue: Eigenvalue) -> float:
         """The rate at which movement changes its mode."""
         if self._state is None:
             return 0.0
-        mode = Mode(eigenvalue.value, eigenvalue.mode(), eigenvalue.influence())
+        mode = self._mode(eigenvalue)
         return ModeError(self._state, mode).pace
+
+    def error_of(self, eigenvalue: Eigenvalue) -> float:
+        """An estimate of how far the mesh has moved it."""
+        return 0.0 if self._state is None else ModeError(self._state, self._mode(eigenvalue)).shift
 
     def of_eigenvalue(
         self, eigenvalue: Eigenvalue, what: str, decides: bool = False, scale: float | None = None
@@ -116,7 +138,7 @@ class StateCheck:
         """
         if self._state is None:
             return []
-        mode = Mode(eigenvalue.value, eigenvalue.mode(), eigenvalue.influence())
+        mode = self._mode(eigenvalue)
         error = ModeError(self._state, mode)
         found = worst(error.doubts(what, scale))
         return found or [*(error.sign_doubts(what, eigenvalue.noise) if decides else ())]

@@ -23,6 +23,8 @@ class Mode(NamedTuple):
     shape: NDArray
     influence: NDArray
     """For each unknown and node, the size of the left eigenvector times that of the right one."""
+    is_steady: bool = True
+    """Otherwise its rate is a mean over time, and tells nothing of its movement at one moment."""
 
 
 class ModeError:
@@ -52,6 +54,14 @@ class ModeError:
         phases = np.exp(-1j * np.angle(v))
         moved = np.abs(mode.value - slopes.get(row, 0) - sum(others.values()) * phases / sizes)
         bends = np.hypot(*(graph.laplacian(graph.rises(part)) for part in (v.real, v.imag))) / sizes
+        if not mode.is_steady:
+            slope = (
+                np.hypot(*(graph.magnitude(graph.rises(part)) for part in (v.real, v.imag))) / sizes
+            )
+            moved = np.minimum(
+                transport.diffusion * bends + transport.speed * slope,
+                1 / (transport.theta + 1e-300),
+            )
         # Where the mode itself drives a drift, that can balance its diffusion, and hide it.
         movers = frozenset().union(*(e.names for k, e in species.coefficients() if k != "reaction"))
         steered = row in state.present and not movers.isdisjoint(model.equations.names)

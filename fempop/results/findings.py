@@ -14,6 +14,27 @@ class Event(TypedDict):
     branch: int
     state: str
     frequency: NotRequired[float]
+    multiplicity: NotRequired[int]
+    criticality: NotRequired[str]
+    cycle: NotRequired[int]
+    period: NotRequired[float]
+
+
+class CycleEntry(TypedDict):
+    cycle: int
+    hopf: float
+    points: int
+    stopped: str
+
+
+class StateEntry(TypedDict):
+    group: int
+    verdict: str
+    unstable_modes: int
+    growth: float
+    frequency: float
+    species: dict[str, dict]
+    state: str
 
 
 class BranchEntry(TypedDict):
@@ -80,6 +101,7 @@ class Findings(TypedDict, total=False):
     events: list[Event] | list[Occurrence]
     """From `continue`, its bifurcations; from `run`, the scenario's events as they came."""
     branches: list[BranchEntry]
+    cycles: list[CycleEntry]
     second_parameter: str
     fold_curves: list[FoldCurveEntry]
     cusps: list[dict[str, float]]
@@ -88,4 +110,17 @@ class Findings(TypedDict, total=False):
     onset: Onset
     domain_onset: Onset
     phase_plane: str
+    # cycle, and all that take seasons
     period: float
+    multipliers: list[Pair]
+    shift: list[float]
+    # wave
+    wave: str
+    speed: float | None
+    speed_error: float | None
+    linear_speed: float | None
+    linear_speeds: dict[str, float]
+    regime: str | None
+    # states
+    states: list[StateEntry]
+    guesses: int

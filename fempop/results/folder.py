@@ -26,6 +26,8 @@ _OURS = (
     *(
         "branch.csv",
         "folds.csv",
+        "cycles.csv",
+        "states.csv",
         "phase_plane.npz",
         "dispersion.csv",
         "threshold.csv",
@@ -36,7 +38,16 @@ _OURS = (
     *("final.png", "snapshots.png", "totals.png", "spacetime.png", "animation.mp4", "modes.png"),
     *("spectrum.png", "dispersion.png", "phase_plane.png", "bifurcation.png", "folds.png"),
     *("threshold.png", "sweep.png", "domain.png", "exported.msh", "exported.vtu"),
-    *("arrival.vtu", "arrival.png", "regions.npz", "mesh.png"),
+    *(
+        "arrival.vtu",
+        "arrival.png",
+        "regions.npz",
+        "mesh.png",
+        "states.png",
+        "multipliers.png",
+        "orbit.png",
+        "wave.png",
+    ),
 )
 
 

@@ -34,7 +34,9 @@ def _heading(summary: Summary) -> Iterator[str]:
     facts = []
     if "time" in summary:
         facts.append(f"t = {summary['time']:g}" + " (steady)" * bool(summary.get("steady")))
-    if "residual" in summary:
+    if "period" in summary:
+        facts.append(f"period {summary['period']:.7g}")
+    elif "residual" in summary:
         facts.append(f"steady, largest |du/dt| = {summary['residual']:.1e}")
     if domain := summary.get("domain"):
         facts.append(f"{domain['cells']:,} {'patches' if 'patches' in domain else 'cells'}")
@@ -57,7 +59,7 @@ def _heading(summary: Summary) -> Iterator[str]:
 
 def _species(summary: Summary) -> Iterator[str]:
     species, keys = summary.get("species", {}), ("total", "mean", "min", "max")
-    if not species or summary["command"] not in ("run", "steady", "stability"):
+    if not species or summary["command"] not in ("run", "steady", "stability", "cycle"):
         return
     rows: list[tuple] = [("species", *keys)]
     for name, entry in species.items():
@@ -122,7 +124,59 @@ def _eigenvalues(summary: Summary) -> Iterator[str]:
         yield f"{'eigenvalues' if n == 0 else '':<13}{complex_text(pair)}{label}{error}"
     for name, rate in summary.get("invasion_rates", {}).items():
         yield f"{name} {'can' if rate > 0 else 'cannot'} invade: its rate is {rate:.7g}."
-    yield f"The state is {summary['verdict']}."
+    yield f"The {'wave' if 'wave' in summary else 'state'} is {summary['verdict']}."
+
+
+def _multipliers(summary: Summary) -> Iterator[str]:
+    if "multipliers" not in summary:
+        return
+    for n, (pair, neutral) in enumerate(
+        zip(summary["multipliers"], summary["neutral"], strict=True)
+    ):
+        label = f"  (neutral: {neutral})" if neutral else ""
+        value = complex_text([float(f"{part:.4g}") for part in pair])
+        yield f"{'multipliers' if n == 0 else '':<13}{value}{label}"
+    if any(summary.get("shift", ())):
+        yield (
+            "Each period shifts it by "
+            + ", ".join(f"{each:.6g}" for each in summary["shift"])
+            + "."
+        )
+        for name, entry in summary["species"].items():
+            yield from (
+                [f"The mean speed of {name} is {entry['speed']:.6g}."] if "speed" in entry else ()
+            )
+    yield f"The cycle is {summary['verdict']}."
+
+
+def _wave(summary: Summary) -> Iterator[str]:
+    if "wave" not in summary:
+        return
+    if summary["speed"] is not None:
+        kind = " ".join(filter(None, [summary.get("regime"), summary["wave"]]))
+        error = (
+            f", with an estimated error of {summary['speed_error']:.1e}"
+            if summary["speed_error"]
+            else ""
+        )
+        yield f"A {kind}, with speed {summary['speed']:.7g}{error}."
+    if speeds := summary.get("linear_speeds"):
+        yield "Linear speed: {right:.7g} at the right edge, and {left:.7g} at the left.".format(
+            **speeds
+        )
+
+
+def _states(summary: Summary) -> Iterator[str]:
+    if "states" not in summary:
+        return
+    names = list(summary["states"][0]["species"])
+    rows: list[tuple] = [
+        ("state", "group", "verdict", "unstable modes", "growth", *(f"mean {n}" for n in names))
+    ]
+    for number, entry in enumerate(summary["states"]):
+        facts = (entry[key] for key in ("group", "verdict", "unstable_modes", "growth"))
+        rows.append((number, *facts, *(entry["species"][name]["mean"] for name in names)))
+    yield from columns(rows)
 
 
 def _threshold(summary: Summary) -> Iterator[str]:
@@ -150,15 +204,29 @@ def _occurrences(summary: Summary) -> Iterator[str]:
         yield f"The event {summary['stopped_by']} stopped the run."
 
 
+def _remark(event: Mapping[str, Any]) -> str:
+    count = event.get("multiplicity", 1)
+    parts = [f"multiplicity {count}" * (count > 1), event.get("criticality", "")]
+    return f"on cycles {event['cycle']}" if "cycle" in event else ", ".join(filter(None, parts))
+
+
 def _events(summary: Summary) -> Iterator[str]:
     if "branches" not in summary:
         return
-    events = [(e["kind"], f"{e['value']:.8g}", e["branch"]) for e in summary["events"]]
+    events = [(e["kind"], f"{e['value']:.8g}", e["branch"], _remark(e)) for e in summary["events"]]
     yield from (
-        columns([("event", summary["parameter"], "branch"), *events]) if events else ["No events."]
+        columns([("event", summary["parameter"], "branch", ""), *events])
+        if events
+        else ["No events."]
     )
     for branch in summary["branches"]:
         yield f"Branch {branch['branch']}: {branch['points']} points; {branch['stopped']}."
+    for cycles in summary.get("cycles", ()):
+        origin = f"{summary['parameter']} = {cycles['hopf']:.6g}"
+        yield (
+            f"Cycles {cycles['cycle']}, from {origin}: {cycles['points']} points; "
+            f"{cycles['stopped']}."
+        )
     for cusp in summary.get("cusps", ()):
         yield "Cusp: " + ", ".join(f"{name} = {value:.8g}" for name, value in cusp.items())
 
@@ -205,7 +273,10 @@ _SECTIONS = [
     _heading,
     _mesh,
     _species,
+    _wave,
     _eigenvalues,
+    _multipliers,
+    _states,
     _threshold,
     _occurrences,
     _events,

@@ -17,6 +17,7 @@ _TIME_KEYS = (
     "rtol",
     "atol",
     "max_step",
+    "period",
     "until_steady",
     "checkpoint",
     "extinction",

@@ -23,7 +23,10 @@ class Bordered:
         columns: Sequence[NDArray],
         rows: Sequence[NDArray],
         corner: NDArray | None = None,
+        shift: float = 0.0,
     ) -> None:
+        """With a `shift`, J has that multiple of the mass matrix added."""
+        self._shift = shift
         self._linear, self._units, self._comm = linear, units, linear.equations.comm
         self._shape, self._extra = linear.equations.shape, len(columns)
         self._columns = np.reshape(columns, (self._extra, *self._shape))
@@ -55,7 +58,7 @@ class Bordered:
 
     def _apply(self, flat: NDArray) -> NDArray[np.float64]:
         v, extra = self._split(flat)
-        b = self._linear.linearisation(v, 0.0) + np.tensordot(extra, self._columns, axes=1)
+        b = self._linear.linearisation(v, self._shift) + np.tensordot(extra, self._columns, axes=1)
         return self._precondition(b, self._dot(v) + self._corner @ extra)
 
     def solve(self, b: NDArray, c: Sequence[float], rtol: float) -> tuple[NDArray, NDArray] | None:

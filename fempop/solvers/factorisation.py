@@ -50,8 +50,24 @@ def native(size: int, dimension: int, parallel: bool, symmetric: bool = False) -
     return options
 
 
+def _has_failed(pc: PETSc.PC) -> bool:
+    return bool(pc.getFailedReason() > 0 and pc.getFactorSolverType() == "mumps")
+
+
 def set_up(pc: PETSc.PC) -> None:
     """Set up now, and keep the result even when the matrix next changes."""
+    if _has_failed(pc):  # and would never factorise again
+        operators = pc.getOperators()
+        pc.reset()
+        pc.setOperators(*operators)
     pc.setReusePreconditioner(False)
     pc.setUp()
     pc.setReusePreconditioner(True)
+
+
+def apply(pc: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
+    """The factors of a singular matrix give NaN, which the solvers look for. MUMPS would raise."""
+    if _has_failed(pc):
+        target.set(float("nan"))
+    else:
+        pc.apply(source, target)

@@ -1,5 +1,7 @@
 """The Jacobian as a PETSc matrix, with the parts of kernels and totals applied on the side."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -7,6 +9,28 @@ from petsc4py import PETSc
 from fempop.arrays import Owned
 from fempop.discretisation.equations import Equations
 from fempop.discretisation.jacobian import Action, TotalSlopes
+
+
+class Snapshot(NamedTuple):
+    values: NDArray
+    shift: float
+    actions: list[Action]
+    totals: list[TotalSlopes]
+
+
+def dense_product(
+    equations: Equations, actions: list[Action], totals: list[TotalSlopes], v: Owned
+) -> Owned:
+    """With the parts of a Jacobian that its sparse blocks leave out."""
+    numbering = equations.space.numbering
+    direction = numbering.spread(v)
+    extra = np.zeros(direction.shape)
+    for act in actions:
+        act(direction, extra)
+    product = numbering.collect(extra)
+    for total in totals:
+        product[total.row] -= equations.space.node_volumes * total.change(v)
+    return product
 
 
 class Linearisation:
@@ -37,7 +61,7 @@ class Linearisation:
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, None), comm=self.equations.comm)
 
-    def update(self, t: float, x: Owned, shift: float) -> None:
+    def update(self, t: float, x: Owned, shift: float) -> Snapshot:
         jacobian = self.equations.jacobian(t, x, shift)
         if self._symmetric_pattern:
             jacobian.symmetrise_pattern()
@@ -52,9 +76,14 @@ class Linearisation:
             )
         values = np.concatenate([block[-1] for block in blocks])
         values *= self.scale
-        self.matrix.setValuesCOO(values)
-        self.shift, self.actions, self.totals = shift, jacobian.actions, jacobian.totals
         self.count += 1
+        self.load(snapshot := Snapshot(values, shift, jacobian.actions, jacobian.totals))
+        return snapshot
+
+    def load(self, snapshot: Snapshot) -> None:
+        """Go back to what an `update` of the same equations left. It must have had one itself."""
+        self.matrix.setValuesCOO(snapshot.values)
+        _, self.shift, self.actions, self.totals = snapshot
 
     def sparse_product(self, v: NDArray) -> NDArray[np.float64]:
         """With `matrix` alone, less its scale."""
@@ -64,17 +93,10 @@ class Linearisation:
 
     def __call__(self, v: NDArray, shift: float) -> NDArray[np.float64]:
         equations, product = self.equations, self.sparse_product(v)
-        for total in self.totals:
-            product[total.row] -= equations.space.node_volumes * total.change(v)
         if shift != self.shift:
             product += (shift - self.shift) * equations.apply_mass(v)
-        if self.actions:
-            numbering = equations.space.numbering
-            direction = numbering.spread(v)
-            extra = np.zeros(direction.shape)
-            for act in self.actions:
-                act(direction, extra)
-            product += numbering.collect(extra)
+        if self.actions or self.totals:
+            product += dense_product(equations, self.actions, self.totals, v)
         return product
 
     def close(self) -> None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.discretisation.space import Space
-from fempop.solvers.factorisation import factorisation, set_up
+from fempop.solvers.factorisation import apply, factorisation, set_up
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
 from fempop.solvers.tail_solver import TailSolver
@@ -173,7 +173,7 @@ class _Whole:
     def apply(self, v: NDArray) -> NDArray[np.float64]:
         source, target = self._linearisation.source, self._linearisation.target
         source.array[:] = v.ravel()
-        self._pc.apply(source, target)
+        apply(self._pc, source, target)
         result = target.array_r.reshape(v.shape)
         for solver in self._owner.tail_solvers:
             result = result.copy()
@@ -256,7 +256,7 @@ class _Sweep:
             for column in range(row):
                 if (row, column) in self._blocks:
                     self._blocks[row, column].multAdd(self._parts[column], self._load, self._load)
-            self._solvers[row].apply(self._load, self._parts[row])
+            apply(self._solvers[row], self._load, self._parts[row])
             self._parts[row].scale(-1)
         return self._result
 

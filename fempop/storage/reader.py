@@ -315,7 +315,7 @@ class StoredResult:
     @functools.cached_property
     def history(self) -> dict[str, dict[str, NDArray[np.float64]]]:
         """For each species, the columns of history.csv, as in `history["u"]["total"]`."""
-        rows = self._rows("history.csv")
+        rows = _rows(self.directory / "history.csv")
         names = dict.fromkeys(row["species"] for row in rows)
         return {
             name: {
@@ -328,16 +328,20 @@ class StoredResult:
 
     @functools.cached_property
     def table(self) -> dict[str, NDArray]:
-        """The columns of the table of a branch, a dispersion curve, a threshold or a sweep."""
+        """The columns of the study's table, such as that of a branch, a threshold or a sweep."""
         name = {"continue": "branch"}.get(self.summary["command"], self.summary["command"])
-        rows = self._rows(f"{name}.csv")
-        return {key: _column([row[key] for row in rows]) for key in (rows[0] if rows else ())}
+        return read_table(self, f"{name}.csv")
 
-    def _rows(self, name: str) -> list[dict[str, str]]:
-        path = self.directory / name
-        data = path.read_bytes() if path.exists() else b""
-        whole = data[: data.rfind(b"\n") + 1]  # a killed job can leave half a line
-        return list(csv.DictReader(whole.decode().splitlines(keepends=True)))
+
+def read_table(result: StoredResult, name: str) -> dict[str, NDArray]:
+    rows = _rows(result.directory / name)
+    return {key: _column([row[key] for row in rows]) for key in (rows[0] if rows else ())}
+
+
+def _rows(path: Path) -> list[dict[str, str]]:
+    data = path.read_bytes() if path.exists() else b""
+    whole = data[: data.rfind(b"\n") + 1]  # a killed job can leave half a line
+    return list(csv.DictReader(whole.decode().splitlines(keepends=True)))
 
 
 def read_summary(directory: str | os.PathLike) -> dict[str, Any]:

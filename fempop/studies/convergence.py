@@ -7,7 +7,7 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.problem import as_problem
 from fempop.result import Result, release
 
-ESTIMATED = ("time", "species", "fields", "eigenvalues", "invasion_rates", "threshold")
+ESTIMATED = ("time", "species", "fields", "eigenvalues", "invasion_rates", "threshold", "period")
 
 
 def estimate_errors(

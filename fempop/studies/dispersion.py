@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fempop.analysis.dispersion import Dispersion, Mode
 from fempop.analysis.kinetics import Kinetics, classify
-from fempop.analysis.pulsed import PulsedDispersion, PulsedKinetics
+from fempop.analysis.pulsed import PulsedKinetics
 from fempop.analysis.stability import Analyser
 from fempop.discretisation.discrete import DiscreteProblem, domain_info
 from fempop.domain.meshing.cut import uncut
@@ -20,7 +20,7 @@ from fempop.errors import InputError
 from fempop.model.fields import Constants
 from fempop.model.model import Model
 from fempop.model.reader import read_model
-from fempop.parallel import on_root, reduce, together
+from fempop.parallel import on_root, together
 from fempop.problem import Problem, ProblemLike
 from fempop.resolution.patterns import wavenumber_doubts
 from fempop.result import Result
@@ -30,7 +30,12 @@ from fempop.scenario.specification import Specification
 from fempop.storage.files import replacing
 from fempop.studies.examine import check_bracket, parameter_key
 from fempop.studies.session import Output, Session
-from fempop.studies.steady import require_autonomous
+from fempop.studies.uniform import (
+    initial_means,
+    require_uniform,
+    require_whole_totals,
+    uniform_model,
+)
 
 _MOST_MODES = 150
 
@@ -87,11 +92,11 @@ def dispersion(
             scenario = scenario.set({"domain.shape": "interval"})
     with Session("dispersion", scenario, output, overwrite, comm, progress) as session:
         problem, model = session.problem, session.problem.model
-        _require_whole_totals(model, endless)
-        _require_uniform(problem)
-        means = _means(problem)
+        require_whole_totals(model, endless)
+        require_uniform(problem)
+        means = initial_means(problem)
         constants = {**problem.equations.environment.constants, **problem.equations.extents}
-        kinetics, relation_at = _uniform(model, constants, means)
+        kinetics, relation_at = uniform_model(model, constants, means)
         states = kinetics.equilibria()
         relations = [relation_at(state, 0.0) for state in states]
         modes = None if endless else _domain_wavenumbers(session, relations)
@@ -122,30 +127,6 @@ def dispersion(
         return session.finish()
 
 
-def _uniform(
-    model: Model, constants: Constants, means: NDArray | None
-) -> tuple[Kinetics | PulsedKinetics, Callable[[NDArray, float], Dispersion]]:
-    """The kinetics, and what gives the relation at one of their states, from a wavenumber up."""
-    if not model.events:
-        return Kinetics(model, constants, means), functools.partial(Dispersion, model, constants)
-    kinetics = PulsedKinetics(model, constants, means, max(e.every or 0 for e in model.events))
-    return kinetics, functools.partial(PulsedDispersion, kinetics)
-
-
-def _require_whole_totals(model: Model, endless: bool) -> None:
-    for field in model.fields:
-        if field.is_total and endless:
-            raise field.table.error(
-                field.key, "has no finite value on an endless line. Give the scenario a [domain]."
-            )
-        if field.part is not None:
-            raise field.table.error(
-                field.part,
-                "a total over a part of the domain mixes waves of all lengths, so there is no "
-                f"dispersion relation. Use `stability`, or remove `{field.part}`.",
-            )
-
-
 def _lowest_wavenumber(model: Model, modes: NDArray | None) -> float:
     """With a total, that of the domain's longest wave, or infinity if it has none. Otherwise 0."""
     total = next((field for field in model.fields if field.is_total), None)
@@ -158,38 +139,6 @@ def _lowest_wavenumber(model: Model, modes: NDArray | None) -> float:
             "do not. Use `stability`.",
         )
     return float(modes[modes > 0].min(initial=np.inf))
-
-
-def _require_uniform(problem: DiscreteProblem) -> None:
-    require_autonomous(problem, may_have_events=True)
-    model, environment = problem.model, problem.equations.environment
-    if problem.extra:
-        raise InputError(
-            "terms: a dispersion relation cannot be derived from UFL. Use `stability`."
-        )
-    for barrier in (barrier for species in model.species for barrier in species.barriers):
-        cure = "Use `stability`, or remove it."
-        raise barrier.table.error(barrier.kind, f"a barrier mixes waves of all lengths. {cure}")
-    coefficients = [(s.table, key, tree) for s in model.species for key, tree in s.coefficients()]
-    for event in model.events:
-        coefficients += [(event.table, "set", tree) for tree in event.assignments.values()]
-    for table, key, tree in [*coefficients, *((f.table, None, f.source) for f in model.fields)]:
-        if varying := sorted(tree.names & environment.arrays.keys()):
-            causes = [
-                f"parameters.{n}" for n, used in model.varying.items() if used.names & set(varying)
-            ]
-            raise table.error(
-                key,
-                f"varies in space (through {(causes or varying)[0]}), so no state is uniform and "
-                "there is no dispersion relation. Use `stability`, or make it constant.",
-            )
-
-
-def _means(problem: DiscreteProblem) -> NDArray[np.float64] | None:
-    count, space = len(problem.model.species), problem.space
-    if len(problem.model.initial) < count:
-        return None
-    return reduce(problem.comm, problem.initial_state()[:count] @ space.lumped_mass) / space.measure
 
 
 def _grows(relation: Dispersion, rate: complex) -> bool:
@@ -336,7 +285,7 @@ def _onset(
     """Walk each equilibrium across the bracket, and bisect the first change in its stability."""
 
     def look(value: float, near: NDArray) -> tuple[NDArray, Mode, bool] | None:
-        kinetics, relation_at = _uniform(*model_at(value), means)
+        kinetics, relation_at = uniform_model(*model_at(value), means)
         states = kinetics.refine(near[None])
         if not len(states):
             return None
@@ -348,7 +297,7 @@ def _onset(
     for start, goal in (ends, ends[::-1]):
         model, constants = model_at(start)
         starts += [
-            (state, start, goal) for state in _uniform(model, constants, means)[0].equilibria()
+            (state, start, goal) for state in uniform_model(model, constants, means)[0].equilibria()
         ]
     for state, start, goal in sorted(starts, key=lambda entry: -np.count_nonzero(entry[0])):
         before, value, step = look(start, state), start, (goal - start) / 16

@@ -7,6 +7,7 @@ import numpy as np
 
 from fempop.adaptation.first_mesh import first_mesh
 from fempop.adaptation.tails import TailLevels
+from fempop.analysis.seasons import require_period
 from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError, suggest
@@ -15,12 +16,17 @@ from fempop.studies.session import Session
 from fempop.studies.steady import require_autonomous, steady_state
 
 PLACES = ("steady", "initial", "zero")
+_MOST_EIGENVALUES = 500
 
 
 def check_request(problem: DiscreteProblem, at: str, invader: str | None = None) -> None:
-    require_autonomous(problem)
+    (require_period if problem.is_seasonal else require_autonomous)(problem)
     if at not in PLACES:
         raise InputError(f"at: unknown state '{at}'. {suggest(at, PLACES)}")
+    check_invader(problem, invader)
+
+
+def check_invader(problem: DiscreteProblem, invader: str | None) -> None:
     species = [species.name for species in problem.model.species]
     if invader is not None and invader not in species:
         raise InputError(f"invader: unknown species '{invader}'. {suggest(invader, species)}")
@@ -81,3 +87,8 @@ def check_bracket(between: Sequence[float]) -> tuple[float, float]:
     if len(between) != 2 or not all(map(math.isfinite, between)) or between[0] == between[1]:
         raise InputError(f"between: expected two different numbers, found {list(between)}.")
     return float(between[0]), float(between[1])
+
+
+def check_count(count: int) -> None:
+    if not 1 <= count <= _MOST_EIGENVALUES:
+        raise InputError(f"count: must be from 1 to {_MOST_EIGENVALUES}, but is {count}.")

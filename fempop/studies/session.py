@@ -39,7 +39,7 @@ from fempop.studies.warn import warn
 
 type Output = str | os.PathLike | None
 
-ACCURATE = ("run", "steady", "stability", "threshold")
+ACCURATE = ("run", "steady", "stability", "threshold", "cycle")
 """The studies that can be asked for an accuracy."""
 _SESSIONS = itertools.count()
 _COLLECT_EVERY = 25
@@ -58,13 +58,15 @@ class Session:
         comm: MPI.Comm,
         progress: str,
         accuracy: float | None = None,
+        makes_meshes: bool = False,
     ) -> None:
+        """A study that `makes_meshes` sees to its own accuracy."""
         self.started, self.progress, self.command = time.monotonic(), progress, command
         self.comm = source.comm if isinstance(source, Problem | DiscreteProblem) else comm
         self.folder = Folder(self.comm, output, replace=overwrite)
         self._public = source if isinstance(source, Problem) else None
         self.given_domain = given_domain(source) if isinstance(source, Problem) else None
-        problem = _discretised(source, comm, accuracy, command in ACCURATE)
+        problem = _discretised(source, comm, accuracy, command in ACCURATE and not makes_meshes)
         table = problem.spec.table.table("domain")
         self.chooses_mesh = self._public is None and is_meshed_here(table)
         """Whether a mesh that proves too coarse may be replaced."""
@@ -80,7 +82,7 @@ class Session:
         self._told: set[str] = set()
         self._begun = self._is_holding = False
         self._prepare(problem)
-        if problem.settings.accuracy is not None and command not in ACCURATE:
+        if problem.settings.accuracy is not None and command not in ACCURATE and not makes_meshes:
             self.recorder.notices.append(f"`{command}` does not use solver.accuracy.")
 
     def _prepare(self, problem: DiscreteProblem) -> None:
@@ -112,8 +114,12 @@ class Session:
     def follow(self, problem: DiscreteProblem) -> None:
         """Take up the mesh to which a study has adapted."""
         if problem.plan is not None:
-            self.problem = problem
-            self.recorder.move_to(problem)
+            self.move_to(problem)
+
+    def move_to(self, problem: DiscreteProblem) -> None:
+        """Describe this problem's states from now on."""
+        self.problem = problem
+        self.recorder.move_to(problem)
 
     def hold_messages(self) -> None:
         """Keep notices and warnings until the end, since a later solve may take this one's

@@ -11,17 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.analysis.doubts import doubts
-from fempop.analysis.stability import Analyser, Stability, invasion_of
+from fempop.analysis.seasons import SeasonalAnalyser, analyser_for
+from fempop.analysis.stability import Stability, invasion_of
 from fempop.arrays import Owned
-from fempop.errors import InputError
 from fempop.problem import ProblemLike
-from fempop.resolution.checks import StateCheck
 from fempop.result import Result
 from fempop.solvers.eigen.spectrum import Rightmost
+from fempop.solvers.periodic.period_map import Path
 from fempop.solvers.scales import largest
 from fempop.studies.accuracy import conduct
 from fempop.studies.evidence import NEAR_ZERO
-from fempop.studies.examine import check_request, prepared, state_at, without
+from fempop.studies.examine import check_count, check_request, prepared, state_at, without
+from fempop.studies.orbits import check_at, orbit_doubts
 from fempop.studies.session import Output, Session
 from fempop.studies.steady import reach_steady_state
 
@@ -88,8 +89,7 @@ def stability(
     >>> summary["verdict"], round(summary["eigenvalues"][0][0], 2)
     ('unstable', 2.13)
     """
-    if not 1 <= count <= 500:
-        raise InputError(f"count: must be from 1 to 500, but is {count}.")
+    check_count(count)
     with Session("stability", scenario, output, overwrite, comm, progress, accuracy) as session:
         check_request(session.problem, at, invader)
         conduct(session, functools.partial(_examine, at, count, invader))
@@ -110,9 +110,10 @@ def _examine(at: str, count: int, invader: str | None, session: Session) -> None
         session.recorder.frame(0.0, x)
     problem = session.problem
     started = time.monotonic()
-    with contextlib.closing(Analyser(problem, session.options)) as analyser:
+    with contextlib.closing(analyser_for(problem, session.options)) as analyser:
         found = analyser.stability(x, count)
         invasions = analyser.invasions(x, found.spectrum)
+        path = analyser.path(x) if isinstance(analyser, SeasonalAnalyser) else None
     if invader is not None:
         invasion_of(invader, invasions)
     session.findings |= {
@@ -124,17 +125,25 @@ def _examine(at: str, count: int, invader: str | None, session: Session) -> None
     }
     modes = [each.mode() for each in found.eigenvalues[:count]]
     session.findings["eigenvalue_seconds"] = session.comm.bcast(time.monotonic() - started)
-    _write_modes(session, found.values, modes)
+    write_modes(session, found.values, modes)
     for text in found.doubts(count):
         session.warn(text)
     for name, invasion in invasions.items():
         for text in doubts(invasion, f"the invasion rate of {name}"):
             session.warn(text)
-    _question_steadiness(session, x, found)
-    _question_mesh(session, x, found, count, invasions, at)
+    if path is not None:
+        session.findings["period"] = path.period
+        if len(found.eigenvalues) < count:
+            session.notice(
+                f"Only {len(found.eigenvalues)} exponents could be found: any other "
+                "disturbance all "
+                "but vanishes within a period."
+            )
+    _question_steadiness(session, x, found, path)
+    _question_mesh(session, x, found, count, invasions, at, path)
 
 
-def _write_modes(session: Session, values: NDArray, modes: list[NDArray]) -> None:
+def write_modes(session: Session, values: NDArray, modes: list[NDArray]) -> None:
     """Each mode is scaled so that its largest value is 1."""
     equations, arrays = session.problem.equations, {}
     for number, (value, mode) in enumerate(zip(values, modes, strict=False), 1):
@@ -149,8 +158,16 @@ def _write_modes(session: Session, values: NDArray, modes: list[NDArray]) -> Non
     session.recorder.writer.write(session.folder.path / "modes.vtu", 0.0, arrays)
 
 
-def _question_steadiness(session: Session, x: Owned, found: Stability) -> None:
+def _question_steadiness(session: Session, x: Owned, found: Stability, path: Path | None) -> None:
     equations = session.problem.equations
+    if path is not None:
+        changes = largest(session.comm, (path.end - x)[: equations.species_count])
+        if np.any(changes > 1e-2 * largest(session.comm, x[: equations.species_count])):
+            session.warn(
+                f"This state does not repeat (a period changes it by {changes.max():.3g}), so its "
+                "exponents describe only the first period. Use `--at steady`."
+            )
+        return
     speeds = largest(session.comm, equations.rates(0.0, x))
     sizes = largest(session.comm, x[: equations.species_count])
     if np.any(speeds > 1e-3 * (np.abs(found.values).max() + 1e4 * found.noise) * sizes):
@@ -167,8 +184,9 @@ def _question_mesh(
     count: int,
     invasions: Mapping[str, Rightmost],
     at: str,
+    path: Path | None,
 ) -> None:
-    check = StateCheck(session.problem.equations, x)
+    check = check_at(session.problem.equations, x, path)
     if session.problem.plan is not None:
         named = {
             f"eigenvalue {n + 1}": found.eigenvalues[n] for n in found.non_neutral if n < count
@@ -183,7 +201,9 @@ def _question_mesh(
                     abs(each.value),
                 )
             session.evidence.add_mode(session.problem, x, each.mode)
-    flaws = [] if at == "steady" else check.doubts()  # a steady state was checked when found
+    flaws = []
+    if at != "steady":  # which was checked when found
+        flaws = check.doubts() if path is None else orbit_doubts(session, path)
     # The leading eigenvalue decides, and the last one asked for has the finest mode.
     shown = [n for n in found.non_neutral if n < count] or found.non_neutral[:1]
     for n in sorted({*shown[:1], *shown[-1:]}):

@@ -5,18 +5,26 @@ import math
 
 from mpi4py import MPI
 
+import numpy as np
+
 from fempop.adaptation.adapter import Adapter
+from fempop.adaptation.first_mesh import first_mesh
+from fempop.analysis.orbit import Solved
+from fempop.analysis.seasons import SeasonalAnalyser, periodic_state, require_period
 from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError
 from fempop.problem import ProblemLike
 from fempop.resolution.checks import RunCheck
+from fempop.resolution.doubt import Doubt
 from fempop.result import Result
+from fempop.solvers.scales import largest, natural_units
 from fempop.solvers.steady import OutOfSteps, polish, settle, steady_residual
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.studies.accuracy import conduct
 from fempop.studies.integration import adapter_for, note_evidence, report_integration
 from fempop.studies.observers import History, ShowProgress
+from fempop.studies.orbits import check_at, orbit_doubts, record_orbit
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session
 
@@ -34,7 +42,8 @@ def steady(
     """Find the steady state that the initial data lead to.
 
     It follows the dynamics until nothing moves, and finishes with Newton's method. If the solution
-    cycles or never settles, it raises `SolverError`.
+    cycles or never settles, it raises `SolverError`. With `time.period`, it finds the state that
+    repeats with the seasons.
 
     Parameters
     ----------
@@ -57,7 +66,7 @@ def steady(
     Returns
     -------
     Result
-        With that state as its one frame.
+        With that state as its one frame; under seasons, with the frames of one period.
 
     Examples
     --------
@@ -81,16 +90,69 @@ def _solve(session: Session) -> None:
     reach_steady_state(session, session.problem)
 
 
+def _periodic(
+    session: Session, problem: DiscreteProblem
+) -> tuple[DiscreteProblem, Solved, list[str], int]:
+    require_period(problem)
+    if problem.plan is not None:
+        problem = first_mesh(problem, None)
+    with Progress(session.comm, session.progress, "steady") as progress:
+        return problem, *periodic_state(problem, session.options, ShowProgress(progress))
+
+
+def _reach_periodic_state(session: Session, problem: DiscreteProblem) -> Owned:
+    problem, solved, doubts, periods = _periodic(session, problem)
+    session.follow(problem)
+    session.begin()
+    record_orbit(session, solved.path)
+    change = largest(session.comm, (solved.path.end - solved.orbit.x)[: len(problem.model.species)])
+    session.findings["residual"] = float(change.max()) / solved.path.period
+    session.findings["solver"] = {"steps": len(solved.path.spans), "periods_run": periods}
+    for text in doubts:
+        session.warn(text)
+    found = orbit_doubts(session, solved.path)
+    if session.command == "steady" and problem.plan is None:
+        # An error in growth moves the state by that error over the rate at which it recovers.
+        with contextlib.closing(SeasonalAnalyser(problem, session.options)) as analyser:
+            found += _bias_doubts(analyser, solved)
+    session.warn_of_mesh(found)
+    return solved.orbit.x
+
+
+def _bias_doubts(analyser: SeasonalAnalyser, solved: Solved) -> list[Doubt]:
+    path, count = solved.path, analyser.equations.species_count
+    rows = np.flatnonzero(largest(analyser.problem.comm, path.before_events[:count])).tolist()
+    if not rows or not (found := analyser.slowest(path, rows)):
+        return []
+    check = check_at(analyser.equations, path.end, path)
+    state = found[0]._replace(
+        mode=lambda: path.before_events.astype(np.complex128),
+        influence=lambda: (
+            (path.before_events / natural_units(analyser.equations, path.before_events)) ** 2
+        ),
+    )
+    is_stocked = any(each.balance.has_immigration for each in analyser.equations.species)
+    return (
+        []
+        if is_stocked
+        else check.of_eigenvalue(state, "the periodic state", scale=abs(state.value))
+    )
+
+
 def require_autonomous(problem: DiscreteProblem, may_have_events: bool = False) -> None:
-    for event in () if may_have_events else problem.model.events:
-        raise event.table.error(
-            None, "with events, the model has no steady states or eigenvalues. Use `run`."
+    if problem.is_seasonal:
+        cure = "Use `steady`, `stability` or `threshold`, which take seasons."
+        raise problem.spec.table.table("time").error(
+            "period", f"this study needs a model that does not change. {cure}"
         )
+    for event in () if may_have_events else problem.model.events:
+        cure = "Use `run`; or, if they repeat, give time.period."
+        raise event.table.error(None, f"with events, the model has no steady states. {cure}")
     if problem.equations.time_dependent:
         where = problem.spec.table.where()
         raise InputError(
             f"{where + ': ' if where else ''}the model depends on t, so it has no steady states "
-            "or eigenvalues. Use `run`, or make its coefficients constant in time."
+            "or eigenvalues. Use `run`; or, if it repeats, give time.period."
         )
 
 
@@ -102,6 +164,8 @@ def _start(session: Session, problem: DiscreteProblem) -> tuple[TimeLoop, Adapte
 
 def reach_steady_state(session: Session, problem: DiscreteProblem) -> Owned:
     """Settle and polish, leaving the state, its history and its findings in the session."""
+    if problem.is_seasonal:
+        return _reach_periodic_state(session, problem)
     (loop, adapter), check, x = _start(session, problem), RunCheck(), None
     session.loop = loop
     session.follow(loop.problem)
@@ -131,6 +195,9 @@ def reach_steady_state(session: Session, problem: DiscreteProblem) -> Owned:
 
 def steady_state(session: Session, problem: DiscreteProblem) -> tuple[DiscreteProblem, Owned]:
     """The same state, with the problem on whose mesh it is, and with nothing written."""
+    if problem.is_seasonal:
+        problem, solved, *_ = _periodic(session, problem)
+        return problem, solved.orbit.x
     loop, adapter = _start(session, problem)
     with contextlib.closing(loop):
         x, snes = polish(loop, settle(loop, adapter), session.options)

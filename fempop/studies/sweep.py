@@ -12,6 +12,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.domain.domain import Domain
 from fempop.errors import FempopError, InputError, Interrupted, SolverError, silenced, suggest
 from fempop.parallel import on_root, together
@@ -25,6 +26,7 @@ from fempop.scenario.scenario import specification_of
 from fempop.scenario.specification import Specification, plain
 from fempop.storage.files import write_csv, write_json, write_text
 from fempop.storage.reader import FORMAT
+from fempop.studies.cycle import cycle
 from fempop.studies.progress import Progress
 from fempop.studies.run import run
 from fempop.studies.session import Output, check_resume, first_problem
@@ -34,6 +36,7 @@ from fempop.studies.stopping import Stopper
 from fempop.studies.task_queue import TaskQueue
 from fempop.studies.threshold import threshold
 from fempop.studies.warn import warn
+from fempop.studies.wave import wave
 
 # Each study, with the arguments that it takes and those that it needs.
 _STUDIES: dict[str, tuple[Callable[..., Result], set[str], set[str]]] = {
@@ -41,6 +44,8 @@ _STUDIES: dict[str, tuple[Callable[..., Result], set[str], set[str]]] = {
     "steady": (steady, set(), set()),
     "stability": (stability, {"at", "invader", "count"}, set()),
     "threshold": (threshold, {"at", "invader", "parameter", "between"}, {"parameter", "between"}),
+    "wave": (wave, {"invader", "count"}, set()),
+    "cycle": (cycle, {"count"}, set()),
 }
 _SURVIVES = 1e-6  # of its greatest total
 
@@ -256,7 +261,13 @@ class _Cases:
         try:
             spec = self._spec(case)
             geometry = f"{spec.geometry()} {spec.get('solver.accuracy') is None}"
-            problem = first_problem(spec, group, self._domains.get(geometry))
+            is_wave = self._study is wave or self._arguments.get("at") == "wave"
+            domain = self._domains.get(geometry)
+            problem = (
+                DiscreteProblem(spec, group, domain=domain)
+                if is_wave
+                else first_problem(spec, group, domain)
+            )
             if problem.comm.size != group.size:
                 raise InputError("domain.mesh: must be on as many ranks as each case has.")
             self._domains[geometry] = problem.domain
@@ -283,6 +294,14 @@ def _measures(result: Result) -> dict[str, Any]:
     species = summary.get("species", {})
     if "threshold" in summary:
         row = {"outcome": f"below: {summary['below']}", "threshold": summary["threshold"]}
+    elif "wave" in summary:
+        row = {"outcome": summary.get("regime") or summary["wave"]}
+        row |= {
+            k: summary[k] for k in ("speed", "linear_speed", "period") if summary.get(k) is not None
+        }
+        species = species if "pattern" in summary["wave"] else {}
+    elif "multipliers" in summary:
+        row = {"outcome": summary["verdict"], "period": summary["period"]}
     elif "eigenvalues" in summary:
         non_neutral = [
             pair
@@ -306,7 +325,11 @@ def _measures(result: Result) -> dict[str, Any]:
             **{k: summary[k] for k in ("time", "residual") if k in summary},
         }
     for name, entry in species.items():
-        row |= {f"{name}:{key}": entry[key] for key in ("total", "mean", "min", "max")}
+        row |= {
+            f"{name}:{key}": entry[key]
+            for key in ("total", "mean", "min", "max", "total_over_period")
+            if key in entry
+        }
         row |= {
             f"{name}:total:{region}": part["total"]
             for region, part in entry.get("regions", {}).items()

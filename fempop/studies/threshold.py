@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 from mpi4py import MPI
 
 from fempop.problem import ProblemLike
-from fempop.resolution.checks import StateCheck
 from fempop.result import Result
 from fempop.studies.accuracy import conduct
 from fempop.studies.evidence import NEAR_ZERO
 from fempop.studies.examine import check_bracket, check_request, parameter_key
+from fempop.studies.orbits import check_at
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session
 from fempop.studies.threshold_search import Threshold, ThresholdSearch
+from fempop.studies.wave_family import wave_threshold
 
 _SMALL = 0.1
 """A threshold near zero is judged against this share of its bracket."""
@@ -50,9 +51,9 @@ def threshold(
         A parameter's name, or any number's dotted key, even one of the domain.
     between : pair of float
         Values on either side of the change.
-    at : {'steady', 'initial', 'zero'}
+    at : {'steady', 'initial', 'zero', 'wave'}
         The state to examine: the steady state that the initial data lead to, the initial data
-        themselves, or empty land.
+        themselves, or empty land. At 'wave', it finds where the wave reverses.
     invader : str, optional
         A species to leave out of that state, to ask whether it can invade.
     accuracy : float, optional
@@ -89,14 +90,44 @@ def threshold(
     9.87
     """
     ends = check_bracket(between)
-    with Session("threshold", scenario, output, overwrite, comm, progress, accuracy) as session:
-        check_request(session.problem, at, invader)
+    with Session(
+        "threshold", scenario, output, overwrite, comm, progress, accuracy, at == "wave"
+    ) as session:
         key = parameter_key(session.problem.spec, parameter)
+        if at == "wave":
+            _reversal(parameter, key, ends, invader, check_convergence, session)
+            return session.finish()
+        check_request(session.problem, at, invader)
         conduct(session, functools.partial(_search, parameter, key, ends, at, invader))
         again = functools.partial(
             threshold, parameter=parameter, between=between, at=at, invader=invader
         )
         return session.finish(again if check_convergence else None)
+
+
+def _reversal(
+    parameter: str,
+    key: str,
+    ends: tuple[float, float],
+    invader: str | None,
+    check: bool,
+    session: Session,
+) -> None:
+    with Progress(session.comm, session.progress, "threshold") as bar:
+        value, below, above, speeds = wave_threshold(session, key, ends, invader, bar)
+    session.findings |= {
+        "parameter": parameter,
+        "at": "wave",
+        "threshold": value,
+        "below": below,
+        "above": above,
+        "invader": invader,
+    }
+    session.recorder.table(
+        "threshold.csv", [{"value": v, "speed": c} for v, c in sorted(speeds.items())]
+    )
+    if check:
+        session.notice("Each wave's error is estimated as it is found, so nothing more is checked.")
 
 
 def _search(
@@ -148,6 +179,8 @@ def _question_mesh(
         other = min(others, key=lambda value: abs(value - trial.value))
         slope = (growths[other] - trial.growth) / (other - trial.value)
         scale = abs(slope) * max(abs(found.value), _SMALL * span)
-    check = StateCheck(trial.problem.equations, trial.x)
+    check = check_at(trial.problem.equations, trial.x, trial.path)
     doubts = check.of_eigenvalue(trial.found.leading, "the threshold", scale=scale)
-    session.warn_of_mesh([*doubts, *check.doubts()])
+    session.warn_of_mesh(
+        [*doubts, *(check.doubts() if trial.path is None else check.passing_doubts())]
+    )

@@ -8,13 +8,16 @@ import numpy as np
 
 from fempop.analysis.corrector import Corrector, Point
 from fempop.analysis.doubts import doubts
+from fempop.analysis.orbit import Shooter
 from fempop.analysis.root import Crossing, cross
+from fempop.analysis.seasons import SeasonalAnalyser, analyser_for, require_period
 from fempop.analysis.stability import Analyser, invasion_of
 from fempop.analysis.transfer import transfer
 from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import NoChange, SolverError
 from fempop.solvers.eigen.spectrum import Rightmost
+from fempop.solvers.periodic.period_map import Path
 from fempop.solvers.scales import largest
 from fempop.studies.examine import prepared, state_at, without
 from fempop.studies.progress import Progress
@@ -29,6 +32,8 @@ class Trial(NamedTuple):
     """The leading growth rate, or the invader's; exactly 0 if it cannot be told from that."""
     found: Rightmost
     """That eigenvalue. Its mode is `found.leading.mode()`."""
+    path: Path | None = None
+    """Under seasons, the state's course through a period."""
 
 
 class Threshold(NamedTuple):
@@ -61,8 +66,11 @@ class ThresholdSearch:
         self._at, self._invader, self._bar = at, invader, bar
         self._base = prepared(session, without(session.problem, invader), at)
         self._extremes = [self._base.changed({key: end}) for end in ends]  # bad input shows now
+        for problem in (problem for problem in self._extremes if problem.is_seasonal):
+            require_period(problem)
         remeshed = self._extremes[0].domain is not self._extremes[1].domain
-        # Each new mesh moves the answer by more than a finer search would gain.
+        # Each new mesh, or grid of time steps, moves the answer by more than a finer search gains.
+        remeshed |= self._base.is_seasonal
         self._tolerance = (1e-6 if remeshed else 1e-9) * abs(ends[1] - ends[0])
         self._finest_step = (3e-4 if remeshed else 1e-6) * abs(ends[1] - ends[0])
         # So does an edge that crosses a node. Steps worth this share of the value are not jumps.
@@ -70,10 +78,18 @@ class ThresholdSearch:
         self.growths: dict[float, float] = {}
         self.followed: dict[str, float | list[str]] = {}
 
-    def _analyser(self, problem: DiscreteProblem) -> contextlib.closing[Analyser]:
-        return contextlib.closing(Analyser(problem, self._session.options))
+    def _analyser(
+        self, problem: DiscreteProblem
+    ) -> contextlib.closing[Analyser | SeasonalAnalyser]:
+        return contextlib.closing(analyser_for(problem, self._session.options))
 
-    def _judge(self, value: float, problem: DiscreteProblem, x: Owned, analyser: Analyser) -> Trial:
+    def _judge(
+        self,
+        value: float,
+        problem: DiscreteProblem,
+        x: Owned,
+        analyser: Analyser | SeasonalAnalyser,
+    ) -> Trial:
         if self._invader is not None:
             found = invasion_of(self._invader, analyser.invasions(x))
             growth = found.leading.growth
@@ -82,7 +98,8 @@ class ThresholdSearch:
             found, growth = stability.deciding, stability.growth
         self.growths[value] = growth
         self._bar.update(len(self.growths), f"{self._key} = {value:.6g}")
-        return Trial(value, problem, x, growth, found)
+        path = analyser.path(x) if isinstance(analyser, SeasonalAnalyser) else None
+        return Trial(value, problem, x, growth, found, path)
 
     def _afresh(self, value: float) -> Trial:
         known = dict(zip(self._ends, self._extremes, strict=True))
@@ -101,15 +118,28 @@ class ThresholdSearch:
         guess[:count] = np.maximum(guess[:count], problem.equations.least)
         guess = problem.completed(0.0, guess)
         with self._analyser(problem) as analyser:
+            if (found := self._corrected(analyser, guess)) is None:
+                return None
+            (x, distance), is_density = found, ~problem.equations.is_signed
+            old, new = (largest(problem.comm, each[:count]) for each in (guess, x))
+            if distance > 0.3 or np.any((new < 1e-3 * old) & is_density):
+                return None
+            return self._judge(value, problem, x, analyser)
+
+    def _corrected(
+        self, analyser: Analyser | SeasonalAnalyser, guess: Owned
+    ) -> tuple[Owned, float] | None:
+        """The state near a guess, and its distance from that."""
+        problem = analyser.problem
+        if isinstance(analyser, Analyser):
             corrector = Corrector(analyser, guess)
             point = corrector.correct(Point(guess, 0.0))
             if point is None or corrector.is_negative(point.x):
                 return None
-            move, is_density = point.plus(-1, Point(guess, 0.0)), ~problem.equations.is_signed
-            old, new = (largest(problem.comm, x[:count]) for x in (guess, point.x))
-            if corrector.norm(move) > 0.3 or np.any((new < 1e-3 * old) & is_density):
-                return None
-            return self._judge(value, problem, point.x, analyser)
+            return point.x, corrector.norm(point.plus(-1, Point(guess, 0.0)))
+        with contextlib.closing(Shooter(problem, self._session.options, guess)) as shooter:
+            solved = shooter.correct(start := shooter.guess(guess, problem.model.period or 1))
+            return solved and (solved.orbit.x, shooter.norm(solved.orbit.plus(-1, start)))
 
     def _word(self, growth: float) -> str:
         if self._invader is not None:

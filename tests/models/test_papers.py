@@ -33,7 +33,7 @@ def perform(experiment, quick):
     )
     assert all(claim["holds"] or claim["assumed"] for claim in lab.claims)
     assert {check["method"] for check in lab.checks} <= METHODS.keys()
-    if not (quick and experiment.name.startswith("wave")):  # which are slow to derive
+    if not (quick and "wave" in experiment.name):  # which are slow to derive
         derive_references(experiment.name, lab.checks)
 
 

@@ -44,6 +44,9 @@ class KernelAction(NamedTuple):
         for n, slope in self.slopes.items():
             product[n] += slope * change
 
+    def tilted(self, decay: NDArray) -> "KernelAction":
+        return self._replace(convolution=self.convolution.tilted(decay))
+
     def entries(self, index: Sequence[NDArray]) -> list[tuple[NDArray, NDArray, NDArray]]:
         """The rows φ − kernel ∗ g, with zeros opposite them to keep the pattern symmetric."""
         owned, mass = self.space.numbering.owned, self.space.lumped_mass

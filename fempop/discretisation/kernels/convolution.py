@@ -3,8 +3,10 @@
 All three steps have weights that are not negative, so neither is the result.
 """
 
+import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -67,6 +69,11 @@ class Convolution:
             total = weights.sum()  # the whole kernel is here, so it can sum to 1 exactly
         self._weights = weights / (total * math.prod(grid.spacing))
         self._transform = scipy.fft.rfftn(self._weights)
+        self._weigh = lambda other: (
+            weigh(other, constants, grid, self._padded) / (total * math.prod(grid.spacing))
+        )
+        self._kernel = kernel
+        self._tilted: Convolution | None = None
         self.entries = int(np.count_nonzero(weights)) * math.prod(grid.shape)
         """The size of the convolution on the grid, were it written out as a matrix."""
         self._scale, self._blind = np.ones(1), np.zeros(0, dtype=int)
@@ -89,6 +96,15 @@ class Convolution:
         result = self._scale * (self._sample @ smooth)
         result[self._blind] = values[self._blind]
         return result
+
+    def tilted(self, decay: NDArray) -> "Convolution":
+        if self._tilted is None or self._tilted._kernel.tilt != tuple(decay):
+            self._tilted = None  # or the copy would keep it
+            self._tilted = other = copy.copy(self)
+            other._kernel = replace(self._kernel, tilt=tuple(decay))
+            other._weights = self._weigh(other._kernel)
+            other._transform = self._fft.rfftn(other._weights)
+        return self._tilted
 
     def _convolve(self, masses: NDArray, mirrored: bool = False) -> NDArray[np.float64]:
         spectrum = self._fft.rfftn(masses.reshape(self._shape), self._padded)

@@ -1,0 +1,87 @@
+"""Pictures of waves and cycles."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fempop.pictures.states import profile
+from fempop.pictures.style import colour, panels
+from fempop.storage.reader import StoredResult
+
+_LEVEL, _MARGIN = 2e-3, 0.25
+"""A front is drawn where it differs from both its ends by the first share, with this margin."""
+
+
+def front_limits(result: StoredResult) -> tuple[float, float]:
+    """The part of a wave's window that is worth drawing."""
+    x, values = result.points[:, 0], np.array([result[name] for name in result.species])
+    if "front" not in result.summary.get("wave", ""):
+        return x[0], x[-1]
+    least = _LEVEL * np.ptp(values, axis=1, keepdims=True)
+    low, high = (
+        x[np.any(np.abs(values - values[:, [end]]) > least, axis=0)][end] for end in (0, -1)
+    )
+    return max(x[0], low - _MARGIN * (high - low)), min(x[-1], high + _MARGIN * (high - low))
+
+
+def wave(result: StoredResult) -> Figure:
+    summary, count = result.summary, len(result.species)
+    figure, axes = panels(count, 1, 7, 1 + 1.8 * count, sharex=True)
+    for index, (name, ax) in enumerate(zip(result.species, axes.flat, strict=True)):
+        profile(result, ax, result[name], colour(index))
+        ax.set(ylabel=name, xlabel="x, in the moving frame", xlim=front_limits(result))
+        ax.label_outer()
+    kind, speed = " ".join(filter(None, [summary.get("regime"), summary["wave"]])), summary["speed"]
+    figure.suptitle(
+        f"A {kind}, with speed {speed:.5g} " + ("→" if speed > 0 else "←" if speed else "")
+    )
+    return figure
+
+
+def orbit(result: StoredResult) -> Figure:
+    """One period of each species' mean and range; and the first two means against each other."""
+    history, names = result.history, result.species
+    is_loop = len(names) > 1 and all(
+        np.ptp(history[n]["mean"]) > _LEVEL * history[n]["max"].max() for n in names[:2]
+    )
+    figure, (axes,) = panels(1, 1 + is_loop, 5.5 + 3.5 * is_loop, 3.6)
+    for index, (name, columns) in enumerate(history.items()):
+        axes[0].plot(columns["time"], columns["mean"], color=colour(index), label=name)
+        axes[0].fill_between(
+            columns["time"],
+            columns["min"],
+            columns["max"],
+            color=colour(index),
+            alpha=0.15,
+            linewidth=0,
+        )
+    axes[0].set(xlabel="t", ylabel="mean, and range over the domain")
+    axes[0].margins(x=0)
+    axes[0].legend()
+    if is_loop:
+        axes[1].plot(*(history[name]["mean"] for name in names[:2]), color="k")
+        axes[1].set(xlabel=f"mean of {names[0]}", ylabel=f"mean of {names[1]}")
+    figure.suptitle(f"One period of {result.summary['period']:.6g}")
+    return figure
+
+
+def multipliers(result: StoredResult) -> Figure:
+    figure, ((ax,),) = panels(1, 1, 4.6, 4.2)
+    values = np.array(result.summary["multipliers"])
+    neutral, outside = (
+        np.array([bool(label) for label in result.summary["neutral"]]),
+        np.hypot(*values.T) > 1,
+    )
+    angles = np.linspace(0, 2 * np.pi, 200)
+    ax.plot(np.cos(angles), np.sin(angles), color="#999999", linewidth=0.7)
+    groups = {
+        "decaying": (~neutral & ~outside, 0),
+        "growing": (~neutral & outside, 1),
+        "neutral": (neutral, 6),
+    }
+    for label, (chosen, shade) in groups.items():
+        if chosen.any():
+            ax.scatter(*values[chosen].T, color=colour(shade), label=label, zorder=3)
+    ax.set(xlabel="Re μ", ylabel="Im μ", title=f"The cycle is {result.summary['verdict']}")
+    ax.set_aspect("equal", "datalim")
+    figure.legend(loc="outside lower center", ncols=len(groups))
+    return figure

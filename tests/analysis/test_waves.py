@@ -1,0 +1,224 @@
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import minimize_scalar
+from shortcuts import eigenvalues, one
+
+import fempop
+
+LAND = {"shape": "interval", "length": 100}
+RING = {"shape": "interval", "length": 10, "periodic": True}
+ALLEE = {"reaction": "u*(1 - u)*(u - a)", "diffusion": 1, "parameters": {"a": 0.25}}
+
+
+def least(growth):
+    return minimize_scalar(lambda s: growth(s) / s, bounds=(0.01, 8), options={"xatol": 1e-9}).fun
+
+
+@pytest.mark.parametrize(
+    ("initial", "sign"), [("x < 20", 1), ("x > 80", -1), ("abs(x - 50) < 9", 1)]
+)
+def test_a_bistable_front(initial, sign):
+    result = fempop.wave(one(LAND, initial, **ALLEE))
+    summary, x, u = result.summary, result.points[:, 0], result["u"]
+    assert summary["speed"] == approx(sign * 0.5 / math.sqrt(2), rel=5e-5)
+    assert (summary["regime"], summary["linear_speed"], summary["verdict"]) == (
+        "pushed",
+        None,
+        "stable",
+    )
+    assert summary["neutral"][0] == "translation"
+    middle = np.interp(-0.5, -u[::sign], x[::sign])
+    assert u == approx(1 / (1 + np.exp(sign * (x - middle) / math.sqrt(2))), abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("a", "regime"), [(0, "pulled"), (1.5, "pulled"), (3, "pushed"), (8, "pushed")]
+)
+def test_pulled_or_pushed(a, regime):
+    """Hadeler and Rothe (1975)."""
+    summary = fempop.wave(
+        one(LAND, "x < 20", reaction=f"u*(1 - u)*(1 + {a}*u)", diffusion=1)
+    ).summary
+    speed = 2 if a <= 2 else math.sqrt(2 / a) + math.sqrt(a / 2)
+    assert (summary["speed"], summary["regime"]) == (approx(speed, rel=5e-5), regime)
+    assert summary["linear_speed"] == approx(2, abs=1e-7)
+
+
+def test_a_sharp_front():
+    summary = fempop.wave(
+        one(LAND, "x < 20", reaction="u*(1 - u)", diffusion="u"), accuracy=3e-3
+    ).summary
+    assert (summary["speed"], summary["regime"]) == (approx(math.sqrt(0.5), rel=5e-3), "pushed")
+
+
+def test_a_current_carries_a_front():
+    summary = fempop.wave(one(LAND, "x < 20", velocity=-0.8, **ALLEE)).summary
+    assert summary["speed"] == approx(0.5 / math.sqrt(2) - 0.8, rel=1e-4)
+
+
+def test_competitors_whose_sum_stays_one():
+    """Then each obeys the equation with an Allee effect, and both ends are occupied."""
+    gain = "u*v*(0.75*u - 0.25*v)"
+    scenario = fempop.Scenario(
+        domain=LAND,
+        species={
+            "u": {"reaction": f"u*(1 - u - v) + {gain}", "diffusion": 1},
+            "v": {"reaction": f"v*(1 - u - v) - {gain}", "diffusion": 1},
+        },
+        initial={"u": "x > 50", "v": "x <= 50"},
+    )
+    assert fempop.wave(scenario).summary["speed"] == approx(-0.5 / math.sqrt(2), rel=5e-5)
+
+
+def test_an_epidemic_leaves_the_final_size():
+    scenario = fempop.Scenario(
+        domain=LAND,
+        species={"s": {"reaction": "-2*s*i"}, "i": {"reaction": "2*s*i - i", "diffusion": 1}},
+        initial={"s": 1, "i": "0.1*(x < 5)"},
+    )
+    result = fempop.wave(scenario)
+    assert (result.summary["speed"], result.summary["regime"]) == (approx(2), "pulled")
+    assert result["s"][0] == approx(0.20319, abs=1e-3)  # which solves s = exp(2(s − 1))
+
+
+def test_linear_speeds_in_a_river():
+    scenario = one(LAND, 0, reaction="u*(1 - u)", diffusion=1, velocity="w", parameters={"w": 0.5})
+    assert fempop.wave(scenario, invader="u").summary["linear_speeds"] == approx(
+        {"right": 2.5, "left": -1.5}
+    )
+    found = fempop.threshold(
+        scenario, parameter="w", between=(0, 3), at="wave", invader="u"
+    ).summary
+    assert (found["threshold"], found["above"]) == (
+        approx(2, rel=1e-5),
+        "u spreads downstream only",
+    )
+
+
+def test_the_linear_speed_of_stages():
+    scenario = fempop.Scenario(
+        domain=LAND,
+        species={
+            "j": {"reaction": "3*a - 1.5*j", "diffusion": 2},
+            "a": {"reaction": "j - a - a^2"},
+        },
+        initial={"j": 1, "a": 1},
+    )
+    speed = least(lambda s: np.linalg.eigvals([[2 * s * s - 1.5, 3], [1, -1]]).max())
+    assert fempop.wave(scenario, invader="a").summary["linear_speed"] == approx(speed)
+
+
+def test_a_lopsided_kernel_in_either_habitat():
+    """Seeds land evenly from 0.5 behind to 1 ahead."""
+    fields = {"seeds": {"average": "u", "radius": 1, "kernel": "x > -0.5"}}
+    speeds = {
+        name: side
+        * least(
+            lambda s, side=side: (
+                2 * side * (math.exp(side * s) - math.exp(-side * s / 2)) / (1.5 * s) - 1
+            )
+        )
+        for name, side in (("right", 1), ("left", -1))
+    }
+    for domain, rate in ((LAND, "2"), (RING, "(2 + 1e-9*cos(pi*x/5))")):
+        scenario = one(domain, 0, reaction=f"{rate}*seeds - u - u^2", fields=fields)
+        found = fempop.wave(scenario, invader="u", accuracy=2e-3).summary["linear_speeds"]
+        assert found == approx(speeds, rel=4e-3)
+
+
+def test_seasons_give_the_mean_rate():
+    scenario = one(
+        LAND, "x < 20", reaction="u*(1 + 3*sin(2*pi*t) - u)", diffusion=1, time={"period": 1}
+    )
+    summary = fempop.wave(scenario).summary
+    assert (summary["speed"], summary["regime"]) == (approx(2, rel=1e-4), "pulled")
+
+
+def test_generations_with_a_gaussian_kernel():
+    """Kot, Lewis and van den Driessche (1996): the speed is σ √(2 ln R)."""
+    fields = {"seeds": {"average": "3*u/(1 + 2*u)", "radius": 8, "kernel": "exp(-x^2/2)"}}
+    scenario = one(LAND, 0, fields=fields, events={"year": {"every": 1, "set": {"u": "seeds"}}})
+    assert fempop.wave(scenario, invader="u").summary["linear_speed"] == approx(
+        math.sqrt(2 * math.log(3)), rel=1e-4
+    )
+
+
+def striped_speed(drift=0):
+    k = np.arange(-12, 13) * math.tau / 10
+    links = 0.5 * (np.eye(25, k=1) + np.eye(25, k=-1))
+    return least(
+        lambda s: np.linalg.eigvals(
+            np.diag((1j * k - s) ** 2 - drift * (1j * k - s) + 0.2) + links
+        ).real.max()
+    )
+
+
+def test_striped_habitat():
+    scenario = one(RING, 0, reaction="u*(0.2 + cos(2*pi*x/10) - u)", diffusion=1, velocity=0.3)
+    found = fempop.wave(scenario).summary["linear_speeds"]
+    assert found == approx({"right": striped_speed(0.3), "left": -striped_speed(-0.3)}, rel=1e-4)
+
+
+def test_stripes_and_seasons():
+    rate = "0.2 + cos(2*pi*x/10) + sin(2*pi*t)"  # a season that is the same everywhere drops out
+    scenario = one(
+        {**RING, "mesh_size": 0.2}, 0, reaction=f"u*({rate} - u)", diffusion=1, time={"period": 1}
+    )
+    assert fempop.wave(scenario).summary["linear_speed"] == approx(striped_speed(), rel=4e-3)
+
+
+def test_a_front_reverses_and_is_followed():
+    scenario = one(LAND, "x < 20", **ALLEE)
+    found = fempop.threshold(scenario, parameter="a", between=(0.3, 0.8), at="wave").summary
+    assert (found["threshold"], found["below"]) == (approx(0.5, abs=1e-5), "the wave moves right")
+    result = fempop.continuation(scenario, parameter="a", to=0.7, at="wave")
+    assert result.table["speed"] == approx(
+        (1 - 2 * result.table["a"]) / math.sqrt(2), rel=2e-4, abs=1e-6
+    )
+    assert result.table["a"][-1] == approx(0.7) and not result.summary["events"]
+
+
+def test_a_wave_train():
+    """In a λ–ω system, it has the amplitude √(1 − k²) and the frequency 2 + k²."""
+    k, spin = math.tau / 20, "(3 - u^2 - v^2)"
+    scenario = fempop.Scenario(
+        domain={**RING, "length": 20},
+        species={
+            "u": {"reaction": f"u*(1 - u^2 - v^2) - {spin}*v", "diffusion": 1, "signed": True},
+            "v": {"reaction": f"v*(1 - u^2 - v^2) + {spin}*u", "diffusion": 1, "signed": True},
+        },
+        initial={"u": "0.3*cos(pi*x/10)", "v": "0.5*sin(pi*x/10)"},
+    )
+    result = fempop.wave(scenario)
+    assert result.summary["speed"] == approx(-(2 + k * k) / k, rel=5e-5)
+    assert result["u"].max() == approx(math.sqrt(1 - k * k), rel=1e-4)
+    assert result.summary["neutral"][np.abs(eigenvalues(result)).argmin()] == "translation"
+
+
+def test_too_few_cells_and_a_shallow_tail_are_warned_of():
+    with pytest.warns(fempop.FempopWarning, match="Raise limits.cells"):
+        fempop.wave(one(LAND, "x < 20", limits={"cells": 2000}, **ALLEE), accuracy=1e-8)
+    with pytest.warns(fempop.FempopWarning, match="tail so shallow"):
+        fempop.wave(one(LAND, "exp(-0.3*x)", reaction="u*(1 - u)", diffusion=1))
+
+
+@pytest.mark.parametrize(
+    ("scenario", "error", "words"),
+    [
+        (one(LAND, "0.3*(abs(x - 50) < 1)", **ALLEE), fempop.SolverError, "fades away"),
+        (one(LAND, 1, **ALLEE), fempop.SolverError, "the same everywhere"),
+        (one(RING, "1 + sin(x)", **ALLEE), fempop.SolverError, "no pattern"),
+        (one({"shape": "square", "mesh_size": 0.5}, **ALLEE), fempop.InputError, "interval"),
+        (
+            one(LAND, "x < 9", reaction="u*(x - u)", diffusion=1),
+            fempop.InputError,
+            "periodic = true",
+        ),
+    ],
+)
+def test_no_wave(scenario, error, words):
+    with pytest.raises(error, match=words):
+        fempop.wave(scenario)
