@@ -11,7 +11,7 @@ os.environ["MALLOC_TRIM_THRESHOLD_"] = str(2**30)
 import json
 import sys
 
-from benchmarks import fronts, parts, race, scaling, workloads
+from benchmarks import fits, fronts, parts, race, scaling, workloads
 from benchmarks.harness import FOLDER, machine
 
 SECTIONS = {
@@ -26,6 +26,7 @@ SECTIONS = {
     "eigenvalues": parts.eigenvalues,
     "seasons": parts.seasons,
     "waves": parts.waves,
+    "fit": fits.fit,
     "iterations": scaling.iterations,
     "ranks": scaling.ranks,
     "sizes": scaling.sizes,

@@ -20,6 +20,7 @@ dependencies:
   - numpy
   - pyogrio
   - pyproj
+  - python-dateutil
   - pyvista
   - rasterio
   - scipy

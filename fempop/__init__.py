@@ -25,11 +25,13 @@ if TYPE_CHECKING:
     from fempop.studies.continuation import continuation
     from fempop.studies.cycle import cycle
     from fempop.studies.dispersion import dispersion
+    from fempop.studies.fit import fit
     from fempop.studies.mesh import mesh
     from fempop.studies.run import run
     from fempop.studies.stability import stability
     from fempop.studies.states import states
     from fempop.studies.steady import steady
+    from fempop.studies.survey import survey
     from fempop.studies.sweep import sweep
     from fempop.studies.threshold import threshold
     from fempop.studies.wave import wave
@@ -67,6 +69,7 @@ __all__ = [
     "cycle",
     "dispersion",
     "doctor",
+    "fit",
     "load",
     "measure",
     "mesh",
@@ -76,6 +79,7 @@ __all__ = [
     "stability",
     "states",
     "steady",
+    "survey",
     "sweep",
     "threshold",
     "wave",

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tests run side by side
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # so ranks that wait should not spin
 
 import pytest
 from hypothesis import settings

@@ -126,12 +126,10 @@ class Attractor:
         equations.velocity = found.velocity
         with contextlib.closing(Shooter(self._problem, self._options, found.x)) as shooter:
             guess, shooter.slack = shooter.guess(found.x, found.period), _SLACK
-            if (solved := shooter.correct(guess, rescale=True)) is None:
-                return None
-            distance = shooter.norm(solved.orbit.plus(-1, guess))
-            if distance > _NEAR or shooter.amplitude(solved.path) < max(
-                _SHRUNK * found.excursion, _STILL
-            ):
+            solved = shooter.correct(guess, rescale=True)
+            if solved is None or (distance := shooter.norm(solved.orbit.plus(-1, guess))) > _NEAR:
+                return shooter.closed(guess)
+            if shooter.amplitude(solved.path) < max(_SHRUNK * found.excursion, _STILL):
                 return None
             solved = _plainest(shooter, solved)
             rows = np.flatnonzero(largest(comm, found.x[: equations.species_count])).tolist()

@@ -9,7 +9,7 @@ import numpy as np
 
 from fempop.analysis.corrector import Corrector, Point
 from fempop.analysis.crossings import span
-from fempop.analysis.deflation import deflated_newton
+from fempop.analysis.deflation import deflated_newton, walked
 from fempop.analysis.guesses import domain_modes, parts, patchworks, uniform_levels
 from fempop.analysis.lattice import Lattice
 from fempop.analysis.relaxation import relaxed
@@ -31,7 +31,7 @@ _PUSH, _FACTORS = 0.4, (4, 16)
 """The size of such a push, in units; and the multiples of a state that are tried."""
 _TRACE = 0.02
 """A guess has this share of a species where its level has none, so that the species can spread."""
-_PATIENCE = 60
+_PATIENCE = 80
 """The search ends after so many guesses in a row that find nothing new."""
 
 
@@ -61,7 +61,7 @@ class Census:
         )
         self._units = corrector.units[: self._count]
         self._lattice = Lattice(equations) if space.has_geometry else None
-        self._queue: list[tuple[float, int, bool, Floats]] = []
+        self._queue: list[tuple[float, int, bool, Floats, Owned | None]] = []
         self._numbers = itertools.count()
         self.states: list[State] = []
         self.tried = 0
@@ -84,23 +84,26 @@ class Census:
         is_there = largest(self._problem.comm, guess)[:, None] > 0
         return np.where(guess == 0, _TRACE * self._units * is_there, guess)
 
-    def _add(self, priority: float, relaxes: bool, species: Floats) -> None:
-        heapq.heappush(self._queue, (priority, next(self._numbers), relaxes, species))
+    def _add(
+        self, priority: float, relaxes: bool, species: Floats, mode: Owned | None = None
+    ) -> None:
+        """A guess follows the dynamics if it `relaxes`, or a `mode` if it has one."""
+        heapq.heappush(self._queue, (priority, next(self._numbers), relaxes, species, mode))
 
     def __iter__(self) -> Iterator[State]:
         idle = 0
         while self._queue and idle < _PATIENCE:
-            priority, _, relaxes, species = heapq.heappop(self._queue)
+            priority, _, relaxes, species, mode = heapq.heappop(self._queue)
             self.tried, idle = self.tried + 1, idle + 1
-            if (x := self._solved(species, relaxes)) is not None and (state := self._new(x)):
+            if (x := self._solved(species, relaxes, mode)) is not None and (state := self._new(x)):
                 self.states.append(state)
                 self._follow_up(state, priority)
-                if not relaxes:  # deflation now turns it toward another
+                if not relaxes and mode is None:  # deflation now turns it toward another
                     self._add(priority + 1, False, species)
                 idle = 0
                 yield state
 
-    def _solved(self, species: Floats, relaxes: bool) -> Owned | None:
+    def _solved(self, species: Floats, relaxes: bool, mode: Owned | None) -> Owned | None:
         corrector, equations = self._corrector, self._corrector.equations
         x = np.zeros(equations.shape)
         x[: self._count] = species.clip(equations.least)
@@ -111,6 +114,8 @@ class Census:
         if relaxes:
             rates = largest(equations.comm, equations.rates(0.0, x) / self._units)
             near = relaxed(corrector, x, 1 / rates.max()) if 0 < rates.max() < np.inf else x
+        elif mode is not None:
+            near = walked(corrector, x, mode)
         else:
             near = deflated_newton(corrector, x, [state.x for state in self.states])
         if near is None or (point := corrector.correct(Point(near, 0.0))) is None:
@@ -183,6 +188,8 @@ class Census:
                 guess = np.maximum(
                     species + sign * _PUSH * push, np.minimum(_TRACE * species, species)
                 )
+                if number < _PUSHED:
+                    self._add(max(priority, 0) / 2 + 2 + number, False, species, sign * mode)
                 if number < found.unstable_count:
                     self._add(max(priority, 0) / 2 + 1 + number / 2, True, guess)
                 self._add(max(priority, 0) / 2 + 2 + number, False, guess)

@@ -18,6 +18,8 @@ _CLOSE = 1e-3
 _LONGEST, _FURTHEST = 0.5, 1e4
 """An update changes no value by more than this share of the state's size. States are sought up to
 the second size, in units."""
+_STRIDE, _MOST_STRIDES, _SHORTENED = 0.03, 16, 4
+"""A walk takes steps of this length, in units, or so many times shorter where it must."""
 _KEPT = 0.05
 """No update leaves less than this share of a density."""
 
@@ -50,4 +52,22 @@ def deflated_newton(corrector: Corrector, x: Owned, known: Sequence[Owned]) -> O
         factor *= min(1, _LONGEST * max(extent, 1) / (abs(factor) * reach or 1))
         floor, x = _KEPT * x[:count][is_density], x - factor * update
         x[:count][is_density] = np.maximum(x[:count][is_density], floor)
+    return None
+
+
+def walked(corrector: Corrector, x: Owned, mode: Owned) -> Owned | None:
+    """Near the next state along a unit mode: the state is held ever further that way, and the rest
+    of it left to settle, until it needs no holding."""
+    stride, way = _STRIDE, mode
+    for _ in range(_MOST_STRIDES):
+        point = corrector.correct(Point(x + stride * way, 0.0), held=[mode])
+        if point is None or corrector.is_negative(point.x):
+            if (stride := stride / 2) < _STRIDE / _SHORTENED:
+                return None
+            continue
+        way, x = (point.x - x) / stride, point.x
+        if (update := corrector.newton_step(x)) is None:
+            return None
+        if -stride < corrector.product(Point(update, 0.0), Point(mode, 0.0)) < stride / 2:
+            return x - update
     return None

@@ -106,7 +106,11 @@ class Dispersion:
             ]
         fields = zip(self.multipliers[angle], self._sources, strict=True)
         for row, (multiplier, source) in enumerate(fields, count):
-            follow[:, row] = multiplier(k)[:, None] * (source @ follow)
+            with np.errstate(
+                all="ignore"
+            ):  # a tail may fall on the pole of a field that it does not feel
+                factors = multiplier(k)
+            follow[:, row] = np.where(np.isfinite(factors), factors, 0)[:, None] * (source @ follow)
         return follow
 
     def jump(self, event: Event, k: NDArray, angle: float) -> NDArray[np.complex128]:

@@ -18,8 +18,7 @@ from fempop.solvers.scales import largest
 
 _MODES, _MOST_PATCHES = 4, 6
 """The domain is split by the signs of so many of its modes. Up to so many patches are split in
-every
-way."""
+every way."""
 _MOST_LEVELS = 6
 _SAME = 1e-3
 

@@ -19,6 +19,12 @@ from fempop.solvers.scales import largest, natural_units
 from fempop.solvers.stepping.method import StepFailed
 
 _MOST_ITERATIONS, _MOST_SETBACKS, _LONGEST_UPDATE = 14, 2, 0.3
+_NOISY = 1
+"""Over `rtol`: an update so small that has stopped shrinking is the error of the stages' solves."""
+_CLOSINGS = 2
+"""The period of a neutral orbit is corrected so often, each time with steps half as long."""
+_HOPELESS = 3
+"""An update so long, in units, shows that the guess is nowhere near."""
 _CONVERGED, _LINEAR_RTOL = 0.05, 2e-3
 """The last update, over `rtol`; and the tolerance of each, which the next corrects."""
 _DIFFERENCE = 1e-4
@@ -175,8 +181,10 @@ class Shooter:
                 for n, unit in units.items()
             ]
             update = self._update(path, columns, list(neutral.values()), normal, units)
-            if update is None or not math.isfinite(size := self.norm(update)):
+            if update is None or not (size := self.norm(update)) < _HOPELESS:
                 return None
+            if previous / 2 < size < _NOISY * self.map.rtol:
+                return Solved(orbit, path)
             if (setbacks := setbacks + (size > previous)) > _MOST_SETBACKS:
                 return None
             orbit = orbit.plus(-min(1, _LONGEST_UPDATE / (size or 1)), update)
@@ -185,6 +193,25 @@ class Shooter:
                 min(1, 3 * size / previous) if self.iterations and size < _LINEAR_RTOL else 1
             )
         return None
+
+    def closed(self, orbit: Orbit) -> Solved | None:
+        """The orbit through this very state, if it closes, as each of a family of neutral ones
+        does."""
+        coordinates, rtol = self.coordinates, self.map.rtol
+        try:
+            path = self.path(orbit)
+            for _ in range(_CLOSINGS):
+                rate, gap = map(coordinates.flat, (path.rate, path.end - path.states[0]))
+                late = coordinates.dot(rate, gap) / coordinates.dot(rate, rate) / path.period
+                if coordinates.norm(
+                    gap - late * path.period * rate
+                ) > self.slack * rtol * self.amplitude(path):
+                    return None
+                orbit = orbit._replace(numbers=orbit.numbers - late * np.eye(len(orbit.numbers))[0])
+                path, self.slack = self.path(orbit, halved(path.grid)), 1
+        except StepFailed:
+            return None
+        return Solved(orbit._replace(x=path.states[0]), path)
 
     def _parameter_column(self, orbit: Orbit, path: Path) -> Floats:
         numbers = orbit.numbers + _DIFFERENCE * np.eye(len(orbit.numbers))[1]

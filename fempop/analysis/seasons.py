@@ -35,6 +35,8 @@ _NEAR, _VERY_NEAR, _STILL = 0.25, 10, 0.1
 """Newton's method is tried once a period changes no species by more than the first share, and may
 move the state that far. An unstable state counts only if the run is within the second times `rtol`
 of it, for species that change by less than the last share."""
+_CHEAP = 64
+"""Before so many periods, that first share is smaller in proportion."""
 _LONGEST_CYCLE = 16
 """A solution that repeats only after several periods is recognised up to so many."""
 
@@ -127,7 +129,8 @@ def periodic_state(
             x, sizes = loop.x.copy(), loop.sizes
             peaks = np.maximum(peaks, loop.stepper.control.peaks)
         is_dying = sizes < np.minimum(largest(comm, yearly.states[-2][:count]), _STILL * peaks)
-        if np.all((change(1) < _NEAR) | is_dying):
+        # Newton's method costs as much as many periods, so at first it waits until it is sure.
+        if np.all((change(1) * max(1, _CHEAP / done) < _NEAR) | is_dying):
             found = _attempt(problem, options, x, is_dying, change(1))
             if found is not None:
                 return *found, done

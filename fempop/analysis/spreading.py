@@ -31,6 +31,8 @@ _TOLERANCE = 1e-4
 """On the logarithm of the steepness. The speed's error is its square."""
 _STEEPEST, _LONGEST_EXPONENT = 1e6, 300
 """Over the model's shortest length; and over a kernel's reach, beyond which it would overflow."""
+_AROUND = (0.25, 0.5, 2)
+"""These multiples of the best are tried too, for a picture."""
 _NO_GROWTH = 1e-10
 _FIRST_WAIT, _MOST_WAITS, _ARRIVED = 10, 9, 1e-3
 """The kinetics run for so many of their times, doubled so often, until within this share of
@@ -42,6 +44,8 @@ class Spread(NamedTuple):
     """Outward: positive if the edge on that side advances."""
     steepness: float
     """Of the tail ahead of it."""
+    curve: tuple[tuple[float, float], ...] = ()
+    """The steepnesses that were tried, with the speed at which each such tail would move."""
 
 
 def least_ratio(growth: Callable[[float], float], guess: float, most: float) -> Spread:
@@ -64,7 +68,10 @@ def least_ratio(growth: Callable[[float], float], guess: float, most: float) -> 
         return Spread(limit if abs(limit) > _TOLERANCE * abs(ratio(top)) else 0.0, math.inf)
     bounds = (place - step, min(place + step, top))
     best = minimize_scalar(ratio, bounds=bounds, options={"xatol": _TOLERANCE})
-    return Spread(float(best.fun), math.exp(best.x))
+    for around in (best.x + math.log(factor) for factor in _AROUND):
+        ratio(min(around, top))
+    curve = tuple((math.exp(place), seen[place]) for place in sorted(seen))
+    return Spread(float(best.fun), math.exp(best.x), curve)
 
 
 def kin_of(equations: Equations, rows: Sequence[int]) -> list[int]:

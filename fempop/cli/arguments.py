@@ -127,6 +127,19 @@ def build_parser() -> argparse.ArgumentParser:
     _bracket(sub, required=False)
     _resumable(sub)
 
+    sub = study("fit", "estimate parameters from observations, and forecast")
+    sub.add_argument("--profile", action="store_true", help="find intervals by profile likelihood")
+    sub.add_argument("--starts", type=int, metavar="N", help="how many searches to make (4)")
+    sub.add_argument("--hold-out", type=float, metavar="T", help="fit up to T, and score the rest")
+    sub.add_argument(
+        "--draws", type=int, metavar="N", help="how many runs the forecast takes (128)"
+    )
+    _resumable(sub)
+
+    sub = study("survey", "simulate observations")
+    sub.add_argument("--places", type=int, metavar="N", help="visit so many places, at random")
+    sub.add_argument("--times", type=float, nargs="+", metavar="T", help="at these times")
+
     study("mesh", "build or read the domain, and report on it")
 
     sub = command("plot", "draw the pictures of a result folder")

@@ -70,6 +70,15 @@ def sweep(options: Namespace) -> Outcome:
     return _study(options, fempop.sweep, vary=read_ranges(options.vary), **arguments)
 
 
+def fit(options: Namespace) -> Outcome:
+    names = ("profile", "starts", "hold_out", "draws", "resume", "wall_time")
+    return _study(options, fempop.fit, **_given(options, *names))
+
+
+def survey(options: Namespace) -> Outcome:
+    return _study(options, fempop.survey, **_given(options, "places", "times"))
+
+
 def mesh(options: Namespace) -> Outcome:
     return _study(options, fempop.mesh)
 

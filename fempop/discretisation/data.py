@@ -1,4 +1,5 @@
-"""Samples the values that are given as data: lists, rasters, stored states and Python objects."""
+"""Samples the values that are given as data: lists, rasters, tables, stored states and Python
+objects."""
 
 from collections.abc import Mapping
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from fempop.discretisation.series import Series
 from fempop.discretisation.sites import Sites
 from fempop.discretisation.stored import stored_values
+from fempop.discretisation.tabulated import tabulated
 from fempop.domain import internals
 from fempop.domain.arrays import Remarks
 from fempop.domain.maps import raster, raster_times
@@ -28,10 +30,11 @@ def sample(
     if isinstance(value, Mapping):
         if "state" in value:
             return stored_values(table.table(key), space)[sites.dofs]
+        if "table" in value:
+            return tabulated(table.table(key), space, remarks)[sites.dofs]
         if "raster" not in value:
-            raise table.error(
-                key, 'expected a number, an expression, { raster = "…" } or { state = "…" }.'
-            )
+            kinds = '{ raster = "…" }, { table = "…" } or { state = "…" }'
+            raise table.error(key, f"expected a number, an expression, {kinds}.")
         means = raster.read_raster(table.table(key), space.domain, remarks, compared)
         return sites.from_corners(means[:, None])
     points = space.inner_points()[sites.dofs].T

@@ -40,11 +40,13 @@ class DiscreteProblem:
         plan: MeshPlan | None = None,
         keeps_mesh: bool = False,
         frame: tuple[int, ...] = (),
+        takes_means: bool = False,
     ) -> None:
         """A `domain` stands for the scenario's own, and must be the mesh of the `plan`, if any.
 
         If it `keeps_mesh`, that is cut only for a preference or a line. It is seen from a `frame`
-        that can move along those axes.
+        that can move along those axes. With a plan, or if it `takes_means`, functions of position
+        are averaged over cells.
         """
         table = spec.table
         self._spec, self.extra, self.plan = spec, dict(extra or {}), plan
@@ -57,14 +59,14 @@ class DiscreteProblem:
             domain = domain.domain
         domain = domain or build_domain(table.table("domain"), comm, spec.limits)
         self.model = read_model(table, domain_info(domain), spec.limits)
-        self.keeps_mesh = keeps_mesh
+        self.keeps_mesh, self.takes_means = keeps_mesh, takes_means
         is_own = bool(self.extra) or (plan is None and "mesh" in table.table("domain"))
         cutting, self._smeared = choose_cutting(self.model, uncut(domain), keeps_mesh or is_own)
         if self.adaptive is None:
             domain = cut_domain(domain, cutting, mend=is_meshed_here(table.table("domain")))
         self.domain, self.comm = domain, domain.mesh.comm
         self.space = space_on(self.domain, self._settings.degree, table.table("solver"))
-        if plan is not None and self.space.has_geometry:
+        if (plan is not None or takes_means) and self.space.has_geometry:
             self.model = with_means(self.model)
         for_runs = plan is not None and plan.for_runs and self.space.has_geometry and not self.extra
         self.equations = Equations(
@@ -140,9 +142,18 @@ class DiscreteProblem:
         if spec.geometry() == self.spec.geometry():
             domain = self.adaptive or self.domain
             return DiscreteProblem(
-                spec, self.comm, self.extra, domain, self.plan, self.keeps_mesh, frame
+                spec,
+                self.comm,
+                self.extra,
+                domain,
+                self.plan,
+                self.keeps_mesh,
+                frame,
+                self.takes_means,
             )
-        other = DiscreteProblem(spec, self.comm, self.extra, plan=self.plan, frame=frame)
+        other = DiscreteProblem(
+            spec, self.comm, self.extra, plan=self.plan, frame=frame, takes_means=self.takes_means
+        )
         return other.refined(self.plan) if self.adaptive and self.plan else other
 
     def in_frame(self, axes: tuple[int, ...]) -> "DiscreteProblem":

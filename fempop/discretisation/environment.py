@@ -29,7 +29,7 @@ class Environment:
     """Constants, and at each site the position, regions, data and noise."""
 
     def __init__(self, model: Model, constants: Mapping[str, float], space: Space) -> None:
-        extra = [*model.initial.values(), *model.local_fields.values()]
+        extra = [*model.initial.values(), *model.local_fields.values(), *model.observable.values()]
         names = model.uses().union(*(expression.names for expression in extra))
         self.space, self.unknowns = space, model.unknowns
         self.data = model.data

@@ -13,7 +13,7 @@ D may be a matrix. With a preference k, the first term is ∇·(D k ∇(u/k)).
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fempop.expressions.tree import ONE, ZERO, Expr, call, number, symbol
 from fempop.model.events import Event
@@ -130,18 +130,20 @@ class Model:
     events: tuple[Event, ...] = ()
     period: float | None = None
     """The time after which it is said to repeat itself."""
+    observable: Mapping[str, Expr] = field(default_factory=dict)
+    """The names of its own that [observations] mention, each written out."""
 
     @property
     def unknowns(self) -> tuple[str, ...]:
         """The names of the species, then of the fields."""
-        return (*(each.name for each in self.species), *(field.name for field in self.fields))
+        return (*(each.name for each in self.species), *(each.name for each in self.fields))
 
     def expressions(self) -> Iterator[Expr]:
         """Everything that shapes the dynamics between events."""
         for species in self.species:
             yield from (expression for _, expression in species.coefficients())
             yield from (each.value for each in (*species.conditions, *species.barriers))
-        yield from (field.source for field in self.fields)
+        yield from (each.source for each in self.fields)
 
     def boundaries(self) -> list[str]:
         """The names of those that it acts on or reads."""
@@ -150,7 +152,7 @@ class Model:
             for each in self.species
             for condition in (*each.conditions, *each.barriers)
         }
-        return sorted(named.union(*(field.boundaries for field in self.fields)))
+        return sorted(named.union(*(each.boundaries for each in self.fields)))
 
     def uses(self) -> frozenset[str]:
         sudden = (tree for event in self.events for tree in event.assignments.values())

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from fempop.errors import suggest
+from fempop.expressions.parser import canonical
 from fempop.expressions.tree import ONE, ZERO, Expr, call, number, symbol
 from fempop.model.events import read_events
 from fempop.model.fields import Average, Field, SmoothGradient, Smoothing, Total
@@ -14,6 +15,7 @@ from fempop.model.namespace import DomainInfo, Namespace, data_symbol, is_data, 
 from fempop.model.rewrite import with_extinction
 from fempop.scenario.constants import in_order
 from fempop.scenario.limits import Limits
+from fempop.scenario.specification import names_in
 from fempop.scenario.table import Table, is_list
 
 _FIELD_KEYS = {
@@ -85,7 +87,20 @@ class _Reader:
             table=self.scenario,
             events=events,
             period=self.scenario.table("time").number("period", None, above=0),
+            observable=self._observable(),
         )
+
+    def _observable(self) -> dict[str, Expr]:
+        tables = self.scenario.table("observations")
+        texts = [
+            tables.table(n).get(key, "")
+            for n in tables
+            for key in ("expected", "spread", "dispersion")
+        ]
+        names = (name for name in self.namespace.names if canonical(name) in names_in(texts))
+        return {
+            name: self.namespace.expand(symbol(name)) for name in names if name not in self.vectors
+        }
 
     def _given(self, table: Table, key: str) -> Expr:
         """An expression, or a symbol for data."""

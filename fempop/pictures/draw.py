@@ -33,8 +33,14 @@ def catalogue(result: StoredResult) -> dict[str, str]:
     command, domain = summary["command"], summary.get("domain", {})
     on_mesh, moving = domain.get("dimension", 1) > 1, len(result.times) > 1
     wanted = {
+        "fit.png": ("fits.data", "estimates" in summary),
+        "residuals.png": ("fits.residuals", "estimates" in summary),
+        "profiles.png": ("fits.profiles", "interval_drop" in summary),
+        "forecast.png": ("fits.forecast", "forecast" in summary),
+        "survey.png": ("fits.survey", command == "survey"),
         "states.png": ("gallery.gallery", "states" in summary),
         "wave.png": ("orbits.wave", "wave" in summary and len(result.times) == 1),
+        "tails.png": ("orbits.tails", command == "wave" and bool(result.table)),
         "orbit.png": ("orbits.orbit", "multipliers" in summary),
         "modes.png": ("spectra.modes", "eigenvalues" in summary),
         "spectrum.png": ("spectra.spectrum", "eigenvalues" in summary),
@@ -55,7 +61,7 @@ def catalogue(result: StoredResult) -> dict[str, str]:
         "arrival.png": ("arrival.arrival", "arrival" in summary),
         "totals.png": ("states.totals", command in ("run", "steady") and "species" in summary),
         "mesh.png": ("adaptation.mesh", "adaptive" in domain and len(result.times) > 0),
-        "animation.mp4": ("states.animation", moving and on_mesh),
+        "animation.mp4": ("states.animation", moving and on_mesh and command != "fit"),
     }
     return {name: function for name, (function, applies) in wanted.items() if applies}
 

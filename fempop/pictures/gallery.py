@@ -56,14 +56,9 @@ def gallery(result: StoredResult) -> Figure:
     for ax in axes.flat[len(shown) * each :]:
         ax.set_axis_off()
     if on_mesh:
-        for index, (name, scale) in enumerate(zip(names, scales, strict=True)):
+        for name, scale in zip(names, scales, strict=True):
             figure.colorbar(
-                scale,
-                ax=axes[:, index],
-                label=name,
-                location="bottom",
-                pad=0.01,
-                fraction=0.1 / rows,
+                scale, ax=axes, label=name, fraction=0.08 / columns, pad=0.02, aspect=15
             )
     else:
         figure.legend(

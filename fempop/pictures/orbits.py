@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.interpolate import CubicSpline
 
 from fempop.pictures.states import profile
 from fempop.pictures.style import colour, panels
@@ -34,6 +35,28 @@ def wave(result: StoredResult) -> Figure:
     figure.suptitle(
         f"A {kind}, with speed {speed:.5g} " + ("→" if speed > 0 else "←" if speed else "")
     )
+    return figure
+
+
+def tails(result: StoredResult) -> Figure:
+    """The linear speed is the least at which any exponential tail moves."""
+    table = result.table
+    figure, ((ax,),) = panels(1, 1, 5.5, 3.6)
+    for index, edge in enumerate(dict.fromkeys(table["edge"])):
+        steepness, speed = (
+            table[key][table["edge"] == edge] for key in ("steepness", "outward_speed")
+        )
+        fine, style = np.geomspace(steepness[0], steepness[-1], 200), ("-", "--")[index]
+        rough = np.unique(np.log(steepness).round(1), return_index=True)[1]
+        growth = CubicSpline(steepness[rough], (steepness * speed)[rough])
+        ax.plot(fine, growth(fine) / fine, style, color=colour(index), label=f"{edge} edge")
+        ax.plot(steepness[speed.argmin()], speed.min(), "o", color=colour(index))
+    ax.set(
+        xlabel="steepness of the tail, λ",
+        ylabel="its outward speed",
+        title="The linear speed is the least",
+    )
+    ax.legend()
     return figure
 
 

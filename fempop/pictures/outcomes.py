@@ -21,7 +21,9 @@ def sweep(result: StoredResult) -> Figure:
     keys = sorted(
         (key for key in vary if len(vary[key]) > 1), key=lambda key: key == "seed"
     ) or list(vary)
-    quantities: list[str] = [key for key in ("threshold", "growth") if key in table]
+    quantities: list[str] = [key for key in ("threshold", "growth", "period") if key in table]
+    if result.summary["study"] == "wave":
+        quantities = [key for key in ("speed", "linear_speed") if key in table] or ["warned"]
     quantities = quantities or [key for key in table if key.endswith(":mean")]
     is_grid = len(keys) == 2 and "seed" not in keys and min(len(vary[key]) for key in keys) > 2
     return (_map if is_grid else _lines)(result, keys, quantities)
@@ -36,7 +38,9 @@ def _label(column: str) -> str:
     return (
         f"{measure} of {name}"
         if measure
-        else {"growth": "leading growth rate"}.get(name, name.removeprefix("parameters."))
+        else {"growth": "leading growth rate", "linear_speed": "linear speed"}.get(
+            name, name.removeprefix("parameters.")
+        )
     )
 
 
@@ -56,6 +60,7 @@ def _lines(result: StoredResult, keys: list[str], quantities: list[str]) -> Figu
     others = np.column_stack([_places(result, key) for key in keys[1:]] or [0 * x]).astype(int)
     groups = np.unique(others, axis=0)
     count = 1 if len(groups) == 1 else len(quantities)
+    shared = "speed" if "speed" in quantities else "mean density"
     figure, axes = panels(1, count, 1.8 + 4.2 * count, 3.8)
     for index, quantity in enumerate(quantities):
         ax = axes[0, index % count]
@@ -85,7 +90,7 @@ def _lines(result: StoredResult, keys: list[str], quantities: list[str]) -> Figu
             ax.plot(x[warned], table[quantity][warned], **_RING, label=label)
         ax.set(
             xlabel=_label(first),
-            ylabel=_label(quantity) if count == len(quantities) else "mean density",
+            ylabel=_label(quantity) if count == len(quantities) else shared,
         )
     for ax in axes.flat:
         if not numeric:

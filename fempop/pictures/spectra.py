@@ -9,7 +9,7 @@ from fempop.pictures.orbits import front_limits
 from fempop.pictures.painter import painter_for
 from fempop.pictures.states import profile
 from fempop.pictures.style import colour, panels
-from fempop.results.report import complex_text
+from fempop.results.text import complex_text
 from fempop.storage.reader import StoredResult
 
 

@@ -72,9 +72,18 @@ class Accuracy(TypedDict):
     meshes: int
 
 
+class Estimate(TypedDict):
+    value: float
+    error: float | None
+    interval: list[float]
+    bounds: list[float]
+    mesh_error: NotRequired[float]
+
+
 class Findings(TypedDict, total=False):
     error: str
     seconds: float
+    ranks: int
     accuracy: Accuracy
     convergence: dict[str, object]
     # run and steady
@@ -121,6 +130,19 @@ class Findings(TypedDict, total=False):
     linear_speed: float | None
     linear_speeds: dict[str, float]
     regime: str | None
+    # fit and survey
+    estimates: dict[str, Estimate]
+    intervals: str
+    interval_drop: float
+    correlations: dict[str, dict[str, float | None]]
+    log_likelihood: float
+    aic: float
+    optima: list[dict]
+    search: dict[str, int]
+    observations: dict[str, dict]
+    hold_out: dict[str, float]
+    forecast: dict[str, object]
+    expected_errors: dict[str, float | None]
     # states
     states: list[StateEntry]
     guesses: int

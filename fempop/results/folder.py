@@ -23,31 +23,16 @@ _NUMBER = "[0-9]" * 6
 _OURS = (
     *("summary.json", "history.csv", "resolved.toml", "fields.pvd", "checkpoint.vtu"),
     *(f"fields/{_NUMBER}*.vtu", "states/*-[0-9]*.vtu", "modes.vtu", f"cases/{_NUMBER}*"),
-    *(
-        "branch.csv",
-        "folds.csv",
-        "cycles.csv",
-        "states.csv",
-        "phase_plane.npz",
-        "dispersion.csv",
-        "threshold.csv",
-        "sweep.csv",
-        "sweep.json",
-        "report.html",
-    ),
+    *("branch.csv", "folds.csv", "cycles.csv", "states.csv", "phase_plane.npz", "dispersion.csv"),
+    *("threshold.csv", "sweep.csv", "sweep.json", "report.html"),
     *("final.png", "snapshots.png", "totals.png", "spacetime.png", "animation.mp4", "modes.png"),
     *("spectrum.png", "dispersion.png", "phase_plane.png", "bifurcation.png", "folds.png"),
     *("threshold.png", "sweep.png", "domain.png", "exported.msh", "exported.vtu"),
-    *(
-        "arrival.vtu",
-        "arrival.png",
-        "regions.npz",
-        "mesh.png",
-        "states.png",
-        "multipliers.png",
-        "orbit.png",
-        "wave.png",
-    ),
+    *("arrival.vtu", "arrival.png", "regions.npz", "mesh.png"),
+    *("states.png", "multipliers.png", "orbit.png", "wave.png", "wave.csv", "tails.png"),
+    *("fit.json", "fit.csv", "fitted.toml", "profiles.csv", "fit.png", "residuals.png"),
+    *("profiles.png", "forecast.csv", "forecast.vtu", "forecast.tif", "forecast.png"),
+    *("survey.toml", "survey.png", "survey/simulated-*.csv"),
 )
 
 
@@ -117,11 +102,14 @@ class Folder:
             ) from None
         self._marker = self.path / f"{LOCK}.held"
 
-    def clear(self) -> None:
+    def clear(self, keep: tuple[str, ...] = ()) -> None:
+        """Remove earlier results, but for those whose names start with one of `keep`."""
+
         def remove() -> None:
             with writing(self.path):
                 for path in self._contents():
-                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+                    if not str(path.relative_to(self.path)).startswith(keep):
+                        shutil.rmtree(path) if path.is_dir() else path.unlink()
 
         on_root(self.comm, remove)
 

@@ -152,7 +152,7 @@ class Recorder:
             self.arrival.write(self.writer, self.path / arrival.NAME, state[0])
             summary["arrival"] = self.arrival.levels
         summary |= {"notices": self.notices, "warnings": self.warnings}
-        summary |= {"ranks": self.comm.size, "versions": versions()}
+        summary |= {"ranks": findings.get("ranks", self.comm.size), "versions": versions()}
         with together(self.comm):
             if self.comm.rank == 0:
                 write_json(self.path / "summary.json", summary)

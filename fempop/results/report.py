@@ -1,29 +1,15 @@
 """A summary as the short text that a command prints."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Any
 
-type Summary = Mapping[str, Any]
+from fempop.results import report_dynamics, report_fits
+from fempop.results.text import Summary, columns, complex_text
 
 
 def report(summary: Summary) -> str:
     parts = ["\n".join(section(summary)) for section in _SECTIONS]
     return "\n\n".join(part for part in parts if part)
-
-
-def columns(rows: Sequence[Sequence[Any]]) -> Iterator[str]:
-    cells = [
-        [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
-    ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for first, *rest in cells:
-        yield "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
-
-
-def complex_text(pair: Sequence[float]) -> str:
-    return f"{pair[0]:.7g}" + (
-        f" {'+' if pair[1] > 0 else '-'} {abs(pair[1]):.7g}i" if pair[1] else ""
-    )
 
 
 def _error(*parts: Any) -> str:
@@ -127,58 +113,6 @@ def _eigenvalues(summary: Summary) -> Iterator[str]:
     yield f"The {'wave' if 'wave' in summary else 'state'} is {summary['verdict']}."
 
 
-def _multipliers(summary: Summary) -> Iterator[str]:
-    if "multipliers" not in summary:
-        return
-    for n, (pair, neutral) in enumerate(
-        zip(summary["multipliers"], summary["neutral"], strict=True)
-    ):
-        label = f"  (neutral: {neutral})" if neutral else ""
-        value = complex_text([float(f"{part:.4g}") for part in pair])
-        yield f"{'multipliers' if n == 0 else '':<13}{value}{label}"
-    if any(summary.get("shift", ())):
-        yield (
-            "Each period shifts it by "
-            + ", ".join(f"{each:.6g}" for each in summary["shift"])
-            + "."
-        )
-        for name, entry in summary["species"].items():
-            yield from (
-                [f"The mean speed of {name} is {entry['speed']:.6g}."] if "speed" in entry else ()
-            )
-    yield f"The cycle is {summary['verdict']}."
-
-
-def _wave(summary: Summary) -> Iterator[str]:
-    if "wave" not in summary:
-        return
-    if summary["speed"] is not None:
-        kind = " ".join(filter(None, [summary.get("regime"), summary["wave"]]))
-        error = (
-            f", with an estimated error of {summary['speed_error']:.1e}"
-            if summary["speed_error"]
-            else ""
-        )
-        yield f"A {kind}, with speed {summary['speed']:.7g}{error}."
-    if speeds := summary.get("linear_speeds"):
-        yield "Linear speed: {right:.7g} at the right edge, and {left:.7g} at the left.".format(
-            **speeds
-        )
-
-
-def _states(summary: Summary) -> Iterator[str]:
-    if "states" not in summary:
-        return
-    names = list(summary["states"][0]["species"])
-    rows: list[tuple] = [
-        ("state", "group", "verdict", "unstable modes", "growth", *(f"mean {n}" for n in names))
-    ]
-    for number, entry in enumerate(summary["states"]):
-        facts = (entry[key] for key in ("group", "verdict", "unstable_modes", "growth"))
-        rows.append((number, *facts, *(entry["species"][name]["mean"] for name in names)))
-    yield from columns(rows)
-
-
 def _threshold(summary: Summary) -> Iterator[str]:
     if "threshold" in summary:
         yield f"Threshold: {summary['parameter']} = {summary['threshold']:.8g}"
@@ -202,33 +136,6 @@ def _occurrences(summary: Summary) -> Iterator[str]:
     yield from columns(rows) if log else ()
     if "stopped_by" in summary:
         yield f"The event {summary['stopped_by']} stopped the run."
-
-
-def _remark(event: Mapping[str, Any]) -> str:
-    count = event.get("multiplicity", 1)
-    parts = [f"multiplicity {count}" * (count > 1), event.get("criticality", "")]
-    return f"on cycles {event['cycle']}" if "cycle" in event else ", ".join(filter(None, parts))
-
-
-def _events(summary: Summary) -> Iterator[str]:
-    if "branches" not in summary:
-        return
-    events = [(e["kind"], f"{e['value']:.8g}", e["branch"], _remark(e)) for e in summary["events"]]
-    yield from (
-        columns([("event", summary["parameter"], "branch", ""), *events])
-        if events
-        else ["No events."]
-    )
-    for branch in summary["branches"]:
-        yield f"Branch {branch['branch']}: {branch['points']} points; {branch['stopped']}."
-    for cycles in summary.get("cycles", ()):
-        origin = f"{summary['parameter']} = {cycles['hopf']:.6g}"
-        yield (
-            f"Cycles {cycles['cycle']}, from {origin}: {cycles['points']} points; "
-            f"{cycles['stopped']}."
-        )
-    for cusp in summary.get("cusps", ()):
-        yield "Cusp: " + ", ".join(f"{name} = {value:.8g}" for name, value in cusp.items())
 
 
 def _equilibria(summary: Summary) -> Iterator[str]:
@@ -273,13 +180,15 @@ _SECTIONS = [
     _heading,
     _mesh,
     _species,
-    _wave,
+    report_dynamics.wave,
     _eigenvalues,
-    _multipliers,
-    _states,
+    report_dynamics.multipliers,
+    report_dynamics.states,
     _threshold,
     _occurrences,
-    _events,
+    report_dynamics.events,
     _equilibria,
+    report_fits.fit,
+    report_fits.survey,
     _cases,
 ]

@@ -7,7 +7,7 @@ from typing import Any
 
 from fempop.scenario.table import Key
 
-PATH_KEYS = ("file", "raster", "state")
+PATH_KEYS = ("file", "raster", "state", "table")
 
 # A table that names one of these is a different kind of thing from one that names another.
 _KINDS = {
@@ -62,6 +62,7 @@ def anchor(value: Any, folder: Path, path: Key = ()) -> Any:
         and path[-1] in PATH_KEYS
         and (path[0] == "domain" or len(path) > 2)
         and path[0] != "events"
+        and path[-2:-1] != ("select",)
     )
     if names_a_file and path[-1] == "raster" and isinstance(value, list | tuple):
         return [anchor(item, folder, path) for item in value]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import functools
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -25,7 +26,7 @@ FORMAT = 1
 _KEYS = (
     *("model", "description", "format", "seed", "domain", "parameters", "terms", "fields"),
     *("species", "boundary", "initial", "time", "probes", "arrival", "solver", "limits"),
-    "events",
+    *("events", "observations", "fit"),
 )
 
 type _Layers = tuple[dict[str, Any], dict[Key, str]]
@@ -101,6 +102,8 @@ def plain(
         return [plain(item, other) for item in value]
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return value if isinstance(value, str | int | float) else other(value)
 
 

@@ -20,7 +20,7 @@ from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session
 from fempop.studies.steady import require_autonomous
 from fempop.studies.wave_family import WaveBranch
-from fempop.studies.wave_search import check_wave
+from fempop.studies.wave_request import check_wave
 
 _MOST_POINTS = 100_000
 """A `max_step` that would take more to cross the range is a slip."""

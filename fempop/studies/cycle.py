@@ -144,6 +144,12 @@ def report_cycle(session: Session, shooter: Shooter, solved: Solved, count: int)
             "vanishes "
             "within a period."
         )
+    if not is_clear:
+        session.warn(
+            "The orbits beside this one close almost as well, so it is one of a family, or "
+            "is near a "
+            "bifurcation. Its size and period may then depend on the initial data."
+        )
     if shooter.is_doubtful(solved):
         session.warn("The orbit did not settle as the time steps were halved. Compare with `run`.")
     if max(slips) > _KEPT * rtol * max(1, np.exp(growth)):

@@ -15,7 +15,8 @@ from fempop.studies.observers import ShowProgress
 from fempop.studies.progress import Progress
 from fempop.studies.session import Output, Session
 from fempop.studies.stability import write_modes
-from fempop.studies.wave_search import Wave, WaveSearch, check_wave
+from fempop.studies.wave_request import Wave, check_wave
+from fempop.studies.wave_search import WaveSearch
 
 _GROWS = 1e-3
 """The state behind a front is unstable if it has this share of the kinetics' rate."""
@@ -107,6 +108,11 @@ def _report(session: Session, found: Wave) -> None:
     if "pattern" not in found.kind:
         findings["linear_speed"] = speeds.get("right" if found.side > 0 else "left")
         findings |= {"linear_speeds": speeds, "regime": found.regime}
+    curves = [(side, *pair) for side, each in found.spreads.items() for pair in each.curve]
+    if rows := [
+        dict(zip(("edge", "steepness", "outward_speed"), row, strict=True)) for row in curves
+    ]:
+        session.recorder.table("wave.csv", rows)
     if given is not None:
         session.notice("`wave` chooses its own mesh, so it need not keep domain.mesh_size.")
     if found.kind == "invader" and not speeds:

@@ -11,7 +11,8 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import NoChange, SolverError
 from fempop.studies.progress import Progress
 from fempop.studies.session import Session
-from fempop.studies.wave_search import Wave, WaveSearch, check_wave
+from fempop.studies.wave_request import Wave, check_wave
+from fempop.studies.wave_search import WaveSearch
 
 _UNEVEN = 1e-3
 """A window is too short for a front that changes by this share near one of its ends."""

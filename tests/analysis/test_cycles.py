@@ -83,6 +83,22 @@ def test_a_cycle_that_comes_back_shifted():
         assert sorted(summary["neutral"][:2]) == ["time", "translation"]
 
 
+def test_the_neutral_cycles_of_lotka_and_volterra():
+    species = {"u": {"reaction": "u*(1 - v)"}, "v": {"reaction": "v*(u - 1)"}}
+    passes = solve_ivp(
+        lambda _, z: z * [1 - z[1], z[0] - 1],
+        (0, 9),
+        [2, 1],
+        events=lambda _, z: z[1] - 1,
+        rtol=1e-10,
+    ).t_events[0]
+    with pytest.warns(fempop.FempopWarning, match="one of a family"):
+        summary = fempop.cycle(
+            fempop.Scenario(domain=PATCH, species=species, initial={"u": 2, "v": 1})
+        ).summary
+    assert (summary["period"], summary["verdict"]) == (approx(passes[-1], rel=1e-3), "marginal")
+
+
 def test_rest_is_no_cycle():
     with pytest.raises(fempop.SolverError, match="come to rest"):
         fempop.cycle(predators(capacity=2.5))
@@ -109,6 +125,7 @@ def test_a_subcritical_point_and_a_fold_of_cycles():
     assert np.array_equal(cycles["stable"][ordinary], squares[ordinary] > 0.5)
 
 
+@pytest.mark.slow
 def test_a_torus_and_a_doubling():
     """The cycle's squared radius is m. One pair grows at m − 0.4 as it turns. Another, in the frame
     that turns half as fast as the cycle, grows at √m − 0.8."""
@@ -123,6 +140,7 @@ def test_a_torus_and_a_doubling():
     ]
 
 
+@pytest.mark.slow
 def test_cycles_between_two_hopf_points_are_followed_once():
     species = spinning("m*(1 - m) - u^2 - v^2")
     scenario = fempop.Scenario(domain=PATCH, parameters={"m": -0.3}, species=species)

@@ -26,8 +26,7 @@ def test_both_states_of_bratu():
 
 def test_every_state_of_chafee_and_infante():
     """Between the second and the third eigenvalue, there are the three uniform states and two
-    pairs.
-    Only the pair with one interface are mirror images."""
+    pairs. Only the pair with one interface are mirror images."""
     scenario = one(LINE, reaction="240*u*(1 - u)*(u - 0.5)", diffusion=1).set(
         {"domain.mesh_size": 0.01}
     )
@@ -50,7 +49,9 @@ def test_set_q_has_three_equilibria_beside_zero():
 
 
 @pytest.mark.filterwarnings("ignore::fempop.FempopWarning")  # the mesh is coarse
-@pytest.mark.parametrize("name", ["switching_dumbbell", "figure_04_dumbbell"])
+@pytest.mark.parametrize(
+    "name", ["switching_dumbbell", pytest.param("figure_04_dumbbell", marks=pytest.mark.slow)]
+)
 def test_one_species_in_each_lobe_is_found_with_no_hint(name):
     scenario = fempop.Scenario.load(SCENARIOS / f"{name}.toml").set({"domain.mesh_size": 0.07})
     hinted = fempop.steady(scenario)

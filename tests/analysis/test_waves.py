@@ -54,6 +54,17 @@ def test_a_sharp_front():
     assert (summary["speed"], summary["regime"]) == (approx(math.sqrt(0.5), rel=5e-3), "pushed")
 
 
+def test_repulsion_pushes_a_front():
+    """Strong repulsion by a smoothed density acts as a diffusion χu, whose speed is near √(χ/2)."""
+    fields = {"crowd": {"smooth": "u", "epsilon": 1}}
+    summary = fempop.wave(
+        one(LAND, "x < 10", reaction="u*(1 - u)", diffusion=1, taxis="-200*crowd", fields=fields),
+        accuracy=1e-3,
+    ).summary
+    assert (summary["speed"], summary["regime"]) == (approx(10, rel=0.03), "pushed")
+    assert summary["linear_speed"] == approx(2)
+
+
 def test_a_current_carries_a_front():
     summary = fempop.wave(one(LAND, "x < 20", velocity=-0.8, **ALLEE)).summary
     assert summary["speed"] == approx(0.5 / math.sqrt(2) - 0.8, rel=1e-4)
@@ -162,6 +173,7 @@ def test_striped_habitat():
     assert found == approx({"right": striped_speed(0.3), "left": -striped_speed(-0.3)}, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_stripes_and_seasons():
     rate = "0.2 + cos(2*pi*x/10) + sin(2*pi*t)"  # a season that is the same everywhere drops out
     scenario = one(

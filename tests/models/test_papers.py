@@ -14,7 +14,8 @@ DERIVATIONS = (
 )
 
 
-LONG = ("hazard-thresholds", "wave-1", "figure-9")  # half a minute each, even on coarse meshes
+# Each takes a quarter of a minute or more, even on coarse meshes.
+LONG = ("hazard-thresholds", "wave-1", "wave-7", "figure-9", "table-1")
 
 
 def cases(quick):
@@ -85,6 +86,7 @@ def test_the_report_and_summary_give_assumptions_and_methods(tmp_path):
     assert entry["checks"][0]["method"] == "closed form" and "<td>closed form" in page
 
 
+@pytest.mark.slow
 def test_figure_4_on_two_ranks(cli, tmp_path):
     import fempop
     from fempop.papers.lab import SCENARIOS

@@ -1,6 +1,5 @@
 """The corners of an outline in a table of text, as a spreadsheet saves it."""
 
-import csv
 import itertools
 import re
 from pathlib import Path
@@ -9,7 +8,15 @@ import numpy as np
 
 from fempop.arrays import Floats
 from fempop.domain.formats import BadFile
-from fempop.scenario.text import read_text
+from fempop.scenario.delimited import (
+    NUMBER,
+    SUMMARIES,
+    UNIT,
+    Row,
+    ambiguous_mark,
+    count_numbers,
+    read_rows,
+)
 
 # The headings of the two columns, in order of preference, and whether they are degrees.
 _HEADINGS = (
@@ -20,21 +27,15 @@ _HEADINGS = (
     ),
     (("x", "easting", "east"), ("y", "northing", "north"), False),
 )
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
-_UNIT = re.compile(r"[\[(]?(|-|°.?|k?m|ft|met(er|re)s?|deg(rees?)?|units?)[\])]?", re.IGNORECASE)
-_SUMMARIES = ("total", "sum", "mean", "average")
 # Headings of columns that number the features, and the rings of a feature. R's are L1 to L3.
 _FEATURES = ("id", "fid", "objectid", "orig_fid", "name", "polygon", "feature", "shape", "l2", "l3")
 _RINGS = ("ring", "part", "piece", "hole", "group", "l1", "vertex_part", "vertex_part_ring")
 
-type Row = tuple[int, list[str]]
-
 
 def read_points(path: Path) -> tuple[list[list[Floats]], bool]:
     """The rings of each feature, and whether their headings say that they are degrees."""
-    lines = read_text(path).replace("−", "-").split("\n")
-    separator, rows = _rows(lines)
-    start = next((n for n, (_, cells) in enumerate(rows) if _count_numbers(cells) >= 2), len(rows))
+    lines, separator, rows = read_rows(path, lambda cells: _columns(cells) is not None)
+    start = next((n for n, (_, cells) in enumerate(rows) if count_numbers(cells) >= 2), len(rows))
     headed = next((n for n in reversed(range(start)) if _columns(rows[n][1])), None)
     if headed is None:
         columns, body = _unheaded(rows, start)
@@ -43,21 +44,24 @@ def read_points(path: Path) -> tuple[list[list[Floats]], bool]:
         headings = rows[headed][1]
         body = [row for row in rows[headed + 1 :] if row[1] != headings]
         (columns, lonlat), width = _columns(headings) or ([], False), len(headings)
-        if body and all(_UNIT.fullmatch(cell) for cell in body[0][1]):
+        if body and all(UNIT.fullmatch(cell) for cell in body[0][1]):
             body = body[1:]
 
     cells = []
     for line, row in body:
         pair = [row[column] if column < len(row) else "" for column in columns]
-        summary = any(cell.lower().rstrip(":") in _SUMMARIES for cell in row)
-        if summary or any(row[width:]) or not all(map(_NUMBER.fullmatch, pair)):
+        summary = any(cell.lower().rstrip(":") in SUMMARIES for cell in row)
+        if summary or any(row[width:]) or not all(map(NUMBER.fullmatch, pair)):
             raise BadFile(
                 f"line {line}, `{lines[line - 1].strip()[:60]}`, is not a point like the others. "
                 "Give two plain numbers, with no units or thousands separators, or remove it."
             )
         cells.append(pair)
-    if not lonlat:  # degrees have no thousands
-        _refuse_ambiguous([cell for pair in cells for cell in pair], separator == ";")
+    # Degrees have no thousands.
+    if not lonlat and (
+        doubt := ambiguous_mark([cell for pair in cells for cell in pair], separator)
+    ):
+        raise BadFile(doubt)
     points = np.array([[float(cell.replace(",", ".")) for cell in pair] for pair in cells])
     if len(cells) < 3 or len(np.unique(points, axis=0)) < 3:
         raise BadFile("an outline needs at least three different points. Check that it is whole.")
@@ -109,46 +113,8 @@ def _unheaded(rows: list[Row], start: int) -> tuple[list[int], list[Row]]:
             "it is not clear which columns hold the points. Head them x and y, or lon and lat. "
             "With decimal commas, separate columns by semicolons."
         )
-    mistyped = sum(map(bool, above)) == 2 and _count_numbers(above)  # a point, not a heading
+    mistyped = sum(map(bool, above)) == 2 and count_numbers(above)  # a point, not a heading
     return filled, rows[start - bool(mistyped) :]
-
-
-def _rows(lines: list[str]) -> tuple[str, list[Row]]:
-    """Split at the separator that yields the most rows of numbers. A comma may be a decimal one."""
-
-    def split(separator: str, limit: int | None = None) -> list[Row]:
-        # Headings may be written as a comment.
-        text = [re.sub(r"^\s*#\s+(?=\w)", "#", line) for line in lines[:limit]]
-        text = [line if separator != " " else " ".join(line.split()) for line in text]
-        reader = csv.reader(
-            (f"{line}\n" for line in text), delimiter=separator, skipinitialspace=True
-        )
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        return [(n, row) for n, row in rows if any(row) and not _is_comment(lines[n - 1], row)]
-
-    def score(separator: str) -> tuple[bool, int, bool]:
-        rows = [row for _, row in split(separator, 200)]
-        numeric = sum(_count_numbers(row) >= 2 for row in rows)
-        # A title may have words such as x and y in it.
-        headed = any(map(_columns, rows)) and (separator != " " or numeric > 0)
-        return headed, numeric, _whole(separator, lines)
-
-    separator = max(";\t|, ", key=score)
-    return separator, split(separator)
-
-
-def _is_comment(line: str, row: list[str]) -> bool:
-    """A spreadsheet's errors, such as #N/A, also start with #."""
-    return bool(re.match(r"\s*#(?!(N/A|[A-Z/0]+[!?]|#+[,;\t]))", line)) and not _columns(row)
-
-
-def _whole(separator: str, lines: list[str]) -> bool:
-    """Whether the separator is not a comma that stands within numbers, as in `0,5 1,5`."""
-    return separator != "," or not any(re.search(r"\d,\d+ +-?\d+,\d", line) for line in lines[:200])
-
-
-def _count_numbers(cells: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
 def _columns(headings: list[str]) -> tuple[list[int], bool] | None:
@@ -158,15 +124,3 @@ def _columns(headings: list[str]) -> tuple[list[int], bool] | None:
         if all(len(places) == 1 for places in found):
             return [found[0][0], found[1][0]], lonlat
     return None
-
-
-def _refuse_ambiguous(cells: list[str], semicolons: bool) -> None:
-    """1,234 is ambiguous anywhere; 1.234 is so among semicolons, where commas mark decimals."""
-    commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
-    marked = commas or (points if semicolons else [])
-    grouped = all(re.fullmatch(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}", cell) for cell in marked)
-    if marked and (grouped or (commas and points)):
-        raise BadFile(
-            f"the mark in {marked[0]} could be for decimals or thousands. Write decimals with a "
-            "point, no thousands separators, and commas between columns."
-        )

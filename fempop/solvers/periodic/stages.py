@@ -20,8 +20,8 @@ from fempop.solvers.scales import TINY, largest
 
 _DIRECT = {1: 20_000, 2: 1_200, 3: 300}
 """By dimension: up to so many unknowns, a factorisation at every stage is the quickest."""
-_MOST_SOLVERS = 6
-"""One preconditioner serves each length of step. So many are kept."""
+_FEWEST_SOLVERS, _MOST_UNKNOWNS = 6, 2e6
+"""One preconditioner serves each length of step. So many are kept, or more while they fit."""
 _SLOW = 10
 """A solve that takes so many iterations more than with a new preconditioner gets a new one."""
 _LOOSEST = 0.3
@@ -118,12 +118,14 @@ class _Iterated:
     def __init__(self, equations: Equations, options: Options, preconditioner: str) -> None:
         self._equations, self._settings = equations, (options, preconditioner)
         self._solvers: dict[int, LinearSolver] = {}
+        size = math.prod(max(equations.comm.allgather(equations.shape)))
+        self._most = max(_FEWEST_SOLVERS, _MOST_UNKNOWNS / size)
         self._usual: dict[int, int | None] = {}
 
     def _solver(self, t: float, x: Owned, shift: float) -> tuple[int, LinearSolver]:
         level = round(math.log2(shift))
         if (linear := self._solvers.pop(level, None)) is None:
-            if len(self._solvers) >= _MOST_SOLVERS:
+            if len(self._solvers) >= self._most:
                 self._solvers.pop(next(iter(self._solvers))).close()
             linear = LinearSolver(self._equations, *self._settings)
             linear.update(t, x, shift)

@@ -1,0 +1,162 @@
+"""What the model expects of every row, at any point among the parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fempop.arrays import Floats
+from fempop.discretisation.discrete import DiscreteProblem
+from fempop.errors import SolverError
+from fempop.fitting.observations import Observations
+from fempop.fitting.parameters import Parameters
+from fempop.fitting.reading import Prediction, Reader
+from fempop.fitting.simulation import (
+    Simulation,
+    Visit,
+    obstacle_to_tangents,
+    plain_run,
+    under_steps,
+)
+from fempop.solvers.options import Options
+from fempop.solvers.stepping.loop import TimeLoop
+from fempop.solvers.stepping.observer import Observer
+from fempop.solvers.tangents.integrator import Plan
+
+_SMOOTH, _ROUGH = 1e-7, 2e-3
+"""Differences, as shares of a range: of one formula; and of whole runs, or across a sharp edge."""
+_SAME_PLAN = 0.1
+"""Trials that differ by less than this share take the same steps."""
+_TOLERANCE = 3
+"""Over `rtol`. The error is estimated at order 2 and made at order 3, so this matches `run`."""
+_DIFFERENCED = 0.02
+"""Runs that are differenced have this share of `rtol`."""
+_MOST_STEPS = 20_000
+"""Unless `solver.max_steps` says otherwise, a trial that takes more has failed."""
+
+
+class _Limit(Observer):
+    def observe(self, loop: TimeLoop) -> None:
+        if loop.steps > (loop.problem.settings.max_steps or _MOST_STEPS):
+            raise SolverError(f"the run takes too many steps, by t = {loop.t:.6g}.")
+
+
+class Runner:
+    """Visits the states at some times, with tangents where the model allows them."""
+
+    def __init__(
+        self,
+        problem: DiscreteProblem,
+        options: Options,
+        parameters: Parameters,
+        times: Sequence[float],
+        needs_fields: bool = False,
+    ) -> None:
+        self.problem, self._options, self._parameters, self._times = (
+            problem,
+            options,
+            parameters,
+            times,
+        )
+        model, self.rtol = problem.model, problem.settings.rtol
+        self._most_steps = problem.settings.max_steps or _MOST_STEPS
+        self.obstacle = obstacle_to_tangents(problem, parameters.names)
+        used = model.uses().union(
+            *(tree.names for tree in model.initial.values()),
+            *(each.parameters() for each in model.fields),
+        )
+        used = used.union(*(term.names for term in problem.equations.terms))
+        self.dynamic = [name for name in parameters.names if name in used]
+        self._rough = rough_parameters(problem)
+        self._simulation = None if self.obstacle else Simulation(problem, times, needs_fields)
+        self.plan, self._planned = Plan(), (parameters.start, 0.0)
+
+    def run(self, point: Floats, visit: Visit, slack: float = 1, tangents: bool = False) -> None:
+        """`slack` loosens the tolerance."""
+        parameters, values = self._parameters, self._parameters.named(point)
+        self.problem.set_parameters(values)
+        if self._simulation is None:
+            problem = self.problem.changed(
+                {"time.rtol": self.rtol * min(slack, 1 / _DIFFERENCED) * _DIFFERENCED}
+            )
+            plain_run(problem, self._options, self._times, visit, _Limit())
+            return
+        if slack != self._planned[1] or parameters.distance(point, self._planned[0]) > _SAME_PLAN:
+            self.adopt(Plan(), point, slack)
+        slopes = dict(zip(parameters.names, parameters.slopes(point), strict=True))
+        steps = {
+            name: slopes[name] * (_ROUGH if name in self._rough else _SMOOTH)
+            for name in self.dynamic
+            if tangents
+        }
+        try:
+            self._simulation.run(
+                self.plan, _TOLERANCE * slack * self.rtol, self._most_steps, steps, visit
+            )
+        except SolverError:
+            self.plan = Plan()
+            raise
+
+    def adopt(self, plan: Plan, point: Floats, slack: float = 1) -> None:
+        self.plan, self._planned = plan, (point.copy(), slack)
+
+    def close(self) -> None:
+        if self._simulation is not None:
+            self._simulation.close()
+
+
+def rough_parameters(problem: DiscreteProblem) -> frozenset[str]:
+    """Those that move a sharp edge in the initial data or in a release."""
+    model = problem.model
+    return under_steps(
+        [*model.initial.values(), *(t for e in model.events for t in e.assignments.values())]
+    )
+
+
+class Predictor:
+    def __init__(
+        self,
+        problem: DiscreteProblem,
+        options: Options,
+        parameters: Parameters,
+        tables: Sequence[Observations],
+    ) -> None:
+        self.parameters, self.tables = parameters, tables
+        self._readers = [Reader(problem, table) for table in tables]
+        times = np.unique(np.concatenate([table.times for table in tables])).tolist()
+        self.runner = Runner(
+            problem, options, parameters, times, any(r.needs_fields for r in self._readers)
+        )
+        self.runs = 0
+
+    def _visit(self, t: float, stack: Floats) -> None:
+        for reader in self._readers:
+            reader.sample(t, stack)
+
+    def __call__(self, point: Floats, slack: float = 1, slopes: bool = True) -> list[Prediction]:
+        """Slopes are in the point. It raises `SolverError` or `InputError` if the model fails
+        there."""
+        if slopes and self.runner.obstacle:
+            return self._differenced(point, slack)
+        names, tangents = (self.parameters.names, self.runner.dynamic) if slopes else ([], [])
+        for reader in self._readers:
+            reader.begin(len(tangents))
+        self.runs += 1
+        self.runner.run(point, self._visit, slack, slopes)
+        found = [reader.prediction(tangents, names) for reader in self._readers]
+        for each in (each for prediction in found for each in prediction.slopes if slopes):
+            each *= self.parameters.slopes(point)[:, None]
+        return found
+
+    def _differenced(self, point: Floats, slack: float) -> list[Prediction]:
+        columns = []
+        for step in _ROUGH * np.eye(len(point)):
+            ends = [(point + sign * step).clip(0, 1) for sign in (1, -1)]
+            above, below = (self(end, slack, slopes=False) for end in ends)
+            width = np.sum(ends[0] - ends[1])
+            columns.append(
+                [(np.array(a.values) - b.values) / width for a, b in zip(above, below, strict=True)]
+            )
+        return [
+            Prediction(each.values, list(np.stack(slopes, axis=1)))
+            for each, *slopes in zip(self(point, slack, slopes=False), *columns, strict=True)
+        ]

@@ -1,0 +1,85 @@
+"""The parts of a report on cycles, waves, states and branches."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fempop.results.text import Summary, columns, complex_text
+
+
+def multipliers(summary: Summary) -> Iterator[str]:
+    if "multipliers" not in summary:
+        return
+    for n, (pair, neutral) in enumerate(
+        zip(summary["multipliers"], summary["neutral"], strict=True)
+    ):
+        label = f"  (neutral: {neutral})" if neutral else ""
+        value = complex_text([float(f"{part:.4g}") for part in pair])
+        yield f"{'multipliers' if n == 0 else '':<13}{value}{label}"
+    if any(summary.get("shift", ())):
+        yield (
+            "Each period shifts it by "
+            + ", ".join(f"{each:.6g}" for each in summary["shift"])
+            + "."
+        )
+        for name, entry in summary["species"].items():
+            yield from (
+                [f"The mean speed of {name} is {entry['speed']:.6g}."] if "speed" in entry else ()
+            )
+    yield f"The cycle is {summary['verdict']}."
+
+
+def wave(summary: Summary) -> Iterator[str]:
+    if "wave" not in summary:
+        return
+    if summary["speed"] is not None:
+        kind = " ".join(filter(None, [summary.get("regime"), summary["wave"]]))
+        error = (
+            f", with an estimated error of {summary['speed_error']:.1e}"
+            if summary["speed_error"]
+            else ""
+        )
+        yield f"A {kind}, with speed {summary['speed']:.7g}{error}."
+    if speeds := summary.get("linear_speeds"):
+        yield "Linear speed: {right:.7g} at the right edge, and {left:.7g} at the left.".format(
+            **speeds
+        )
+
+
+def states(summary: Summary) -> Iterator[str]:
+    if "states" not in summary:
+        return
+    names = list(summary["states"][0]["species"])
+    rows: list[tuple] = [
+        ("state", "group", "verdict", "unstable modes", "growth", *(f"mean {n}" for n in names))
+    ]
+    for number, entry in enumerate(summary["states"]):
+        facts = (entry[key] for key in ("group", "verdict", "unstable_modes", "growth"))
+        rows.append((number, *facts, *(entry["species"][name]["mean"] for name in names)))
+    yield from columns(rows)
+
+
+def _remark(event: Mapping[str, Any]) -> str:
+    count = event.get("multiplicity", 1)
+    parts = [f"multiplicity {count}" * (count > 1), event.get("criticality", "")]
+    return f"on cycles {event['cycle']}" if "cycle" in event else ", ".join(filter(None, parts))
+
+
+def events(summary: Summary) -> Iterator[str]:
+    if "branches" not in summary:
+        return
+    events = [(e["kind"], f"{e['value']:.8g}", e["branch"], _remark(e)) for e in summary["events"]]
+    yield from (
+        columns([("event", summary["parameter"], "branch", ""), *events])
+        if events
+        else ["No events."]
+    )
+    for branch in summary["branches"]:
+        yield f"Branch {branch['branch']}: {branch['points']} points; {branch['stopped']}."
+    for cycles in summary.get("cycles", ()):
+        origin = f"{summary['parameter']} = {cycles['hopf']:.6g}"
+        yield (
+            f"Cycles {cycles['cycle']}, from {origin}: {cycles['points']} points; "
+            f"{cycles['stopped']}."
+        )
+    for cusp in summary.get("cusps", ()):
+        yield "Cusp: " + ", ".join(f"{name} = {value:.8g}" for name, value in cusp.items())

@@ -1,0 +1,1 @@
+"""A run together with its derivatives in the parameters, on one rank."""

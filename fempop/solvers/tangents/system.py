@@ -1,0 +1,158 @@
+"""The tangent equations: what the model's terms do to the derivatives of a state."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from fempop.arrays import Floats, Owned
+from fempop.discretisation.discrete import DiscreteProblem
+from fempop.discretisation.pointwise import Pointwise
+from fempop.discretisation.pulses import assigned
+from fempop.model.events import Event
+from fempop.solvers.matrix import Linearisation
+from fempop.solvers.scales import TINY
+
+type Tangents = Floats
+"""For each parameter, the derivative of a state."""
+
+
+class Factors:
+    """With no pivoting, so that tails keep their digits. A singular matrix gives infinities."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array, dimension: int) -> None:
+        arrays = (
+            matrix.indptr.astype(PETSc.IntType),
+            matrix.indices.astype(PETSc.IntType),
+            matrix.data,
+        )
+        operator = PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=PETSc.COMM_SELF)
+        self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
+        pc.setOperators(operator)
+        pc.setType("lu")
+        pc.setFactorSolverType("petsc")
+        pc.setFactorOrdering("rcm" if dimension == 1 else "nd")
+        pc.setFactorPivot(TINY)
+        pc.setUp()
+        self._source, self._target = operator.createVecs()
+        self.size = pc.getFactorMatrix().getInfo()["nz_used"]
+
+    def solve(self, loads: Floats) -> Floats:
+        """For each of a stack."""
+        found = np.empty(loads.shape)
+        for load, each in zip(loads, found, strict=True):
+            self._source.array[:] = load.ravel()
+            self._pc.apply(self._source, self._target)
+            each[...] = self._target.array_r.reshape(each.shape)
+        return found
+
+
+class TangentSystem:
+    def __init__(self, problem: DiscreteProblem) -> None:
+        self.problem, self.equations = problem, problem.equations
+        self._linear = Linearisation(self.equations, False)
+        self._pointwise: dict[tuple[str, str], Pointwise] = {}
+        self.begin({})
+
+    def begin(self, differences: Mapping[str, float]) -> None:
+        """Take up new values of the parameters, with a step for each that has a tangent."""
+        self.differences = differences
+        self._field_factors: dict[int, Factors] = {}
+        self._boundaries: dict[int, Floats] = {}
+
+    def _differenced(self, values: Callable[[], Floats]) -> Floats:
+        """Centrally, since a step may be long."""
+        slopes, perturbed = [], self.equations.environment.perturbed
+        for name, step in self.differences.items():
+            with perturbed(name, step):
+                above = np.array(values())
+            with perturbed(name, -step):
+                slopes.append((above - values()) / (2 * step))
+        return np.array(slopes) if slopes else np.zeros((0, *values().shape))
+
+    def initial(self) -> tuple[Owned, Tangents]:
+        equations, environment = self.equations, self.equations.environment
+        x = self.problem.initial_state()
+        v = np.zeros((len(self.differences), *x.shape))
+        for name, tree in self.problem.model.initial.items():
+            if not tree.names.isdisjoint(self.differences):
+                v[:, equations.names.index(name)] = self._differenced(
+                    lambda tree=tree: environment.sites.to_owned(environment.evaluate(tree, 0.0))  # type: ignore[misc]
+                )
+        self.fix(0.0, x, v)
+        return x, v
+
+    def fix(self, t: float, x: Owned | None, v: Tangents | None = None) -> None:
+        """Put in the Dirichlet values, and their derivatives."""
+        equations = self.equations
+        for row, fixed in equations.fixed.items():
+            if x is not None:
+                x[row, fixed.nodes] = fixed.at(t)
+            if v is not None:
+                if row not in self._boundaries or equations.time_dependent:
+                    self._boundaries[row] = self._differenced(functools.partial(fixed.at, t))
+                v[:, row, fixed.nodes] = self._boundaries[row]
+
+    def matrix(self, t: float, x: Owned, shift: float) -> scipy.sparse.csr_array:
+        """J + shift M, with each kernel's sparse likeness, and with totals held."""
+        self._linear.update(t, x, shift)
+        return self._sparse()
+
+    def _sparse(self) -> scipy.sparse.csr_array:
+        starts, columns, values = self._linear.matrix.getValuesCSR()
+        return scipy.sparse.csr_array(
+            (values / self._linear.scale, columns, starts), (self._linear.size,) * 2
+        )
+
+    def residuals(self, t: float, x: Owned, v: Tangents, all_fields: bool = False) -> Tangents:
+        """The derivatives of R. It first gives `v` the derivatives of the fields, in place."""
+        equations, linear, size = self.equations, self._linear, x.shape[1]
+        if not len(v):
+            return v
+        linear.update(t, x, 0.0)
+        loads = np.array(
+            [equations.parameter_derivative(t, x, *each) for each in self.differences.items()]
+        )
+        for field in equations.fields if all_fields else equations.driving:
+            if (row := field.row) not in self._field_factors:
+                block = slice(row * size, (row + 1) * size)
+                self._field_factors[row] = Factors(
+                    self._sparse()[block, block], equations.space.dimension
+                )
+            v[:, row] = 0
+            sources = np.array([linear(each, 0.0)[row] for each in v]) + loads[:, row]
+            v[:, row] = -self._field_factors[row].solve(sources)
+        for load, each in zip(loads, v, strict=True):
+            load += linear(each, 0.0)
+        return loads
+
+    def solve_fields(self, t: float, x: Owned, v: Tangents) -> None:
+        """All of them, in place."""
+        if self.equations.fields:
+            for field in self.equations.fields:
+                field.solve(t, x)
+            self.residuals(t, x, v, all_fields=True)
+
+    def jumped(self, event: Event, t: float, x: Owned, v: Tangents) -> tuple[Owned, Tangents]:
+        equations, environment = self.equations, self.equations.environment
+        self.solve_fields(t, x, v)
+        after, sites, spread = v.copy(), environment.sites, equations.space.numbering.spread
+        local = spread(x)
+        for name, tree in event.assignments.items():
+            if (key := (event.name, name)) not in self._pointwise:
+                self._pointwise[key] = Pointwise(environment, tree)
+            pointwise = self._pointwise[key]
+            slopes = pointwise.slopes(t, local)
+            direct = self._differenced(functools.partial(pointwise.values, t, local))
+            for new, old, change in zip(after, v, direct, strict=True):
+                at_sites = spread(old)[:, sites.dofs]
+                change += sum(slope * at_sites[column] for column, slope in slopes.items())
+                new[equations.names.index(name)] = sites.to_owned(change)
+        x = assigned(equations, event, t, x)
+        self.fix(t, x, after)
+        return x, after
+
+    def close(self) -> None:
+        self._linear.close()
