@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.equations import Equations
 from fempop.parallel import reduce
+from fempop.solvers.factorisation import Factors
 from fempop.solvers.linear import LinearSolver
 from fempop.solvers.matrix import Snapshot, dense_product
 from fempop.solvers.options import Options
@@ -65,21 +65,16 @@ class _Factorised:
                 equations.space.numbering.rows(row, len(x)).astype(np.int64)
                 for row in range(len(x))
             ]
-            parts = [index[j][columns] * size + index[i][rows] for i, j, rows, columns, _ in blocks]
+            parts = [index[i][rows] * size + index[j][columns] for i, j, rows, columns, _ in blocks]
             keys, self._places = np.unique(self._whole(np.concatenate(parts)), return_inverse=True)
-            self._rows = (keys % size).astype(np.int32)
+            self._columns = (keys % size).astype(np.int32)
             self._starts = np.searchsorted(keys, size * np.arange(size + 1)).astype(np.int32)
         values = np.bincount(self._places, self._whole(np.concatenate([b[-1] for b in blocks])))
-        matrix = scipy.sparse.csc_array((values, self._rows, self._starts), (size, size))
-        try:
-            factors = splu(
-                matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options={"SymmetricMode": True}
-            )
-        except RuntimeError:  # it is singular, or not finite
-            return lambda *_: None
+        matrix = scipy.sparse.csr_array((values, self._columns, self._starts), (size, size))
+        factors = Factors(matrix, equations.space.dimension)
 
         def inverse(b: Owned, *_: object) -> Owned:
-            return factors.solve(self._whole(b.ravel()))[self._mine].reshape(b.shape)
+            return factors.solve(self._whole(b.ravel())[None])[0, self._mine].reshape(b.shape)
 
         if not jacobian.actions and not jacobian.totals:
             return inverse

@@ -115,5 +115,6 @@ class Recurrence(Observer):
         if len(self._returns) >= _CYCLES:
             raise SolverError(
                 f"no steady state: by t = {loop.t:.6g} the solution repeats with a period near "
-                f"{np.diff(self._returns).min():.3g}. See the cycle with `fempop run`."
+                f"{np.diff(self._returns).min():.3g}. Study it with `fempop cycle`, or "
+                "`fempop wave`."
             )

@@ -14,11 +14,12 @@ import numpy as np
 from fempop.arrays import Owned
 from fempop.discretisation.seeding import Seeding
 from fempop.errors import SolverError
+from fempop.solvers.factorisation import Factors
 from fempop.solvers.scales import TINY, spectral_bound
 from fempop.solvers.stepping.forcing import Forcing
 from fempop.solvers.tail_growth import TailGrowth
 from fempop.solvers.tangents.rosenbrock import GAMMA, Solve, Taken, step, tangent_step
-from fempop.solvers.tangents.system import Factors, Tangents, TangentSystem
+from fempop.solvers.tangents.system import Tangents, TangentSystem
 
 _DOUBLES, _KEEPS = 1 / 10, 3
 """A step with the first share of the allowed error can be twice as long. One that was planned is

@@ -5,48 +5,17 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.pointwise import Pointwise
 from fempop.discretisation.pulses import assigned
 from fempop.model.events import Event
+from fempop.solvers.factorisation import Factors
 from fempop.solvers.matrix import Linearisation
-from fempop.solvers.scales import TINY
 
 type Tangents = Floats
 """For each parameter, the derivative of a state."""
-
-
-class Factors:
-    """With no pivoting, so that tails keep their digits. A singular matrix gives infinities."""
-
-    def __init__(self, matrix: scipy.sparse.csr_array, dimension: int) -> None:
-        arrays = (
-            matrix.indptr.astype(PETSc.IntType),
-            matrix.indices.astype(PETSc.IntType),
-            matrix.data,
-        )
-        operator = PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=PETSc.COMM_SELF)
-        self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
-        pc.setOperators(operator)
-        pc.setType("lu")
-        pc.setFactorSolverType("petsc")
-        pc.setFactorOrdering("rcm" if dimension == 1 else "nd")
-        pc.setFactorPivot(TINY)
-        pc.setUp()
-        self._source, self._target = operator.createVecs()
-        self.size = pc.getFactorMatrix().getInfo()["nz_used"]
-
-    def solve(self, loads: Floats) -> Floats:
-        """For each of a stack."""
-        found = np.empty(loads.shape)
-        for load, each in zip(loads, found, strict=True):
-            self._source.array[:] = load.ravel()
-            self._pc.apply(self._source, self._target)
-            each[...] = self._target.array_r.reshape(each.shape)
-        return found
 
 
 class TangentSystem:
