@@ -14,11 +14,13 @@ from fempop.problem import discrete_of
 
 _PERIODS = 30
 _BOUND = [
-    (2, -0.818800, {"domain.mesh_size": 0.2}),
-    (4, -0.592697, {"domain.mesh_size": 0.1}),
-    (6, -0.623027, {"domain.mesh_size": 0.1}),
+    (2, -0.818800, {"domain.mesh_size": 0.1}),
+    (4, -0.592697, {"domain.mesh_size": 0.1, "time.rtol": 3e-5}),
+    (6, -0.623027, {"domain.mesh_size": 0.05, "time.rtol": 3e-5}),
 ]
-"""Each wave's number, its speed, and the coarsest mesh by halving whose run can be within 1e-4."""
+"""Each wave's number, its speed, and the cheapest settings, by halving, whose run is within
+`_SPEED_ERROR` of that."""
+_SPEED_ERROR = 1e-4
 
 
 def startup() -> Iterator[Row]:
@@ -134,5 +136,5 @@ def waves() -> Iterator[Row]:
             f"The bound wave of speed {speed}",
             f"{own / other:.3f} of the run ({own:.1f} s, {other:.0f} s, {errors})",
             "0.1",
-            own <= other / 10,
+            own <= other / 10 and abs(found.summary["speed"] - speed) < _SPEED_ERROR,
         )

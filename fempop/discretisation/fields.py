@@ -46,6 +46,10 @@ class FieldEquation(abc.ABC):
         An `exact` solve is right even where the field is very small.
         """
 
+    def solve_by(self, t: float, x: Owned, inverse: Callable[[Floats], Floats]) -> None:
+        """The same, for a caller who has the `inverse` of its own block of the Jacobian."""
+        self.solve(t, x)
+
     def output(self, t: float, local: Local) -> Floats:
         """Its values for a frame."""
         return local[self.row]
@@ -82,18 +86,28 @@ class SmoothedField(FieldEquation):
     def _add_source(self, assembler: Assembler) -> None:
         assembler.add_production(self.row, self._field.source - symbol(self._field.name))
 
-    def solve(self, t: float, x: Owned, exact: bool = False) -> None:
-        space, row = self._space, self.row
-        x[row] = 0
-        local, jacobian = space.numbering.spread(x), Jacobian(space)
+    def _load(self, t: float, x: Owned) -> Floats:
+        """It leaves the field at zero."""
+        numbering, x[self.row] = self._space.numbering, 0
+        local = numbering.spread(x)
         with np.errstate(all="ignore"):
             parts = np.sum([term.residual(t, local) for term in self._terms], axis=0)
+        load = -numbering.collect(parts[None])[0]
+        if self.fixed is not None:
+            load[self.fixed.nodes] = 0
+        return load
+
+    def solve_by(self, t: float, x: Owned, inverse: Callable[[Floats], Floats]) -> None:
+        x[self.row] = inverse(self._load(t, x))
+
+    def solve(self, t: float, x: Owned, exact: bool = False) -> None:
+        space, row, load = self._space, self.row, self._load(t, x)
+        local, jacobian = space.numbering.spread(x), Jacobian(space)
+        with np.errstate(all="ignore"):
             for term in self._terms:
                 term.linearise(t, local, jacobian)
-        load = -space.numbering.collect(parts[None])[0]
         if self.fixed is not None:
             self.fixed.linearise(row, jacobian)
-            load[self.fixed.nodes] = 0
         name = f"the field {self._field.name}"
         x[row] = solve_scalar(space, jacobian.full[row, row], load, _RTOL, name, exact)
 

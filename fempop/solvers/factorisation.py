@@ -2,11 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
-from fempop.arrays import Floats
 from fempop.discretisation.space import Space
 from fempop.solvers.scales import TINY
 
@@ -39,13 +36,19 @@ def factorisation(
     return native(nodes, space.dimension, parallel, symmetric)
 
 
+def ordering(size: int, dimension: int) -> str:
+    """The one that keeps factors sparse, on a mesh of so many nodes."""
+    if dimension == 1 or size < _BANDED:
+        return "rcm"
+    return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+
+
 def native(size: int, dimension: int, parallel: bool, symmetric: bool = False) -> dict[str, Any]:
     """PETSc's own factorisation, which does not pivot. In parallel, each rank does it all."""
-    dissection = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
     options = {
         "pc_type": "cholesky" if symmetric and not parallel else "lu",
         "pc_factor_mat_solver_type": "petsc",
-        "pc_factor_mat_ordering_type": "rcm" if dimension == 1 or size < _BANDED else dissection,
+        "pc_factor_mat_ordering_type": ordering(size, dimension),
         "pc_factor_zeropivot": TINY,
     }
     if parallel:
@@ -74,34 +77,3 @@ def apply(pc: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
         target.set(float("nan"))
     else:
         pc.apply(source, target)
-
-
-class Factors:
-    """Of a whole matrix, on this rank. With no pivoting, tails keep their digits, and a singular
-    matrix gives infinities."""
-
-    def __init__(self, matrix: scipy.sparse.csr_array, dimension: int) -> None:
-        arrays = (
-            matrix.indptr.astype(PETSc.IntType),
-            matrix.indices.astype(PETSc.IntType),
-            matrix.data,
-        )
-        operator = PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=PETSc.COMM_SELF)
-        self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
-        pc.setOperators(operator)
-        pc.setType("lu")
-        pc.setFactorSolverType("petsc")
-        pc.setFactorOrdering("rcm" if dimension == 1 else "nd")
-        pc.setFactorPivot(TINY)
-        pc.setUp()
-        self._source, self._target = operator.createVecs()
-        self.size = pc.getFactorMatrix().getInfo()["nz_used"]
-
-    def solve(self, loads: Floats) -> Floats:
-        """For each of a stack."""
-        found = np.empty(loads.shape)
-        for load, each in zip(loads, found, strict=True):
-            self._source.array[:] = load.ravel()
-            self._pc.apply(self._source, self._target)
-            each[...] = self._target.array_r.reshape(each.shape)
-        return found

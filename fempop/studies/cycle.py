@@ -120,7 +120,11 @@ def report_cycle(session: Session, shooter: Shooter, solved: Solved, count: int)
     record_orbit(session, solved.path)
     if shooter.equations.frame:
         _report_drift(session, shooter, solved)
-    found, neutral = shooter.multipliers(solved, count), shooter.neutral(solved.path)
+    neutral = shooter.neutral(solved.path)
+    # The neutral ones are among the `count`, unless others exceed them.
+    found = shooter.multipliers(solved, fewer := max(count - len(neutral) - len(shooter.laws), 1))
+    if fewer < count and np.abs(found.values[-1:]).max(initial=0) > 1:
+        found = shooter.multipliers(solved, count)
     trivial, slips = zip(
         *(shooter.along_itself(found.path, number) for number in neutral), strict=True
     )

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.equations import Equations
 from fempop.parallel import reduce
-from fempop.solvers.factorisation import Factors
+from fempop.solvers.factors import Factoriser
 from fempop.solvers.linear import LinearSolver
 from fempop.solvers.matrix import Snapshot, dense_product
 from fempop.solvers.options import Options
@@ -51,27 +50,26 @@ class _Factorised:
         self._equations, self._comm = equations, equations.comm
         starts = equations.shape[0] * equations.space.numbering.starts
         self._mine, self._size = slice(*starts[self._comm.rank :][:2]), int(starts[-1])
-        self._places: np.ndarray | None = None
+        self._factoriser: Factoriser | None = None
 
     def _whole(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.allgather(values)) if self._comm.size > 1 else values
 
     def at(self, t: float, x: Owned, shift: float) -> Solve:
-        equations, size = self._equations, self._size
+        equations = self._equations
         jacobian = equations.jacobian(t, x, shift)
         blocks = jacobian.blocks()
-        if self._places is None:
-            index = [
-                equations.space.numbering.rows(row, len(x)).astype(np.int64)
-                for row in range(len(x))
-            ]
-            parts = [index[i][rows] * size + index[j][columns] for i, j, rows, columns, _ in blocks]
-            keys, self._places = np.unique(self._whole(np.concatenate(parts)), return_inverse=True)
-            self._columns = (keys % size).astype(np.int32)
-            self._starts = np.searchsorted(keys, size * np.arange(size + 1)).astype(np.int32)
-        values = np.bincount(self._places, self._whole(np.concatenate([b[-1] for b in blocks])))
-        matrix = scipy.sparse.csr_array((values, self._columns, self._starts), (size, size))
-        factors = Factors(matrix, equations.space.dimension)
+        if self._factoriser is None:
+            numbering = equations.space.numbering
+            index = [numbering.rows(row, len(x)) for row in range(len(x))]
+            own = np.arange(*numbering.starts[self._comm.rank :][:2])
+            self._factoriser = Factoriser(
+                self._whole(np.concatenate([index[i][rows] for i, _, rows, _, _ in blocks])),
+                self._whole(np.concatenate([index[j][each] for _, j, _, each, _ in blocks])),
+                self._whole(np.tile(own, len(x))),
+                equations.space.dimension,
+            )
+        factors = self._factoriser(self._whole(np.concatenate([b[-1] for b in blocks])))
 
         def inverse(b: Owned, *_: object) -> Owned:
             return factors.solve(self._whole(b.ravel())[None])[0, self._mine].reshape(b.shape)

@@ -14,7 +14,7 @@ import numpy as np
 from fempop.arrays import Owned
 from fempop.discretisation.seeding import Seeding
 from fempop.errors import SolverError
-from fempop.solvers.factorisation import Factors
+from fempop.solvers.factors import Factors
 from fempop.solvers.scales import TINY, spectral_bound
 from fempop.solvers.stepping.forcing import Forcing
 from fempop.solvers.tail_growth import TailGrowth
@@ -29,8 +29,8 @@ _EXPLICIT = 1.5
 2.5."""
 _STRETCH = 1.25
 """Factors serve for a step that is up to so many times shorter than their own."""
-_MOST_ENTRIES = 2e7
-"""Factors are kept for later trials up to this size in all, or about 250 MB."""
+_MOST_ENTRIES = 4e7
+"""Factors are kept for later trials up to this size in all, or about 500 MB."""
 _DECLINED = 1e-3
 """Errors are judged against no less than this share of a species' greatest size so far."""
 _FOLDINGS = 6
@@ -167,7 +167,7 @@ class Integrator:
     def _renew(self, place: Place, t: float, x: Owned) -> None:
         self._renewed, self._state = place, (t, x.copy())
         for each in self._equations.driving:
-            each.solve(*self._state)
+            self._system.solve_field(each, *self._state)
         if place not in self._plan.renewals:
             is_lumped = self._equations.space.degree == 1
             self._plan.renewals[place] = (
@@ -191,9 +191,7 @@ class Integrator:
         known = plan.factors.setdefault(self._renewed, {})
         own = next((h for h in known if 1 - _SAME_TIME < h / size < _STRETCH), size)
         if own not in known:
-            known[own] = Factors(
-                self._system.matrix(*self._state, 1 / (GAMMA * own)), equations.space.dimension
-            )
+            known[own] = self._system.factors(*self._state, 1 / (GAMMA * own))
         scale = np.where(equations.free, size / own, 1)  # which makes W that many times the matrix
         return lambda loads: known[own].solve(loads * scale)
 

@@ -82,7 +82,7 @@ def step(system: TangentSystem, t: float, x: Owned, size: float, solve: Solve) -
         system.fix(time, state)
         for attempt in range(2):
             for field in equations.driving:
-                field.solve(time, state)
+                system.solve_field(field, time, state)
             if np.isfinite((found := equations.residual(time, state)).sum()) or attempt:
                 break
             count = equations.species_count  # as for √u, just below zero

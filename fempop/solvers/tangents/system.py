@@ -4,14 +4,14 @@ import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import scipy.sparse
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
+from fempop.discretisation.fields import FieldEquation
 from fempop.discretisation.pointwise import Pointwise
 from fempop.discretisation.pulses import assigned
 from fempop.model.events import Event
-from fempop.solvers.factorisation import Factors
+from fempop.solvers.factors import Factoriser, Factors
 from fempop.solvers.matrix import Linearisation
 
 type Tangents = Floats
@@ -23,6 +23,7 @@ class TangentSystem:
         self.problem, self.equations = problem, problem.equations
         self._linear = Linearisation(self.equations, False)
         self._pointwise: dict[tuple[str, str], Pointwise] = {}
+        self._factorisers: dict[int | None, Factoriser] = {}
         self.begin({})
 
     def begin(self, differences: Mapping[str, float]) -> None:
@@ -64,20 +65,33 @@ class TangentSystem:
                     self._boundaries[row] = self._differenced(functools.partial(fixed.at, t))
                 v[:, row, fixed.nodes] = self._boundaries[row]
 
-    def matrix(self, t: float, x: Owned, shift: float) -> scipy.sparse.csr_array:
-        """J + shift M, with each kernel's sparse likeness, and with totals held."""
+    def factors(self, t: float, x: Owned, shift: float, row: int | None = None) -> Factors:
+        """Of J + shift M, with each kernel's sparse likeness and with totals held, or of the block
+        of one `row`."""
         self._linear.update(t, x, shift)
-        return self._sparse()
-
-    def _sparse(self) -> scipy.sparse.csr_array:
         starts, columns, values = self._linear.matrix.getValuesCSR()
-        return scipy.sparse.csr_array(
-            (values / self._linear.scale, columns, starts), (self._linear.size,) * 2
-        )
+        rows, size = np.repeat(np.arange(x.size), np.diff(starts)), x.shape[1]
+        if row is not None:
+            is_own = (rows // size == row) & (columns // size == row)
+            rows, columns, values = rows[is_own] % size, columns[is_own] % size, values[is_own]
+        if row not in self._factorisers:
+            nodes = np.arange(x.size if row is None else size) % size
+            dimension = self.equations.space.dimension
+            self._factorisers[row] = Factoriser(rows, columns, nodes, dimension)
+        return self._factorisers[row](values / self._linear.scale)
+
+    def _field_inverse(self, row: int, t: float, x: Owned, loads: Floats) -> Floats:
+        """A field's own block is the same throughout a run."""
+        if row not in self._field_factors:
+            self._field_factors[row] = self.factors(t, x, 0.0, row)
+        return self._field_factors[row].solve(loads)
+
+    def solve_field(self, field: FieldEquation, t: float, x: Owned) -> None:
+        field.solve_by(t, x, lambda load: self._field_inverse(field.row, t, x, load[None])[0])
 
     def residuals(self, t: float, x: Owned, v: Tangents, all_fields: bool = False) -> Tangents:
         """The derivatives of R. It first gives `v` the derivatives of the fields, in place."""
-        equations, linear, size = self.equations, self._linear, x.shape[1]
+        equations, linear = self.equations, self._linear
         if not len(v):
             return v
         linear.update(t, x, 0.0)
@@ -85,14 +99,10 @@ class TangentSystem:
             [equations.parameter_derivative(t, x, *each) for each in self.differences.items()]
         )
         for field in equations.fields if all_fields else equations.driving:
-            if (row := field.row) not in self._field_factors:
-                block = slice(row * size, (row + 1) * size)
-                self._field_factors[row] = Factors(
-                    self._sparse()[block, block], equations.space.dimension
-                )
+            row = field.row
             v[:, row] = 0
             sources = np.array([linear(each, 0.0)[row] for each in v]) + loads[:, row]
-            v[:, row] = -self._field_factors[row].solve(sources)
+            v[:, row] = -self._field_inverse(row, t, x, sources)
         for load, each in zip(loads, v, strict=True):
             load += linear(each, 0.0)
         return loads
@@ -101,7 +111,7 @@ class TangentSystem:
         """All of them, in place."""
         if self.equations.fields:
             for field in self.equations.fields:
-                field.solve(t, x)
+                self.solve_field(field, t, x)
             self.residuals(t, x, v, all_fields=True)
 
     def jumped(self, event: Event, t: float, x: Owned, v: Tangents) -> tuple[Owned, Tangents]:
