@@ -109,6 +109,18 @@ class Multipliers(NamedTuple):
         return found
 
 
+def _allowed(period_map: PeriodMap, values: NDArray[np.complex128]) -> Floats:
+    """The errors of their logarithms.
+
+    A cycle's multipliers are what is left once its neutral one is taken out, so they share that
+    one's error, however small they are. Shorter steps would chase it in vain.
+    """
+    shares = _STEP_ERROR * np.maximum(1, np.abs(np.log(values)))
+    if not period_map.problem.is_seasonal:
+        shares = np.maximum(shares, 1 / np.abs(values))
+    return period_map.rtol * shares
+
+
 def multipliers(
     period_map: PeriodMap,
     path: Path,
@@ -135,8 +147,7 @@ def multipliers(
                 matrix=reduce(coordinates.comm, found.basis @ images.T)
             ).pairs()
             changes = np.array([np.abs(np.log(value / coarse)).min() for value in values])
-            allowed = _STEP_ERROR * period_map.rtol * np.maximum(1, np.abs(np.log(values)))
-            if np.all((changes <= allowed)[:count]):
+            if np.all((changes <= _allowed(period_map, values))[:count]):
                 break
             found = search.once(path, vectors.real.sum(axis=0) + vectors.imag.sum(axis=0))
             values, vectors = found.pairs()
@@ -144,9 +155,7 @@ def multipliers(
     except StepFailed:
         raise SolverError("a disturbance could not be followed through the period.") from None
     errors = changes + found.residual + search.drift
-    is_accurate = errors <= 2 * _STEP_ERROR * period_map.rtol * np.maximum(
-        1, np.abs(np.log(values))
-    )
+    is_accurate = errors <= 2 * _allowed(period_map, values)
     last = count + bool(len(values) > count and values[count - 1].imag > 0)
     modes = [search.coordinates.state(v) for v in vectors[:last]]
     return Multipliers(values[:last], errors[:last], is_accurate[:last], modes, path)
