@@ -19,7 +19,7 @@ _BOUND = [
     (6, -0.623027, {"domain.mesh_size": 0.05, "time.rtol": 3e-5}),
 ]
 """Each wave's number, its speed, and the cheapest settings, by halving, whose run is within
-`_SPEED_ERROR` of that."""
+`_SPEED_ERROR` of that. The last run is still twice as far off, which only flatters its time."""
 _SPEED_ERROR = 1e-4
 
 
