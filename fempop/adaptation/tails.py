@@ -13,7 +13,6 @@ import numpy as np
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.seeding import Seeding
 from fempop.expressions.calculus import derivative
 from fempop.expressions.tree import ZERO
 from fempop.parallel import anywhere, reduce
@@ -43,11 +42,11 @@ class TailLevels:
         return self.rates * self.end if math.isfinite(self.end) else 0 * self.rates
 
     def update(self, problem: DiscreteProblem, growth: Growth, t: float, x: Owned) -> None:
-        equations, count = problem.equations, len(self.rates)
+        count = len(self.rates)
         sizes, rates = largest(problem.comm, x[:count]), np.zeros(count)
         for row, values in growth.rates(t, x).items():
             rates[row] = values[np.abs(x[row]) <= _THIN * sizes[row]].max(initial=0)
-        rates = reduce(problem.comm, rates, MPI.MAX) * Seeding(equations).amplified[:count]
+        rates = reduce(problem.comm, rates, MPI.MAX) * growth.seeding.amplified[:count]
         if math.isinf(self.end):
             self.rates, self.levels = rates, _STEADY_DEPTH * sizes * (rates > 0)
             return

@@ -9,10 +9,9 @@ import numpy as np
 from fempop.analysis.kinetics import Kinetics
 from fempop.analysis.stability import Analyser
 from fempop.arrays import Floats
-from fempop.discretisation.discrete import DiscreteProblem
+from fempop.discretisation.discrete import DiscreteProblem, plain_diffusion
 from fempop.errors import InputError
 from fempop.parallel import reduce
-from fempop.scenario.specification import Specification
 from fempop.solvers.options import Options
 from fempop.solvers.scales import largest
 
@@ -52,8 +51,7 @@ def domain_modes(problem: DiscreteProblem, options: Options) -> list[Floats]:
     if space.numbering.starts[-1] < 2 or space.twins is not None:
         places = space.unit_points()[space.numbering.owned, : space.dimension].T
         return [np.cos(n * np.pi * axis) for n in (1, 2) for axis in places]
-    heat = {"species": {"laplacian_mode": {"diffusion": 1}}, "solver": {"degree": space.degree}}
-    plain = DiscreteProblem(Specification.from_tables(heat), problem.comm, domain=problem.domain)
+    plain = plain_diffusion(space)
     with contextlib.closing(Analyser(plain, options)) as analyser:
         found = analyser.stability(np.ones(plain.equations.shape), _MODES)
         modes = [each.mode().real for each in found.eigenvalues[: _MODES + 1]]

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from fempop.errors import InputError
 from fempop.expressions.calculus import derivative
 from fempop.expressions.evaluate import Program
-from fempop.expressions.tree import Expr, substitute, symbol
+from fempop.expressions.tree import substitute, symbol
+from fempop.model.fields import uniform_values
 from fempop.model.model import Model
 
 _MOST_SPECIES = 10
@@ -44,9 +45,7 @@ class Kinetics:
         self.names = [species.name for species in model.species]
         self.is_signed = np.array([species.is_signed for species in model.species])
         self._constants, self._means, self._table = constants, means, model.table
-        uniform: dict[str, Expr] = {}
-        for field in model.fields:
-            uniform[field.name] = substitute(field.when_uniform, uniform)
+        uniform = uniform_values(model.fields)
         rates = [substitute(species.reaction, uniform) for species in model.species]
         inputs = list(map(symbol, [*self.names, *constants]))
         self._rates = Program(rates, inputs)

@@ -17,6 +17,7 @@ from fempop.expressions.evaluate import Program
 from fempop.expressions.tree import ZERO, Expr, substitute, symbol
 from fempop.model.calendar import calendar
 from fempop.model.events import Event
+from fempop.model.fields import uniform_values
 from fempop.model.model import Model
 
 _RTOL, _ATOL, _FEWEST_STEPS = 1e-10, 1e-40, 50
@@ -46,9 +47,7 @@ class PulsedKinetics:
         self.model, self.constants, self.period = model, constants, period
         self._means = np.ones(len(self.names)) if means is None else means
         self._calendar = calendar(model, period)
-        uniform: dict[str, Expr] = {}
-        for field in model.fields:
-            uniform[field.name] = substitute(field.when_uniform, uniform)
+        uniform = uniform_values(model.fields)
 
         def compiled(trees: list[Expr]) -> Callable[[float, Floats], Floats]:
             inputs = map(symbol, ["t", *self.names, *constants])

@@ -15,6 +15,7 @@ from fempop.discretisation.pointwise import Pointwise
 from fempop.discretisation.seeding import Seeding
 from fempop.errors import SolverError
 from fempop.model.calendar import calendar
+from fempop.scenario.settings import rounded_time
 from fempop.solvers.eigen.spectrum import Eigenvalue, Rightmost
 from fempop.solvers.options import Options
 from fempop.solvers.periodic.period_map import Path, PeriodMap
@@ -47,13 +48,11 @@ def require_period(problem: DiscreteProblem) -> None:
     assert period is not None
     events, environment = calendar(problem.model, period), equations.environment
     units = natural_units(equations, np.ones(equations.shape))
-    x = (
-        2
-        + Coordinates(equations, units).state(next(Coordinates(equations, units).guesses())) / units
-    )
+    coordinates = Coordinates(equations, units)
+    x = 2 + coordinates.state(next(coordinates.guesses())) / units
     local, random = equations.space.numbering.spread(x / 4), np.random.default_rng(_SEED)
 
-    def look(t: float, event_only: bool = False) -> np.ndarray:
+    def look(t: float, event_only: bool) -> np.ndarray:
         environment.hold(t)
         trees = [tree for _, event in events if event_only for tree in event.assignments.values()]
         parts = [Pointwise(environment, tree).values(t, local) for tree in trees]
@@ -61,30 +60,25 @@ def require_period(problem: DiscreteProblem) -> None:
             np.array(parts) if event_only else equations.residual(t, x / 4, stiff=False)
         )
 
-    def refusal(t: float, later: float) -> Exception:
-        return problem.spec.table.table("time").error(
-            "period",
-            f"the model does not have this period: it differs between t = {t:.6g} and {later:.6g}. "
-            "Give a time after which every rate, map and event repeats.",
-        )
+    def compare(t: float, later: float, event_only: bool = False) -> None:
+        first, second = look(t, event_only), look(later, event_only)
+        sizes = largest(comm, first) + largest(comm, second)
+        if np.any(largest(comm, first - second) > _ALIKE * sizes):
+            raise problem.spec.table.table("time").error(
+                "period",
+                f"the model does not have this period: it differs between t = {t:.6g} and "
+                f"{later:.6g}. Give a time after which every rate, map and event repeats.",
+            )
 
     count = _MAP_PAIRS if environment.series else _PAIRS
     pairs = [(t, False) for t in random.uniform(0, period, count * equations.time_dependent)]
     pairs += [(t, True) for t, _ in events for _ in range(_MAP_PAIRS)]
     for number, (t, event_only) in enumerate(pairs):
         later = t + period * round(_FURTHEST ** (number % _MAP_PAIRS / (_MAP_PAIRS - 1)))
-        first, second = look(t, event_only), look(later, event_only)
-        if np.any(
-            largest(comm, first - second) > _ALIKE * (largest(comm, first) + largest(comm, second))
-        ):
-            raise refusal(t, later)
+        compare(t, later, event_only)
     jumps = np.array(Forcing(equations, 0.0, _SWITCHED * period).jumps)
     for middle in (jumps[1:] + jumps[:-1]) / 2 if not environment.series else ():
-        first, second = look(middle % period), look(middle)
-        if np.any(
-            largest(comm, first - second) > _ALIKE * (largest(comm, first) + largest(comm, second))
-        ):
-            raise refusal(middle % period, middle)
+        compare(middle % period, middle)
     environment.hold(0.0)
 
 
@@ -95,7 +89,7 @@ class _Yearly(Observer):
         self._period, self._count, self.states = period, 0, [x]
 
     def next_stop(self, t: float) -> float:
-        return float(f"{(self._count + 1) * self._period:.14g}")
+        return rounded_time((self._count + 1) * self._period)
 
     def observe(self, loop: TimeLoop) -> None:
         if loop.t >= self.next_stop(loop.t) or loop.is_finished:
@@ -138,8 +132,7 @@ def periodic_state(
             if change(back).max() < _VERY_NEAR * rtol < _STILL**2 * change(1).max():
                 raise SolverError(
                     f"no periodic state: by t = {done * period:.6g} the solution repeats "
-                    "only every "
-                    f"{back} periods. Set time.period = {back * period:g} to study that."
+                    f"only every {back} periods. Set time.period = {back * period:g} to study that."
                 )
     raise SolverError(
         f"no periodic state after {done} periods. The solution may have a rhythm of its own, or be "

@@ -14,6 +14,7 @@ from fempop.discretisation.equations import Equations
 from fempop.discretisation.patches import space_on
 from fempop.discretisation.plan import MeshPlan, most_cells
 from fempop.discretisation.pointwise import Pointwise
+from fempop.discretisation.space import Space
 from fempop.discretisation.species import ExtraTerm
 from fempop.domain.adaptive import AdaptiveDomain
 from fempop.domain.build import build_domain, is_meshed_here
@@ -243,6 +244,12 @@ class DiscreteProblem:
             at_sites = Pointwise(equations.environment, expression).values(t, local)
             values[name] = equations.environment.sites.to_nodes(at_sites)
         return values
+
+
+def plain_diffusion(space: Space) -> DiscreteProblem:
+    """The heat equation on the same domain, whose modes are the domain's own."""
+    heat = {"species": {"laplacian_mode": {"diffusion": 1}}, "solver": {"degree": space.degree}}
+    return DiscreteProblem(Specification.from_tables(heat), space.comm, domain=uncut(space.domain))
 
 
 def domain_info(domain: Domain) -> DomainInfo:

@@ -13,6 +13,7 @@ from fempop.discretisation.pointwise import Pointwise
 from fempop.discretisation.seeding import Seeding
 from fempop.expressions.tree import Expr, substitute
 from fempop.model.events import Event
+from fempop.model.fields import uniform_values
 from fempop.parallel import reduce
 
 
@@ -30,6 +31,31 @@ def assigned(equations: Equations, event: Event, t: float, x: Owned) -> Owned:
     return after
 
 
+class EventSlopes:
+    """The derivative of `assigned`."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations = equations
+        self._known: dict[Expr, Pointwise] = {}
+
+    def pointwise(self, assignment: Expr) -> Pointwise:
+        if assignment not in self._known:
+            self._known[assignment] = Pointwise(self._equations.environment, assignment)
+        return self._known[assignment]
+
+    def __call__(self, event: Event, t: float, x: Owned, changes: Floats) -> Floats:
+        """What the event makes of each of a stack of small changes to `x`."""
+        equations, after = self._equations, changes.copy()
+        sites, spread = equations.environment.sites, equations.space.numbering.spread
+        local, at_sites = spread(x), [spread(each)[:, sites.dofs] for each in changes]
+        for name, assignment in event.assignments.items():
+            slopes = self.pointwise(assignment).slopes(t, local)
+            for new, old in zip(after, at_sites, strict=True):
+                change = sum((slope * old[column] for column, slope in slopes.items()), 0 * old[0])
+                new[equations.names.index(name)] = sites.to_owned(change)
+        return after
+
+
 class Pulses:
     """An upper bound on the e-foldings that each event gives each species."""
 
@@ -38,9 +64,7 @@ class Pulses:
     ) -> None:
         self._events, self._end, count = equations.model.events, end, equations.species_count
         self._gains = np.zeros((len(self._events), count))
-        sources: dict[str, Expr] = {}
-        for field in (field for field in equations.model.fields if not field.is_total):
-            sources[field.name] = substitute(field.when_uniform, sources)
+        sources = uniform_values(field for field in equations.model.fields if not field.is_total)
         for gains, event in zip(self._gains, self._events, strict=True):
             for name, expression in event.assignments.items():
                 row, rare = equations.names.index(name), x.copy()

@@ -17,14 +17,15 @@ from fempop.expressions.parser import NAME, canonical
 from fempop.expressions.tree import Expr, substitute, symbol
 from fempop.fitting.noise import NOISES, Noise
 from fempop.fitting.sampling import Places, is_inside
+from fempop.scenario.settings import rounded_time
 from fempop.scenario.sheet import Sheet, some_lines
 from fempop.scenario.table import Table
 
 ROW_KEYS = ("select", "nodata", "t", "origin", "unit", "day_first", "region", *PLACE_KEYS)
 _KEYS = ("file", "value", "expected", "noise", *ROW_KEYS)
 MISSING = "a missing value"
-_WHOLE, _DIGITS = 1e-6, 14
-"""A count may miss a whole number by the first. Times are rounded as those of events are."""
+_WHOLE = 1e-6
+"""A count may miss a whole number by this."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def read_observations(
     others = [n for key in ("value", "t", "x") for n in NAME.findall(str(table.get(key, key)))]
     sheet = Sheet(table, "file", [value, *others, "time", "date"])
     noise, expected, scale, columns = read_noise(problem, table, sheet)
-    times = np.array([float(f"{t:.{_DIGITS}g}") for t in coordinate(sheet, "t")])
+    times = np.array([rounded_time(t) for t in coordinate(sheet, "t")])
     places = _places(problem, sheet)
     values = sheet.evaluate("value") if with_values else np.ones(len(times))
     visits = np.ones(len(times))

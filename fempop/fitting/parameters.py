@@ -6,7 +6,7 @@ from fempop.arrays import Floats
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import suggest
 from fempop.expressions.parser import canonical
-from fempop.scenario.specification import names_in
+from fempop.scenario.specification import names_in, observed_names
 
 
 class Parameters:
@@ -24,17 +24,14 @@ class Parameters:
         others = {
             k: v for k, v in spec.data.items() if k not in ("fit", "description", "observations")
         }
-        tables = spec.table.table("observations")
-        own = [
-            tables.table(n).get(k, "") for n in tables for k in ("expected", "spread", "dispersion")
-        ]
+        used = names_in(others) | observed_names(spec.table)
         for name in self.names:
             if name not in given:
                 raise table.error(name, f"there is no parameter '{name}'. {suggest(name, given)}")
             if name in spec.shaping_parameters:
                 raise table.error(name, "shapes the domain, whose mesh is fixed within a fit.")
             problem.require_settable(name)
-            if canonical(name) not in names_in([others, own]):
+            if canonical(name) not in used:
                 raise table.error(
                     name, "neither the model nor what is expected depends on it. Remove it."
                 )

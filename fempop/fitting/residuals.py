@@ -68,8 +68,7 @@ def scatter(table: Observations, fitted: Fitted) -> Scatter:
         }
         warnings.append(
             f"the data are overdispersed: they vary {dispersion:.2g} times as much as the "
-            "noise allows, so "
-            f"the errors are too small by about {dispersion**0.5:.2g} times. "
+            f"noise allows, so the errors are too small by about {dispersion**0.5:.2g} times. "
             f"{cure.get(table.noise.key, f'Leave `{table.noise.key}` out, to estimate it')}."
         )
     # A row that expects almost nothing must neither drown the others nor dilute them.

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from fempop.expressions.operations import STEPS
 from fempop.expressions.tree import Expr, walk
 from fempop.model.namespace import Namespace
+from fempop.scenario.settings import rounded_time
 from fempop.scenario.table import Table, is_list
-
-_DIGITS = 14
-"""Times are rounded as those of frames are, so that 3 × 0.1 is 0.3 for both."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Event:
             return (*self.times, math.inf)[bisect.bisect(self.times, after)]
         count = math.floor((after - self.times[0]) / self.every)
         times = (self.times[0] + n * self.every for n in range(count, count + 3))
-        return min(t for t in (float(f"{t:.{_DIGITS}g}") for t in times) if t > after)
+        return min(t for t in map(rounded_time, times) if t > after)
 
     def count(self, after: float, end: float) -> int:
         """How often it is due in this span. One that waits for a condition is counted once."""
@@ -87,7 +85,7 @@ def _times(table: Table, every: float | None) -> tuple[float, ...]:
         times = table.numbers("at") if is_list(table.get("at")) else [table.number("at")]
         if not times or min(times) < 0:
             raise table.error("at", "give one or more times, of which none is before 0.")
-    return tuple(sorted({float(f"{t:.{_DIGITS}g}") for t in times}))
+    return tuple(sorted(set(map(rounded_time, times))))
 
 
 def _condition(table: Table, namespace: Namespace, known: Sequence[str]) -> Expr:

@@ -2,14 +2,14 @@
 
 import abc
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
 from numpy.typing import NDArray
 
 from fempop.expressions.evaluate import evaluate
-from fempop.expressions.tree import ZERO, Expr, symbol
+from fempop.expressions.tree import ZERO, Expr, substitute, symbol
 from fempop.model.kernel import Kernel
 from fempop.scenario.table import Table
 
@@ -154,3 +154,11 @@ class Total(Field):
 
     def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
         return lambda k: constants[self.extent] * (k == 0)
+
+
+def uniform_values(fields: Iterable[Field]) -> dict[str, Expr]:
+    """Each of these fields in a uniform state, with the earlier ones written out."""
+    found: dict[str, Expr] = {}
+    for field in fields:
+        found[field.name] = substitute(field.when_uniform, found)
+    return found

@@ -15,7 +15,7 @@ from fempop.model.namespace import DomainInfo, Namespace, data_symbol, is_data, 
 from fempop.model.rewrite import with_extinction
 from fempop.scenario.constants import in_order
 from fempop.scenario.limits import Limits
-from fempop.scenario.specification import names_in
+from fempop.scenario.specification import observed_names
 from fempop.scenario.table import Table, is_list
 
 _FIELD_KEYS = {
@@ -91,13 +91,8 @@ class _Reader:
         )
 
     def _observable(self) -> dict[str, Expr]:
-        tables = self.scenario.table("observations")
-        texts = [
-            tables.table(n).get(key, "")
-            for n in tables
-            for key in ("expected", "spread", "dispersion")
-        ]
-        names = (name for name in self.namespace.names if canonical(name) in names_in(texts))
+        used = observed_names(self.scenario)
+        names = (name for name in self.namespace.names if canonical(name) in used)
         return {
             name: self.namespace.expand(symbol(name)) for name in names if name not in self.vectors
         }

@@ -1,5 +1,6 @@
 """A checkpoint is one frame, with notes on how to carry on from it and on what it is a state of."""
 
+import json
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -137,6 +138,12 @@ def flatten(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
                 yield from flatten(item, f"{prefix}{key}.")
     elif prefix != "initial.":
         yield prefix[:-1], value
+
+
+def changed_keys(stored: Mapping[str, Any], plan: Mapping[str, Any]) -> list[str]:
+    """Those in which the plan of a sweep or a fit differs from one that was `stored` as JSON."""
+    old, new = (dict(flatten(each)) for each in (stored, json.loads(json.dumps(plan))))
+    return [key.removeprefix("scenario.") for key in {**old, **new} if old.get(key) != new.get(key)]
 
 
 def _same(key: str, old: Any, new: Any) -> bool:

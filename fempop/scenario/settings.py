@@ -52,6 +52,11 @@ class Schedule:
     """Seconds of wall-clock time between checkpoints."""
 
 
+def rounded_time(t: float) -> float:
+    """So that 3 × 0.1 is 0.3 for frames, events, periods and observations alike."""
+    return float(f"{t:.14g}")
+
+
 def read_settings(scenario: Table) -> Settings:
     time, solver = scenario.table("time"), scenario.table("solver")
     time.allow(_TIME_KEYS)
@@ -113,7 +118,7 @@ def read_schedule(time: Table, limits: Limits, default_count: int) -> Schedule:
             "Ask for fewer, or raise limits.outputs.",
         )
     # Rounding makes 3 × 0.1 the 0.3 that the user will look for.
-    times += [float(f"{n * every:.14g}") for n in range(1, math.ceil(end / every))]
+    times += [rounded_time(n * every) for n in range(1, math.ceil(end / every))]
     inner = np.unique([t for t in times if 0 < t < end * (1 - 1e-12)])
     inner = inner[np.diff(inner, prepend=0) > 1e-12 * inner]
     return Schedule(

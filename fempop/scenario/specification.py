@@ -119,6 +119,12 @@ def names_in(value: Any) -> set[str]:
     return {canonical(name) for text in _texts(value) for name in NAME.findall(text)}
 
 
+def observed_names(scenario: Table) -> set[str]:
+    """Those in what `[observations]` expect, and in their spreads and dispersions."""
+    tables, keys = scenario.table("observations"), ("expected", "spread", "dispersion")
+    return names_in([tables.table(name).get(key, "") for name in tables for key in keys])
+
+
 def _texts(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value

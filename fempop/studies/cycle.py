@@ -101,8 +101,7 @@ def _solve(count: int, session: Session) -> None:
     if isinstance(found, Rigid):
         raise SolverError(
             f"no cycle: the solution has come to rest by t = {attractor.time:.6g}. Use "
-            "`steady`; or "
-            "look for a Hopf point with `continue --cycles`."
+            "`steady`; or look for a Hopf point with `continue --cycles`."
         )
     session.move_to(problem)
     session.begin()
@@ -145,14 +144,12 @@ def report_cycle(session: Session, shooter: Shooter, solved: Solved, count: int)
     if len(listed) < count and shooter.problem.space.has_geometry:
         session.notice(
             f"Only {len(listed)} multipliers could be found: any other disturbance all but "
-            "vanishes "
-            "within a period."
+            "vanishes within a period."
         )
     if not is_clear:
         session.warn(
             "The orbits beside this one close almost as well, so it is one of a family, or "
-            "is near a "
-            "bifurcation. Its size and period may then depend on the initial data."
+            "is near a bifurcation. Its size and period may then depend on the initial data."
         )
     if shooter.is_doubtful(solved):
         session.warn("The orbit did not settle as the time steps were halved. Compare with `run`.")

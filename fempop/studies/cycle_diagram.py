@@ -104,8 +104,7 @@ class CycleDiagram:
             place = self.rows[-1][self._name] if count else origin.point.p * shooter.span
             session.warn(
                 f"Cycles {number} stalled at {self._name} = {place:.6g}: {branch.stopped}. "
-                "What lies "
-                "beyond is missing. Look there with `cycle`."
+                "What lies beyond is missing. Look there with `cycle`."
             )
 
     def _question_mesh(self, shooter: Shooter, cycle: Cycle) -> None:

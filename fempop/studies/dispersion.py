@@ -14,8 +14,7 @@ from fempop.analysis.dispersion import Dispersion, Mode
 from fempop.analysis.kinetics import Kinetics, classify
 from fempop.analysis.pulsed import PulsedKinetics
 from fempop.analysis.stability import Analyser
-from fempop.discretisation.discrete import DiscreteProblem, domain_info
-from fempop.domain.meshing.cut import uncut
+from fempop.discretisation.discrete import DiscreteProblem, domain_info, plain_diffusion
 from fempop.errors import InputError
 from fempop.model.fields import Constants
 from fempop.model.model import Model
@@ -26,7 +25,6 @@ from fempop.resolution.patterns import wavenumber_doubts
 from fempop.result import Result
 from fempop.results.findings import Equilibrium, Findings, Onset
 from fempop.scenario.scenario import as_scenario, specification_of
-from fempop.scenario.specification import Specification
 from fempop.storage.files import replacing
 from fempop.studies.examine import check_bracket, parameter_key
 from fempop.studies.session import Output, Session
@@ -231,8 +229,7 @@ def _domain_wavenumbers(session: Session, relations: Sequence[Dispersion]) -> ND
         session.notice(
             f"Only the domain's first {_MOST_MODES} modes are listed; more may be unstable."
         )
-    heat = {"species": {"laplacian_mode": {"diffusion": 1}}, "solver": {"degree": space.degree}}
-    problem = DiscreteProblem(Specification.from_tables(heat), session.comm, domain=uncut(domain))
+    problem = plain_diffusion(space)
     count = min(count if space.has_geometry else int(space.numbering.starts[-1]), _MOST_MODES)
     with contextlib.closing(Analyser(problem, session.options)) as analyser:
         found = analyser.stability(np.ones(problem.equations.shape), count)

@@ -111,8 +111,7 @@ class FitReport:
         if len(tied := names[is_tied | is_vague]) > 1:
             self.warn(
                 f"The data cannot tell apart {', '.join(tied[:-1])} and {tied[-1]}: other "
-                "values of them "
-                "fit almost as well. Fix one, or add another kind of observation."
+                "values of them fit almost as well. Fix one, or add another kind of observation."
             )
         elif len(tied):
             self.warn(

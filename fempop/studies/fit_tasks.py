@@ -51,13 +51,7 @@ def plan_of(setup: Setup, hold_out: float | None) -> dict[str, Any]:
 def refuse_changes(path: Path, plan: dict[str, Any]) -> None:
     if not path.exists():
         raise InputError(f"{path.parent}: holds no fit to resume. Start without --resume.")
-    old, new = (
-        dict(checkpoint.flatten(each))
-        for each in (json.loads(path.read_bytes()), json.loads(json.dumps(plan)))
-    )
-    if changed := [
-        key.removeprefix("scenario.") for key in {**old, **new} if old.get(key) != new.get(key)
-    ]:
+    if changed := checkpoint.changed_keys(json.loads(path.read_bytes()), plan):
         raise InputError(
             f"{path.parent}: cannot resume, because this has changed: {', '.join(changed)}. "
             "Put it back."

@@ -136,8 +136,7 @@ def _examine(at: str, count: int, invader: str | None, session: Session) -> None
         if len(found.eigenvalues) < count:
             session.notice(
                 f"Only {len(found.eigenvalues)} exponents could be found: any other "
-                "disturbance all "
-                "but vanishes within a period."
+                "disturbance all but vanishes within a period."
             )
     _question_steadiness(session, x, found, path)
     _question_mesh(session, x, found, count, invasions, at, path)

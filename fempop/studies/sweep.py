@@ -232,12 +232,7 @@ class _Cases:
         raise errors[0]
 
     def refuse_changes(self, stored: Mapping[str, Any], folder: Folder) -> None:
-        old, new = (
-            dict(checkpoint.flatten(plan)) for plan in (stored, json.loads(json.dumps(self.plan)))
-        )
-        changed = [
-            key.removeprefix("scenario.") for key in {**old, **new} if old.get(key) != new.get(key)
-        ]
+        changed = checkpoint.changed_keys(stored, self.plan)
         if changed or list(stored["vary"]) != list(self.vary):
             names = ", ".join(changed) or "the order of vary"
             raise InputError(

@@ -108,8 +108,7 @@ class WaveSearch:
             )
             best.warnings.append(
                 f"With {best.problem.cell_count:,} cells, the speed {amount}. Raise "
-                "limits.cells, or "
-                "ask for less accuracy."
+                "limits.cells, or ask for less accuracy."
             )
         return best
 
@@ -214,8 +213,7 @@ class WaveSearch:
                 return self._in_habitat(invader)
             wave.warnings.append(
                 "The residents' uniform state is unstable, so the invader would not meet "
-                "it. To use "
-                "their pattern, give one period of it with periodic = true."
+                "it. To use their pattern, give one period of it with periodic = true."
             )
         return wave
 

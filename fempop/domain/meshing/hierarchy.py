@@ -15,13 +15,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Indices, Mask, hashed
 from fempop.domain.arrays import CUT, MeshArrays, cell_sizes, measures, snapped, typical_size
 from fempop.domain.meshing.delaunay import make_delaunay
-from fempop.domain.meshing.pairing import aligned, box_of, on_seam, wrapped
+from fempop.domain.meshing.pairing import aligned, box_of, leaders, on_seam, wrapped
 from fempop.domain.meshing.size_field import SizeField
 
 type Ids = NDArray[np.uint64]
@@ -254,13 +253,10 @@ def _closed(cells: Indices, owners: Indices, corners: int) -> Iterator[tuple[Ind
 
 
 def _separate_parts(mesh: MeshArrays) -> Indices:
-    from scipy.sparse.csgraph import connected_components
-
     cells, first = mesh.cells, representatives(mesh.points, mesh.periodic)
     starts = np.concatenate([cells[:, 0], cells[:, 0], np.arange(len(first))])
     ends = np.concatenate([cells[:, 1], cells[:, -1], first])
-    links = scipy.sparse.coo_array((np.ones(len(ends)), (starts, ends)), (len(first),) * 2)
-    return connected_components(links, directed=False)[1]
+    return np.unique(leaders(starts, ends, len(first)), return_inverse=True)[1]
 
 
 def representatives(

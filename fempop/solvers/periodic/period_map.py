@@ -15,8 +15,7 @@ import numpy as np
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.pointwise import Pointwise
-from fempop.discretisation.pulses import assigned
+from fempop.discretisation.pulses import EventSlopes, assigned
 from fempop.errors import InputError
 from fempop.model.calendar import calendar
 from fempop.model.events import Event
@@ -104,7 +103,7 @@ class PeriodMap:
             max(problem.comm.allgather(len(problem.space.rows))) * self.equations.shape[0] ** 2
         )
         self._fields, self._tails = FieldScales(self.equations), TailGrowth(self.equations)
-        self._pointwise: dict[tuple[str, str], Pointwise] = {}
+        self._event_slopes = EventSlopes(self.equations)
 
     def _legs(self, period: float, forcing: Forcing) -> Iterator[Span]:
         """The stretches between switches and events."""
@@ -301,22 +300,8 @@ class PeriodMap:
             if span.event is not None or span.end - span.start <= 2 * _SHORTEST:
                 rate = 0 * v
             if span.event is not None:
-                v = self._jumped(span.event, span.end * path.period, stage.x, v)
+                v = self._event_slopes(span.event, span.end * path.period, stage.x, v[None])[0]
         return unmoved if before_events else v
-
-    def _jumped(self, event: Event, t: float, x: Owned, v: Owned) -> Owned:
-        equations, after = self.equations, v.copy()
-        environment, spread = equations.environment, equations.space.numbering.spread
-        changes = spread(v)[:, environment.sites.dofs]
-        for name, expression in event.assignments.items():
-            if (key := (event.name, name)) not in self._pointwise:
-                self._pointwise[key] = Pointwise(environment, expression)
-            slopes = self._pointwise[key].slopes(t, spread(x))
-            change = sum(
-                (slope * changes[column] for column, slope in slopes.items()), 0 * changes[0]
-            )
-            after[equations.names.index(name)] = environment.sites.to_owned(change)
-        return after
 
     def close(self) -> None:
         self._stages.close()

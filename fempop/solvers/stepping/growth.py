@@ -30,7 +30,7 @@ _FUTURE_MAPS = 12
 
 class Growth:
     def __init__(self, equations: Equations, seeding: Seeding) -> None:
-        self._equations, self._seeding, environment = equations, seeding, equations.environment
+        self._equations, self.seeding, environment = equations, seeding, equations.environment
         model = equations.model
         self._slopes = {
             row: (Pointwise(environment, slope), environment.depends_on_time(slope))
@@ -51,7 +51,7 @@ class Growth:
     def look_ahead(self, t: float, end: float, x: Owned) -> None:
         """Find how fast growth that depends on time will be. A tail must be right before then."""
         equations = self._equations
-        self.pulses = Pulses(equations, self._seeding, t, x, end)
+        self.pulses = Pulses(equations, self.seeding, t, x, end)
         rows = [row for row, (_, varies) in self._slopes.items() if varies]
         if not rows or not t < end < np.inf:
             return

@@ -8,8 +8,7 @@ import numpy as np
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.fields import FieldEquation
-from fempop.discretisation.pointwise import Pointwise
-from fempop.discretisation.pulses import assigned
+from fempop.discretisation.pulses import EventSlopes, assigned
 from fempop.model.events import Event
 from fempop.solvers.factors import Factoriser, Factors
 from fempop.solvers.matrix import Linearisation
@@ -22,7 +21,7 @@ class TangentSystem:
     def __init__(self, problem: DiscreteProblem) -> None:
         self.problem, self.equations = problem, problem.equations
         self._linear = Linearisation(self.equations, False)
-        self._pointwise: dict[tuple[str, str], Pointwise] = {}
+        self._event_slopes = EventSlopes(self.equations)
         self._factorisers: dict[int | None, Factoriser] = {}
         self.begin({})
 
@@ -117,18 +116,11 @@ class TangentSystem:
     def jumped(self, event: Event, t: float, x: Owned, v: Tangents) -> tuple[Owned, Tangents]:
         equations, environment = self.equations, self.equations.environment
         self.solve_fields(t, x, v)
-        after, sites, spread = v.copy(), environment.sites, equations.space.numbering.spread
-        local = spread(x)
+        after, local = self._event_slopes(event, t, x, v), equations.space.numbering.spread(x)
         for name, tree in event.assignments.items():
-            if (key := (event.name, name)) not in self._pointwise:
-                self._pointwise[key] = Pointwise(environment, tree)
-            pointwise = self._pointwise[key]
-            slopes = pointwise.slopes(t, local)
-            direct = self._differenced(functools.partial(pointwise.values, t, local))
-            for new, old, change in zip(after, v, direct, strict=True):
-                at_sites = spread(old)[:, sites.dofs]
-                change += sum(slope * at_sites[column] for column, slope in slopes.items())
-                new[equations.names.index(name)] = sites.to_owned(change)
+            values = functools.partial(self._event_slopes.pointwise(tree).values, t, local)
+            for new, direct in zip(after, self._differenced(values), strict=True):
+                new[equations.names.index(name)] += environment.sites.to_owned(direct)
         x = assigned(equations, event, t, x)
         self.fix(t, x, after)
         return x, after
