@@ -89,7 +89,7 @@ def one_solve(size: float) -> None:
     """Print the iterations for W1's Jacobian at a typical step."""
     from fempop.solvers.linear import LinearSolver
     from fempop.solvers.scales import natural_units
-    from fempop.studies.session import options_for
+    from fempop.studies.common.session import options_for
 
     problem = discrete_of(fempop.Problem(W1.set({"domain.mesh_size": size})))
     x, equations = problem.initial_state(), problem.equations

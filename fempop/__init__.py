@@ -22,37 +22,49 @@ if TYPE_CHECKING:
     from fempop.results.measure import measure
     from fempop.scenario.library import models
     from fempop.scenario.scenario import Scenario
-    from fempop.studies.continuation import continuation
-    from fempop.studies.cycle import cycle
-    from fempop.studies.dispersion import dispersion
-    from fempop.studies.fit import fit
+    from fempop.studies.branches.continuation import continuation
+    from fempop.studies.branches.states import states
+    from fempop.studies.data.fit import fit
+    from fempop.studies.data.survey import survey
+    from fempop.studies.dynamics.cycle import cycle
+    from fempop.studies.dynamics.run import run
+    from fempop.studies.dynamics.steady import steady
     from fempop.studies.mesh import mesh
-    from fempop.studies.run import run
-    from fempop.studies.stability import stability
-    from fempop.studies.states import states
-    from fempop.studies.steady import steady
-    from fempop.studies.survey import survey
+    from fempop.studies.stability.dispersion import dispersion
+    from fempop.studies.stability.stability import stability
+    from fempop.studies.stability.threshold import threshold
     from fempop.studies.sweep import sweep
-    from fempop.studies.threshold import threshold
-    from fempop.studies.wave import wave
+    from fempop.studies.waves.wave import wave
 else:
     _MODULES = {
         "Domain": "domain.domain",
         "Problem": "problem",
         "Result": "result",
         "Scenario": "scenario.scenario",
+        "continuation": "studies.branches.continuation",
+        "cycle": "studies.dynamics.cycle",
+        "dispersion": "studies.stability.dispersion",
         "doctor": "checkup",
+        "fit": "studies.data.fit",
         "load": "result",
         "measure": "results.measure",
+        "mesh": "studies.mesh",
         "models": "scenario.library",
         "reproduce": "papers.reproduce",
+        "run": "studies.dynamics.run",
+        "stability": "studies.stability.stability",
+        "states": "studies.branches.states",
+        "steady": "studies.dynamics.steady",
+        "survey": "studies.data.survey",
+        "sweep": "studies.sweep",
+        "threshold": "studies.stability.threshold",
+        "wave": "studies.waves.wave",
     }
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
+        if name not in _MODULES:
             raise AttributeError(f"module 'fempop' has no attribute {name!r}")
-        module = _MODULES.get(name, f"studies.{name}")
-        return getattr(importlib.import_module(f"fempop.{module}"), name)
+        return getattr(importlib.import_module(f"fempop.{_MODULES[name]}"), name)
 
 
 __all__ = [

@@ -15,8 +15,8 @@ import numpy as np
 import ufl
 
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.forms import sum_forms
-from fempop.discretisation.species import ExtraTerm
+from fempop.discretisation.system.species import ExtraTerm
+from fempop.discretisation.terms.forms import sum_forms
 from fempop.domain.domain import Domain
 from fempop.errors import InputError
 from fempop.parallel import together

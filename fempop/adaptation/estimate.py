@@ -43,6 +43,6 @@ def estimate(scales: Sequence[float], values: Sequence[float], highest: float = 
     return _SAFETY * max(abs(last) / (middle**order - 1), _CHANCE * implied)
 
 
-def foretell(scales: Sequence[float], values: Sequence[float], highest: float) -> float:
+def extrapolate(scales: Sequence[float], values: Sequence[float], highest: float) -> float:
     """What `estimate` would say of the last of two values, once it had seen the `highest` order."""
     return _SAFETY * abs(values[0] - values[-1]) / ((scales[0] / scales[-1]) ** highest - 1)

@@ -11,8 +11,8 @@ from fempop.adaptation.indicator import SizeIndicator
 from fempop.adaptation.tails import TailLevels
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.quadrature import Quadrature
-from fempop.discretisation.seeding import Seeding
+from fempop.discretisation.inputs.quadrature import Quadrature
+from fempop.discretisation.system.seeding import Seeding
 from fempop.domain.meshing.size_field import SizeField
 from fempop.expressions.operations import MEAN
 from fempop.expressions.tree import Expr, walk

@@ -12,7 +12,7 @@ import scipy.sparse
 from fempop.adaptation.tails import TailLevels
 from fempop.arrays import Floats, Local, Mask, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.pointwise import Pointwise
+from fempop.discretisation.inputs.pointwise import Pointwise
 from fempop.domain.arrays import UNIT_CELL, snapped
 from fempop.domain.meshing.hierarchy import OVERSIZE
 from fempop.domain.meshing.quality import gradients

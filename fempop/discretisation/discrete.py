@@ -7,15 +7,15 @@ from mpi4py import MPI
 import numpy as np
 
 from fempop.arrays import Floats, Owned
-from fempop.discretisation.anisotropy import unsuited
-from fempop.discretisation.checks import Check, Validator, field_checks, species_checks
-from fempop.discretisation.cutting import choose_cutting
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.patches import space_on
+from fempop.discretisation.inputs.pointwise import Pointwise
 from fempop.discretisation.plan import MeshPlan, most_cells
-from fempop.discretisation.pointwise import Pointwise
-from fempop.discretisation.space import Space
-from fempop.discretisation.species import ExtraTerm
+from fempop.discretisation.spaces.cutting import choose_cutting
+from fempop.discretisation.spaces.patches import space_on
+from fempop.discretisation.spaces.space import Space
+from fempop.discretisation.system.anisotropy import unsuited
+from fempop.discretisation.system.checks import Check, Validator, field_checks, species_checks
+from fempop.discretisation.system.equations import Equations
+from fempop.discretisation.system.species import ExtraTerm
 from fempop.domain.adaptive import AdaptiveDomain
 from fempop.domain.build import build_domain, is_meshed_here
 from fempop.domain.domain import Domain

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Indices, Mask
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.tabulated import PLACE_KEYS, coordinate, row_positions
+from fempop.discretisation.inputs.tabulated import PLACE_KEYS, coordinate, row_positions
 from fempop.errors import suggest
 from fempop.expressions.evaluate import evaluate
 from fempop.expressions.parser import NAME, canonical

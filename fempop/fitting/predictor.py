@@ -20,7 +20,7 @@ from fempop.fitting.simulation import (
 from fempop.solvers.options import Options
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
-from fempop.solvers.tangents.integrator import Plan
+from fempop.solvers.tangents.integrator import StepPlan
 
 _SMOOTH, _ROUGH = 1e-7, 2e-3
 """Differences, as shares of a range: of one formula; and of whole runs, or across a sharp edge."""
@@ -68,7 +68,7 @@ class Runner:
         self.dynamic = [name for name in parameters.names if name in used]
         self._rough = rough_parameters(problem)
         self._simulation = None if self.obstacle else Simulation(problem, times, needs_fields)
-        self.plan, self._planned = Plan(), (parameters.start, 0.0)
+        self.plan, self._planned = StepPlan(), (parameters.start, 0.0)
 
     def run(self, point: Floats, visit: Visit, slack: float = 1, tangents: bool = False) -> None:
         """`slack` loosens the tolerance."""
@@ -81,7 +81,7 @@ class Runner:
             plain_run(problem, self._options, self._times, visit, _Limit())
             return
         if slack != self._planned[1] or parameters.distance(point, self._planned[0]) > _SAME_PLAN:
-            self.adopt(Plan(), point, slack)
+            self.adopt(StepPlan(), point, slack)
         slopes = dict(zip(parameters.names, parameters.slopes(point), strict=True))
         steps = {
             name: slopes[name] * (_ROUGH if name in self._rough else _SMOOTH)
@@ -93,10 +93,10 @@ class Runner:
                 self.plan, _TOLERANCE * slack * self.rtol, self._most_steps, steps, visit
             )
         except SolverError:
-            self.plan = Plan()
+            self.plan = StepPlan()
             raise
 
-    def adopt(self, plan: Plan, point: Floats, slack: float = 1) -> None:
+    def adopt(self, plan: StepPlan, point: Floats, slack: float = 1) -> None:
         self.plan, self._planned = plan, (point.copy(), slack)
 
     def close(self) -> None:

@@ -7,8 +7,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Mask
-from fempop.discretisation.sites import Sites
-from fempop.discretisation.space import Space, add_at
+from fempop.discretisation.spaces.sites import Sites
+from fempop.discretisation.spaces.space import Space, add_at
 from fempop.storage.locate import NEAR, locate
 
 

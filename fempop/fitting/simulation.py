@@ -16,7 +16,7 @@ from fempop.scenario.specification import names_in
 from fempop.solvers.options import Options
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
-from fempop.solvers.tangents.integrator import INTERPOLATED, Integrator, Moment, Plan
+from fempop.solvers.tangents.integrator import INTERPOLATED, Integrator, Moment, StepPlan
 from fempop.solvers.tangents.system import TangentSystem
 
 _MOST_STOPS = 64
@@ -84,7 +84,7 @@ class Simulation:
 
     def run(
         self,
-        plan: Plan,
+        plan: StepPlan,
         tolerance: float,
         most_steps: int,
         differences: Mapping[str, float],

@@ -60,7 +60,7 @@ class Curvature:
         return np.where(self.is_unknown | self.is_unknown[:, None], np.nan, found)
 
 
-class Profile(NamedTuple):
+class LikelihoodProfile(NamedTuple):
     """One side of a parameter's."""
 
     points: list[list[float]]
@@ -72,7 +72,9 @@ class Profile(NamedTuple):
     is_closed: bool
 
 
-def profile(search: Search, best: Optimum, curvature: Curvature, index: int, side: int) -> Profile:
+def profile(
+    search: Search, best: Optimum, curvature: Curvature, index: int, side: int
+) -> LikelihoodProfile:
     """It steps in the root of the fall in log-likelihood, which is nearly linear in the
     parameter."""
     goal, free = math.sqrt(2 * curvature.drop), np.arange(len(best.point)) != index
@@ -122,7 +124,7 @@ def profile(search: Search, best: Optimum, curvature: Curvature, index: int, sid
             np.interp(goal, *zip(*(each[1::-1] for each in path[out - 1 : out + 1]), strict=True))
         )
     )
-    return Profile(
+    return LikelihoodProfile(
         [each[2].tolist() for each in path[1:]],
         [each[3] for each in path[1:]],
         float(best.point[index] + side * end),

@@ -18,10 +18,10 @@ from fempop.results.recorder import versions
 from fempop.scenario.specification import plain
 from fempop.storage.files import write_json, write_text
 from fempop.storage.reader import FORMAT
-from fempop.studies.progress import tell
-from fempop.studies.session import Output
-from fempop.studies.task_queue import TaskQueue
-from fempop.studies.warn import warn
+from fempop.studies.common.progress import tell
+from fempop.studies.common.session import Output
+from fempop.studies.common.task_queue import TaskQueue
+from fempop.studies.common.warn import warn
 
 
 def reproduce(

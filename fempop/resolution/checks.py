@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.model.events import Event
-from fempop.resolution.doubt import Doubt, worst
-from fempop.resolution.features import coefficient_doubts, event_doubts, initial_doubts
-from fempop.resolution.kernels import generation_doubts, kernel_doubts
+from fempop.resolution.features import coefficient_warnings, event_warnings, initial_warnings
+from fempop.resolution.kernels import generation_warnings, kernel_warnings
 from fempop.resolution.local import LocalModel
 from fempop.resolution.modes import Mode, ModeError
 from fempop.resolution.monitor import Monitor
-from fempop.resolution.patterns import pattern_doubts
+from fempop.resolution.patterns import pattern_warnings
 from fempop.resolution.state import Snapshot
+from fempop.resolution.warning import MeshWarning, worst
 from fempop.solvers.eigen.spectrum import Eigenvalue
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
@@ -47,28 +47,28 @@ class RunCheck(Observer):
 
     def before_event(self, loop: TimeLoop, event: Event) -> None:
         if self._monitor is not None and event.assignments:
-            found = [*event_doubts(self._model, event, loop.t, loop.x)]
-            found += generation_doubts(self._model, event, loop.x)
+            found = [*event_warnings(self._model, event, loop.t, loop.x)]
+            found += generation_warnings(self._model, event, loop.x)
             self._monitor.pause(loop.steps, loop.t, loop.x, found)
 
     def after_event(self, loop: TimeLoop) -> None:
         if self._monitor is not None:
             self._monitor.take_up(loop.t, loop.x)
 
-    def doubts(self, loop: TimeLoop, x: Owned) -> list[Doubt]:
+    def warnings(self, loop: TimeLoop, x: Owned) -> list[MeshWarning]:
         """`x` is the last state."""
         if loop.problem.plan is not None:  # whose errors are measured, and need no estimate
-            return StateCheck(loop.equations, x, loop.t).gross_doubts(loop.end)
+            return StateCheck(loop.equations, x, loop.t).gross_warnings(loop.end)
         if self._monitor is None:
             return []
-        found, transient = [*self._monitor.doubts()], bool(np.isfinite(loop.end))
+        found, transient = [*self._monitor.warnings()], bool(np.isfinite(loop.end))
         state = self._monitor.last
         if state is None or not transient:
             state = Snapshot(self._model, loop.t, x)
-            found += state.doubts()
-        found += initial_doubts(self._model, state.totals, self._monitor.forgetting, transient)
-        found += coefficient_doubts(state, state.t if transient else np.inf)
-        return worst([*found, *kernel_doubts(self._model), *pattern_doubts(state, loop.end)])
+            found += state.warnings()
+        found += initial_warnings(self._model, state.totals, self._monitor.forgetting, transient)
+        found += coefficient_warnings(state, state.t if transient else np.inf)
+        return worst([*found, *kernel_warnings(self._model), *pattern_warnings(state, loop.end)])
 
     def memory(self) -> dict[str, Any]:
         return {} if self._monitor is None else self._monitor.memory()
@@ -86,29 +86,29 @@ class StateCheck:
         if equations.space.has_geometry:
             self._state = Snapshot(LocalModel(equations), t, x)
 
-    def doubts(self) -> list[Doubt]:
+    def warnings(self) -> list[MeshWarning]:
         if (state := self._state) is None:
             return []
-        found = [*state.doubts(), *coefficient_doubts(state)]
-        return [*found, *kernel_doubts(state.model), *pattern_doubts(state)]
+        found = [*state.warnings(), *coefficient_warnings(state)]
+        return [*found, *kernel_warnings(state.model), *pattern_warnings(state)]
 
-    def gross_doubts(self, duration: float) -> list[Doubt]:
+    def gross_warnings(self, duration: float) -> list[MeshWarning]:
         """Those on which several coarse meshes could all agree, such as a pinned front."""
         if (state := self._state) is None:
             return []
         if np.isfinite(duration):
             state.change = state.model.equations.rates(state.t, state.x)
-        return [*state.doubts(), *pattern_doubts(state, duration, is_adapted=True)]
+        return [*state.warnings(), *pattern_warnings(state, duration, is_adapted=True)]
 
-    def passing_doubts(self) -> list[Doubt]:
+    def passing_warnings(self) -> list[MeshWarning]:
         """For a state that is one moment of a cycle, whose rates need not last."""
         if (state := self._state) is None:
             return []
         state.change = state.model.equations.rates(state.t, state.x)
-        found = [*state.doubts(), *coefficient_doubts(state), *kernel_doubts(state.model)]
+        found = [*state.warnings(), *coefficient_warnings(state), *kernel_warnings(state.model)]
         for event in state.model.model.events:
-            found += event_doubts(state.model, event, state.t, state.x)
-        return [doubt for doubt in found if doubt.kind != "washout"]
+            found += event_warnings(state.model, event, state.t, state.x)
+        return [warning for warning in found if warning.kind != "washout"]
 
     def _mode(self, eigenvalue: Eigenvalue) -> Mode:
         assert self._state is not None
@@ -131,7 +131,7 @@ class StateCheck:
 
     def of_eigenvalue(
         self, eigenvalue: Eigenvalue, what: str, decides: bool = False, scale: float | None = None
-    ) -> list[Doubt]:
+    ) -> list[MeshWarning]:
         """`what` names the answer that rests on it. If it `decides` a verdict, its sign matters.
 
         Its error is judged against its own size, or against `scale`.
@@ -140,5 +140,5 @@ class StateCheck:
             return []
         mode = self._mode(eigenvalue)
         error = ModeError(self._state, mode)
-        found = worst(error.doubts(what, scale))
-        return found or [*(error.sign_doubts(what, eigenvalue.noise) if decides else ())]
+        found = worst(error.warnings(what, scale))
+        return found or [*(error.sign_warnings(what, eigenvalue.noise) if decides else ())]

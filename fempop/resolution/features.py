@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Owned
-from fempop.discretisation.quadrature import Means, Quadrature
-from fempop.discretisation.seeding import Seeding
-from fempop.discretisation.space import Space
+from fempop.discretisation.inputs.quadrature import Means, Quadrature
+from fempop.discretisation.spaces.space import Space
+from fempop.discretisation.system.seeding import Seeding
 from fempop.expressions.calculus import derivative
 from fempop.expressions.tree import ONE
 from fempop.model.events import Event
 from fempop.parallel import reduce
-from fempop.resolution.doubt import AIM, UNRESOLVED, Doubt, amount
 from fempop.resolution.local import LocalModel
 from fempop.resolution.state import Snapshot
+from fempop.resolution.warning import AIM, UNRESOLVED, MeshWarning, amount
 
 _MISSED = 1e-2
 """A release is missed if the nodes around it have less than this share of its density."""
@@ -29,9 +29,9 @@ _GROSS = 0.1
 _REGION = ", or give the feature as a region, which the mesh then follows"
 
 
-def initial_doubts(
+def initial_warnings(
     model: LocalModel, totals: NDArray, forgetting: NDArray, transient: bool
-) -> Iterator[Doubt]:
+) -> Iterator[MeshWarning]:
     """`totals` are the last ones. Unless the `transient` is wanted, only what lasts counts."""
     equations, space = model.equations, model.equations.space
     quadrature, amplified = Quadrature(equations.environment, 0.0), Seeding(equations).amplified
@@ -61,10 +61,10 @@ def initial_doubts(
             f"the nodes. They start with a total of {nodal:.4g} where {true:.4g} was meant, so the "
             f"answer may be off by {amount(error)}."
         )
-        yield Doubt("initial", min(float(error), 1.0), finding, size, wanted, _REGION)
+        yield MeshWarning("initial", min(float(error), 1.0), finding, size, wanted, _REGION)
 
 
-def event_doubts(model: LocalModel, event: Event, t: float, x: Owned) -> Iterator[Doubt]:
+def event_warnings(model: LocalModel, event: Event, t: float, x: Owned) -> Iterator[MeshWarning]:
     """For an event that is about to act on this state."""
     equations, space = model.equations, model.equations.space
     quadrature = Quadrature(equations.environment, t, space.numbering.spread(x))
@@ -79,10 +79,10 @@ def event_doubts(model: LocalModel, event: Event, t: float, x: Owned) -> Iterato
             hidden = (means.nearby < _MISSED * means.peak) & (means.peak > _FAINTEST * top)
             if amplified[equations.names.index(name)] and _integrate(space, hidden)[0]:
                 error, gaps = 1.0, hidden * means.peak
-            yield _doubt(space, f"event {event.name}", means, gaps, error)
+            yield _warning(space, f"event {event.name}", means, gaps, error)
 
 
-def coefficient_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Doubt]:
+def coefficient_warnings(state: Snapshot, duration: float = np.inf) -> Iterator[MeshWarning]:
     model, space = state.model, state.graph.space
     quadrature = Quadrature(model.equations.environment, state.t, state.local)
     for row in state.present:
@@ -95,20 +95,20 @@ def coefficient_doubts(state: Snapshot, duration: float = np.inf) -> Iterator[Do
             turnover = np.abs(state.reactions[row]) + np.abs(state.kinetics[row, row]) * u
             renewed = state.graph.integrate(turnover)[0] + state.totals[row] / duration
             error = abs(_integrate(space, gaps)[0]) / (renewed + 1e-300)
-            yield _doubt(space, f"reaction of {species.name}", means, gaps, error)
-        yield from transport_doubts(state, quadrature, row, density)
+            yield _warning(space, f"reaction of {species.name}", means, gaps, error)
+        yield from transport_warnings(state, quadrature, row, density)
     for field in model.model.fields:
         if state.present and not field.boundaries and quadrature.applies_to(field.source):
             means = quadrature.means(field.source)
             gaps = means.true - means.nodal
             missed, whole = _integrate(space, gaps, np.abs(means.true))
             error = abs(missed) / (whole + 1e-300)
-            yield _doubt(space, f"source of {field.name}", means, gaps, error)
+            yield _warning(space, f"source of {field.name}", means, gaps, error)
 
 
 def growth_misfit(
     state: Snapshot, row: int, weights: NDArray
-) -> tuple[float, float, Callable[[float], Doubt]] | None:
+) -> tuple[float, float, Callable[[float], MeshWarning]] | None:
     """The error that ∂f/∂u between the nodes makes in the rate of a mode with these weights.
 
     With it come the size of ∂f/∂u in that mode, and the doubt for a given relative error.
@@ -124,12 +124,12 @@ def growth_misfit(
     gaps = (means.true - means.nodal) * weights
     shift, pace = _integrate(space, gaps, np.abs(means.true) * weights)
     what = f"reaction of {species.name}"
-    return abs(shift), pace, functools.partial(_doubt, space, what, means, gaps)
+    return abs(shift), pace, functools.partial(_warning, space, what, means, gaps)
 
 
-def transport_doubts(
+def transport_warnings(
     state: Snapshot, quadrature: Quadrature, row: int, density: NDArray
-) -> Iterator[Doubt]:
+) -> Iterator[MeshWarning]:
     """`density` weighs each cell: a feature where nobody lives does nothing."""
     species, space = state.model.model.species[row], state.graph.space
     spread = species.diffusion + species.motility
@@ -144,16 +144,16 @@ def transport_doubts(
         scale = np.ones(len(gaps)) if key == "taxis" else np.abs(means.true)
         missed, whole = _integrate(space, np.abs(gaps), scale * density)
         if whole > 0:
-            yield _doubt(space, f"{key} of {species.name}", means, gaps, missed / whole)
+            yield _warning(space, f"{key} of {species.name}", means, gaps, missed / whole)
 
 
-def _doubt(space: Space, what: str, means: Means, gaps: NDArray, error: float) -> Doubt:
+def _warning(space: Space, what: str, means: Means, gaps: NDArray, error: float) -> MeshWarning:
     place, size, wanted = _locate(space, means, gaps, error)
     finding = (
         f"The {what} has a feature near {place} that falls between the nodes, so the answer may be "
         f"off by {amount(error)}."
     )
-    return Doubt("coefficient", min(float(error), 1.0), finding, size, wanted, _REGION)
+    return MeshWarning("coefficient", min(float(error), 1.0), finding, size, wanted, _REGION)
 
 
 def _integrate(space: Space, *values: NDArray) -> NDArray[np.float64]:

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.space import Space, add_at
+from fempop.discretisation.spaces.space import Space, add_at
 from fempop.domain.meshing.quality import gradients
 from fempop.parallel import reduce
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from fempop.arrays import Owned
 from fempop.model.events import Event
-from fempop.resolution.doubt import AIM, Doubt, amount, finer
 from fempop.resolution.local import LocalModel
+from fempop.resolution.warning import AIM, MeshWarning, amount, finer
 
 _NARROW = 1 / 3
 """The variance, over h², of a step of radius h. A narrower kernel reaches no neighbour."""
@@ -22,7 +22,7 @@ def dispersal_error(model: LocalModel, rows: Sequence[int], sizes: NDArray) -> N
     return np.minimum(1, sizes**2 / (12 * min(widths, default=np.inf)))
 
 
-def generation_doubts(model: LocalModel, event: Event, x: Owned) -> Iterator[Doubt]:
+def generation_warnings(model: LocalModel, event: Event, x: Owned) -> Iterator[MeshWarning]:
     """An event that disperses a species by a field does so too far, where that species varies."""
     equations, graph = model.equations, model.graph
     for name, expression in event.assignments.items():
@@ -42,10 +42,12 @@ def generation_doubts(model: LocalModel, event: Event, x: Owned) -> Iterator[Dou
                 f"The cells near {place} widen the kernel by which the event {event.name} "
                 f"disperses {name}, so its spread may be off by {amount(error / variation)}."
             )
-            yield Doubt("kernel", error / variation, finding, size, finer(size, error / variation))
+            yield MeshWarning(
+                "kernel", error / variation, finding, size, finer(size, error / variation)
+            )
 
 
-def kernel_doubts(model: LocalModel) -> Iterator[Doubt]:
+def kernel_warnings(model: LocalModel) -> Iterator[MeshWarning]:
     graph = model.graph
     for field in model.equations.fields:
         if not field.has_kernel:  # the others are no wider for a coarse mesh
@@ -58,4 +60,6 @@ def kernel_doubts(model: LocalModel) -> Iterator[Doubt]:
                 f"{place}, so it acts as if it were wider, and its own patterns cannot form."
             )
             wanted = (12 * AIM * field.variance) ** 0.5
-            yield Doubt("kernel", 1.0, finding, size, wanted, ", or a radius of 0 to make it local")
+            yield MeshWarning(
+                "kernel", 1.0, finding, size, wanted, ", or a radius of 0 to make it local"
+            )

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Local
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.pointwise import Pointwise
+from fempop.discretisation.inputs.pointwise import Pointwise
+from fempop.discretisation.system.equations import Equations
 from fempop.expressions.tree import ZERO, Expr
 from fempop.model.model import LEAST_SHARE, Species
 from fempop.resolution.graph import NodeGraph

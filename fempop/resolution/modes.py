@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.quadrature import Quadrature
-from fempop.resolution.doubt import Doubt, amount, finer
-from fempop.resolution.features import growth_misfit, transport_doubts
+from fempop.discretisation.inputs.quadrature import Quadrature
+from fempop.resolution.features import growth_misfit, transport_warnings
 from fempop.resolution.local import Transport, blame_flow
 from fempop.resolution.state import Snapshot
+from fempop.resolution.warning import MeshWarning, amount, finer
 
 _NEAR_ZERO = 0.5
 """An eigenvalue near zero is judged against this share of the rate of transport in its mode."""
@@ -84,23 +84,23 @@ class ModeError:
     def scale(self) -> float:
         return max(abs(self.value), _NEAR_ZERO * self.pace, 1e-300)
 
-    def doubts(self, what: str, scale: float | None = None) -> Iterator[Doubt]:
+    def warnings(self, what: str, scale: float | None = None) -> Iterator[MeshWarning]:
         """`what` may be off. Its error is 1 if the eigenvalue's is `scale`."""
         error, (_, place, size, peclet) = self.shift / (scale or self.scale), self._worst
         finding = (
             f"The mesh is too coarse for the mode near {place}, so {what} may be off by "
             f"{amount(error)}.{blame_flow(peclet)}"
         )
-        yield Doubt("mode", min(error, 1.0), finding, size, finer(size, error, peclet))
-        for shift, pace, doubt in filter(None, self._misfits):
-            yield doubt(shift / (scale or max(self.scale, _NEAR_ZERO * pace)))
+        yield MeshWarning("mode", min(error, 1.0), finding, size, finer(size, error, peclet))
+        for shift, pace, warning in filter(None, self._misfits):
+            yield warning(shift / (scale or max(self.scale, _NEAR_ZERO * pace)))
         state, space = self._state, self._state.graph.space
         quadrature = Quadrature(state.model.equations.environment, state.t, state.local)
         for row in self._rows:
             weights = state.graph.spread(self._weights[row])[space.cell_dofs].mean(axis=1)
-            yield from transport_doubts(state, quadrature, row, weights)
+            yield from transport_warnings(state, quadrature, row, weights)
 
-    def sign_doubts(self, what: str, noise: float) -> Iterator[Doubt]:
+    def sign_warnings(self, what: str, noise: float) -> Iterator[MeshWarning]:
         """For an eigenvalue that decides a verdict. Below `noise`, an error is only round-off."""
         shift = self.shift + sum(found[0] for found in self._misfits if found)
         if shift > max(abs(self.value.real), noise):
@@ -110,4 +110,4 @@ class ModeError:
                 f"That is more than its real part, {self.value.real:.2g}, so its sign is in doubt."
             )
             wanted = size * max(abs(self.value.real) / shift, 0.04) ** 0.5 / 2
-            yield Doubt("sign", 0.1, finding, size, wanted)
+            yield MeshWarning("sign", 0.1, finding, size, wanted)

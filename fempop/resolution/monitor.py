@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Owned
-from fempop.discretisation.seeding import Seeding
-from fempop.resolution.doubt import Doubt, worst
+from fempop.discretisation.system.seeding import Seeding
 from fempop.resolution.kernels import dispersal_error
 from fempop.resolution.local import LocalModel
 from fempop.resolution.state import Snapshot
+from fempop.resolution.warning import MeshWarning, worst
 from fempop.solvers.scales import largest
 
 _FEWEST_STEPS, _STEP_GROWTH = 30, 1.125
@@ -53,7 +53,7 @@ class Monitor:
         self._bias, self._greatest = np.zeros(count), model.graph.integrate(*np.abs(x[:count]))
         self.forgetting = np.zeros(count)
         """For each species, the e-foldings by which an early error in its total has faded."""
-        self._doubts: list[Doubt] = []
+        self._warnings: list[MeshWarning] = []
         self.last: Snapshot | None = None
         self._jumped = self._calm = t
         """The time of the last event, and that until which it leaves the state rough."""
@@ -63,11 +63,11 @@ class Monitor:
         self._model, self.last = model, None
         self._recent = collections.deque([(t, x)], _BASELINE + 1)
 
-    def pause(self, steps: int, t: float, x: Owned, doubts: list[Doubt]) -> None:
+    def pause(self, steps: int, t: float, x: Owned, warnings: list[MeshWarning]) -> None:
         """Call this before an event, with the doubts that it raises."""
         self._next = steps
         self.observe(steps, t, x)
-        self._doubts = worst([*self._doubts, *doubts])
+        self._warnings = worst([*self._warnings, *warnings])
 
     def take_up(self, t: float, x: Owned) -> None:
         """Call this after an event."""
@@ -82,10 +82,10 @@ class Monitor:
             self._next = max(steps + _FEWEST_STEPS, int(steps * _STEP_GROWTH))
             self._sample()
 
-    def doubts(self) -> list[Doubt]:
+    def warnings(self) -> list[MeshWarning]:
         """Of the whole run; or, if it has no end, of the errors that outlast it."""
         self._sample()
-        return self._doubts
+        return self._warnings
 
     def _change(self) -> NDArray[np.float64]:
         """∂u/∂t, over enough steps for the motion to stand out from the steps' own errors."""
@@ -119,12 +119,12 @@ class Monitor:
         places = {row: self._add_bias(state, row, span) for row in state.present}
 
         importance = np.minimum(1, state.totals / (_REMNANT * self._greatest + 1e-300))
-        found = list(self._bias_doubts(state, places, importance))
+        found = list(self._bias_warnings(state, places, importance))
         if np.isinf(self._end):
-            self._doubts = worst(found)
+            self._warnings = worst(found)
         elif t >= _START * self._end:
-            found += [*self._lag_doubts(state, slips, importance)]
-            self._doubts = worst([*self._doubts, *found, *state.doubts(importance)])
+            found += [*self._lag_warnings(state, slips, importance)]
+            self._warnings = worst([*self._warnings, *found, *state.warnings(importance)])
 
     def _slip(self, state: Snapshot, row: int) -> NDArray[np.float64]:
         """θ |L v|, for the rate of change v: the part of v that is the mesh's doing."""
@@ -206,9 +206,9 @@ class Monitor:
         total = state.totals[kin].sum()
         return float(direct / total + np.sqrt(felt / total * caused / state.totals[others]).sum())
 
-    def _lag_doubts(
+    def _lag_warnings(
         self, state: Snapshot, places: Mapping[int, NDArray], importance: NDArray
-    ) -> Iterator[Doubt]:
+    ) -> Iterator[MeshWarning]:
         rate = self._lag / state.t
         finding = (
             f"By t = {state.t:.4g}, {{name}} may be off by {{amount}}: its front or pattern near "
@@ -220,28 +220,28 @@ class Monitor:
             error = rate * turnovers
             if self._model.model.species[row].is_crowded and not self._amplified[row]:
                 error = min(error, _width_of_shocks(state, row))
-            yield state.doubt("lag", row, error * importance[row], places[row], finding)
+            yield state.warning("lag", row, error * importance[row], places[row], finding)
 
-    def _bias_doubts(
+    def _bias_warnings(
         self, state: Snapshot, places: Mapping[int, NDArray], importance: NDArray
-    ) -> Iterator[Doubt]:
+    ) -> Iterator[MeshWarning]:
         finding = (
             "The total of {name} may be off by {amount}: it grows or dies at a rate that is a "
             "small difference of gains and losses, which the mesh misjudges near {place}."
         )
         for row in state.present:
             error = np.expm1(min(self._bias[row], 500)) * importance[row]
-            yield state.doubt("bias", row, float(error), places[row], finding)
+            yield state.warning("bias", row, float(error), places[row], finding)
 
     def memory(self) -> dict[str, Any]:
         """What a resumed run needs to know."""
         arrays = np.array([self._bias, self._greatest, self.forgetting]).tolist()
-        return {"clock": [self._sampled, self._lag], "species": arrays, "doubts": self._doubts}
+        return {"clock": [self._sampled, self._lag], "species": arrays, "doubts": self._warnings}
 
     def restore(self, memory: Mapping[str, Any]) -> None:
         self._sampled, self._lag = memory["clock"]
         self._bias, self._greatest, self.forgetting = np.array(memory["species"], dtype=float)
-        self._doubts = [Doubt(*entry) for entry in memory["doubts"]]
+        self._warnings = [MeshWarning(*entry) for entry in memory["doubts"]]
 
 
 def _motion(state: Snapshot, row: int) -> float:

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fempop.analysis.dispersion import Dispersion
-from fempop.discretisation.space import Space
+from fempop.analysis.uniform.dispersion import Dispersion
+from fempop.discretisation.spaces.space import Space
 from fempop.errors import InputError
-from fempop.resolution.doubt import Doubt, amount, finer
 from fempop.resolution.graph import NodeGraph
 from fempop.resolution.state import Snapshot
+from fempop.resolution.warning import MeshWarning, amount, finer
 
 _NEARLY_UNIFORM = 0.2
 """With a mean deviation above this share of the mean, a pattern has formed and can be judged."""
@@ -23,9 +23,9 @@ _WIDE_KERNEL = 5
 """The fastest wave of a kernel has kR near 4.5, so a reach of so many cells can show it."""
 
 
-def pattern_doubts(
+def pattern_warnings(
     state: Snapshot, duration: float = np.inf, is_adapted: bool = False
-) -> Iterator[Doubt]:
+) -> Iterator[MeshWarning]:
     """By the dispersion relation of the mean state, at the place where the cells are largest.
 
     A mesh that `is_adapted` has large cells where the state is level, as it is behind a front. The
@@ -65,10 +65,10 @@ def pattern_doubts(
             f"The state near {place} is unstable to a pattern of wavelength "
             f"{wavelength}, which the mesh cannot show, so it looks more stable than it is."
         )
-        yield Doubt("pattern", 1.0, finding, graph.cell_size(size), _FINE / fastest)
+        yield MeshWarning("pattern", 1.0, finding, graph.cell_size(size), _FINE / fastest)
 
 
-def wavenumber_doubts(space: Space, wavenumber: float) -> Iterator[Doubt]:
+def wavenumber_warnings(space: Space, wavenumber: float) -> Iterator[MeshWarning]:
     """Of the Laplacian's modes on a mesh, up to this one."""
     if not space.has_geometry:
         return
@@ -80,7 +80,7 @@ def wavenumber_doubts(space: Space, wavenumber: float) -> Iterator[Doubt]:
         f"their wavenumbers may be off by {amount(error)}."
     )
     size = graph.cell_size(size)
-    yield Doubt("pattern", min(error, 1.0), finding, size, finer(size, error))
+    yield MeshWarning("pattern", min(error, 1.0), finding, size, finer(size, error))
 
 
 def _may_form_patterns(state: Snapshot, size: float) -> bool:

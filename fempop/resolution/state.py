@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from fempop.arrays import Owned
 from fempop.parallel import anywhere, reduce
-from fempop.resolution.doubt import Doubt, amount, finer
 from fempop.resolution.local import LocalModel, Transport, blame_flow
+from fempop.resolution.warning import MeshWarning, amount, finer
 from fempop.solvers.scales import largest
 
 _JUMP = 0.25
@@ -58,24 +58,26 @@ class Snapshot:
     def shaped(self) -> list[int]:
         return [row for row in self.present if self.ranges[row] > _UNIFORM * self.maxima[row]]
 
-    def doubts(self, importance: NDArray | None = None) -> Iterator[Doubt]:
+    def warnings(self, importance: NDArray | None = None) -> Iterator[MeshWarning]:
         """A species' errors count in proportion to its `importance`, which is at most 1."""
         for row in self.shaped():
             weight = 1.0 if importance is None else float(importance[row])
             for check in (_layers, _peak, _sharp_front, _washout, _crosswind):
-                if doubt := check(self, row):
-                    yield doubt._replace(error=doubt.error * weight)
+                if warning := check(self, row):
+                    yield warning._replace(error=warning.error * weight)
 
-    def doubt(self, kind: str, row: int, error: float, scores: NDArray, finding: str) -> Doubt:
+    def warning(
+        self, kind: str, row: int, error: float, scores: NDArray, finding: str
+    ) -> MeshWarning:
         """`finding` may hold {name}, {place} and {amount}. The place has the greatest score."""
         transport = self.transport[row]
         place, (size, peclet) = self.graph.at_greatest(scores, transport.size, transport.peclet)
         name, size = self.model.equations.names[row], self.graph.cell_size(size)
         text = finding.format(name=name, place=place, amount=amount(error)) + blame_flow(peclet)
-        return Doubt(kind, min(error, 1.0), text, size, finer(size, error, peclet))
+        return MeshWarning(kind, min(error, 1.0), text, size, finer(size, error, peclet))
 
 
-def _layers(state: Snapshot, row: int) -> Doubt | None:
+def _layers(state: Snapshot, row: int) -> MeshWarning | None:
     """The error of joining nodes by straight lines, and the flux's own, against the total."""
     graph, transport, u = state.graph, state.transport[row], state.x[row]
     bends = np.abs(graph.laplacian(transport.rises)) * transport.moves
@@ -89,10 +91,10 @@ def _layers(state: Snapshot, row: int) -> Doubt | None:
         "{name} has a layer, a peak or a pattern near {place} that is too fine for the mesh, "
         "so its densities may be off by {amount}."
     )
-    return state.doubt("layer", row, error, errors, finding)
+    return state.warning("layer", row, error, errors, finding)
 
 
-def _peak(state: Snapshot, row: int) -> Doubt | None:
+def _peak(state: Snapshot, row: int) -> MeshWarning | None:
     graph, transport, u = state.graph, state.transport[row], state.x[row]
     top = (u == state.maxima[row]) & state.model.equations.free[row] & transport.moves
     level = graph.gather(1.0 * (np.abs(transport.rises) < (1 - _PEAK) / 2 * state.maxima[row]))
@@ -104,10 +106,10 @@ def _peak(state: Snapshot, row: int) -> Doubt | None:
         "The peak of {name} at {place} stands on one node, so its height is set by the mesh. "
         "If it only grows as the mesh is refined, the model blows up."
     )
-    return state.doubt("peak", row, drop**2, drops, finding)
+    return state.warning("peak", row, drop**2, drops, finding)
 
 
-def _sharp_front(state: Snapshot, row: int) -> Doubt | None:
+def _sharp_front(state: Snapshot, row: int) -> MeshWarning | None:
     """A jump between two nodes, with states in between that would grow faster than they spread."""
     graph, transport, equations = state.graph, state.transport[row], state.model.equations
     free = graph.spread(1.0 * equations.free[row]) > 0
@@ -136,10 +138,10 @@ def _sharp_front(state: Snapshot, row: int) -> Doubt | None:
         f"{equations.names[row]} has a front near {place} of width {width:.2g}, which falls "
         "between two nodes. It may be pinned to the mesh, or move at a speed that the mesh sets."
     )
-    return Doubt("front", 1.0, finding, graph.cell_size(size), width / _CELLS_PER_WIDTH)
+    return MeshWarning("front", 1.0, finding, graph.cell_size(size), width / _CELLS_PER_WIDTH)
 
 
-def _washout(state: Snapshot, row: int) -> Doubt | None:
+def _washout(state: Snapshot, row: int) -> MeshWarning | None:
     """A species holds its place in a flow only if r > q²/4D. The mesh's own diffusion helps it."""
     graph, transport, model = state.graph, state.transport[row], state.model
     species = model.model.species[row]
@@ -162,10 +164,10 @@ def _washout(state: Snapshot, row: int) -> Doubt | None:
         "{name} holds its place against the flow near {place} only because of the mesh. "
         "The model itself would wash it downstream."
     )
-    return state.doubt("washout", row, 1.0, held, finding)
+    return state.warning("washout", row, 1.0, held, finding)
 
 
-def _crosswind(state: Snapshot, row: int) -> Doubt | None:
+def _crosswind(state: Snapshot, row: int) -> MeshWarning | None:
     """Across a flow, the mesh's diffusion widens a plume, which then looks smooth."""
     graph, transport, u = state.graph, state.transport[row], state.x[row]
     if graph.space.dimension == 1 or not state.model.model.species[row].velocity:
@@ -182,4 +184,4 @@ def _crosswind(state: Snapshot, row: int) -> Doubt | None:
         graph.for_degree(false / (false + true + other + 1e-300)) * variation / state.totals[row]
     )
     finding = "{name} is smeared across the flow near {place}, so it may be off by {amount}."
-    return state.doubt("smearing", row, error / 2, added, finding)
+    return state.warning("smearing", row, error / 2, added, finding)

@@ -8,7 +8,7 @@ type Pair = list[float]
 """The real and the imaginary part of a number."""
 
 
-class Event(TypedDict):
+class Bifurcation(TypedDict):
     kind: str
     value: float
     branch: int
@@ -107,7 +107,7 @@ class Findings(TypedDict, total=False):
     invader: str | None
     followed: dict[str, float | list[str]]
     # continue
-    events: list[Event] | list[Occurrence]
+    events: list[Bifurcation] | list[Occurrence]
     """From `continue`, its bifurcations; from `run`, the scenario's events as they came."""
     branches: list[BranchEntry]
     cycles: list[CycleEntry]

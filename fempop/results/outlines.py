@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.space import Space
+from fempop.discretisation.spaces.space import Space
 from fempop.domain.arrays import exterior
 from fempop.parallel import together
 from fempop.storage.files import replacing

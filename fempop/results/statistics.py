@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fempop.discretisation.probes import probe_weights
-from fempop.discretisation.space import Space
+from fempop.discretisation.spaces.probes import probe_weights
+from fempop.discretisation.spaces.space import Space
 from fempop.model.model import Model
 from fempop.parallel import reduce
 from fempop.scenario.table import Table

@@ -10,8 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.numbering import star_forest
-from fempop.discretisation.space import Space
+from fempop.discretisation.spaces.numbering import star_forest
+from fempop.discretisation.spaces.space import Space
 from fempop.domain.arrays import signed_measures
 from fempop.parallel import gather_rows, together
 from fempop.storage.frames import write_frame

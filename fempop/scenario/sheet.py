@@ -147,10 +147,10 @@ class Sheet:
                     self.lines[cells == cell][0],
                     f"'{cell[:40]}' under '{name}' is not a number. {cure}",
                 )
-        if (doubt := ambiguous_mark(values, self._separator)) and ambiguous_mark(
+        if (warning := ambiguous_mark(values, self._separator)) and ambiguous_mark(
             self._marks, self._separator
         ):
-            raise self.error(None, f"under '{name}', {doubt}")
+            raise self.error(None, f"under '{name}', {warning}")
         found = np.array([values[cell] for cell in cells])
         declared = self.table.get("nodata", [])
         found[

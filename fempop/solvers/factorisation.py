@@ -4,7 +4,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fempop.discretisation.space import Space
+from fempop.discretisation.spaces.space import Space
 from fempop.solvers.scales import TINY
 
 _MOST_UNKNOWNS = {1: 10**9, 2: 3_000_000, 3: 400_000}

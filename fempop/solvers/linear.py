@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options
 from fempop.solvers.preconditioner import Preconditioner, choose

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.jacobian import Action, TotalSlopes
+from fempop.discretisation.system.equations import Equations
+from fempop.discretisation.system.jacobian import Action, TotalSlopes
 
 
-class Snapshot(NamedTuple):
+class MatrixValues(NamedTuple):
     values: NDArray
     shift: float
     actions: list[Action]
@@ -61,7 +61,7 @@ class Linearisation:
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, None), comm=self.equations.comm)
 
-    def update(self, t: float, x: Owned, shift: float) -> Snapshot:
+    def update(self, t: float, x: Owned, shift: float) -> MatrixValues:
         jacobian = self.equations.jacobian(t, x, shift)
         if self._symmetric_pattern:
             jacobian.symmetrise_pattern()
@@ -77,10 +77,10 @@ class Linearisation:
         values = np.concatenate([block[-1] for block in blocks])
         values *= self.scale
         self.count += 1
-        self.load(snapshot := Snapshot(values, shift, jacobian.actions, jacobian.totals))
+        self.load(snapshot := MatrixValues(values, shift, jacobian.actions, jacobian.totals))
         return snapshot
 
-    def load(self, snapshot: Snapshot) -> None:
+    def load(self, snapshot: MatrixValues) -> None:
         """Go back to what an `update` of the same equations left. It must have had one itself."""
         self.matrix.setValuesCOO(snapshot.values)
         _, self.shift, self.actions, self.totals = snapshot

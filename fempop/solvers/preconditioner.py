@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fempop.discretisation.space import Space
+from fempop.discretisation.spaces.space import Space
 from fempop.solvers.factorisation import apply, factorisation, set_up
 from fempop.solvers.matrix import Linearisation
 from fempop.solvers.options import Options

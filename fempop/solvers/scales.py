@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.pointwise import Pointwise
-from fempop.discretisation.space import add_at
+from fempop.discretisation.inputs.pointwise import Pointwise
+from fempop.discretisation.spaces.space import add_at
+from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
 
 TINY, HUGE = 1e-300, 1e300

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.errors import SolverError
 from fempop.parallel import reduce
 from fempop.solvers.newton import use_newton

@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.pointwise import Pointwise
+from fempop.discretisation.inputs.pointwise import Pointwise
+from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
 from fempop.solvers.scales import TINY, largest
 

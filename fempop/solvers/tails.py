@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Owned
-from fempop.discretisation.elliptic import solve_scalar
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.seeding import Seeding
-from fempop.discretisation.space import add_at
+from fempop.discretisation.spaces.space import add_at
+from fempop.discretisation.system.elliptic import solve_scalar
+from fempop.discretisation.system.equations import Equations
+from fempop.discretisation.system.seeding import Seeding
 from fempop.expressions.tree import ZERO
 from fempop.parallel import reduce
 from fempop.solvers.factorisation import affordable

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Floats
-from fempop.discretisation.jacobian import TotalSlopes
+from fempop.discretisation.system.jacobian import TotalSlopes
 from fempop.parallel import reduce
 from fempop.solvers.matrix import Linearisation
 

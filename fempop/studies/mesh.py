@@ -28,9 +28,9 @@ from fempop.scenario.scenario import specification_of
 from fempop.storage.files import replacing, write_json, write_text, writing
 from fempop.storage.frames import frame_name, write_frame, write_index
 from fempop.storage.reader import FORMAT
-from fempop.studies.progress import tell
-from fempop.studies.session import Output
-from fempop.studies.warn import warn
+from fempop.studies.common.progress import tell
+from fempop.studies.common.session import Output
+from fempop.studies.common.warn import warn
 
 
 def mesh(

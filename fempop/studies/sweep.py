@@ -26,17 +26,17 @@ from fempop.scenario.scenario import specification_of
 from fempop.scenario.specification import Specification, plain
 from fempop.storage.files import write_csv, write_json, write_text
 from fempop.storage.reader import FORMAT
-from fempop.studies.cycle import cycle
-from fempop.studies.progress import Progress
-from fempop.studies.run import run
-from fempop.studies.session import Output, check_resume, first_problem
-from fempop.studies.stability import stability
-from fempop.studies.steady import steady
-from fempop.studies.stopping import Stopper
-from fempop.studies.task_queue import TaskQueue
-from fempop.studies.threshold import threshold
-from fempop.studies.warn import warn
-from fempop.studies.wave import wave
+from fempop.studies.common.progress import Progress
+from fempop.studies.common.session import Output, check_resume, first_problem
+from fempop.studies.common.stopping import Stopper
+from fempop.studies.common.task_queue import TaskQueue
+from fempop.studies.common.warn import warn
+from fempop.studies.dynamics.cycle import cycle
+from fempop.studies.dynamics.run import run
+from fempop.studies.dynamics.steady import steady
+from fempop.studies.stability.stability import stability
+from fempop.studies.stability.threshold import threshold
+from fempop.studies.waves.wave import wave
 
 # Each study, with the arguments that it takes and those that it needs.
 _STUDIES: dict[str, tuple[Callable[..., Result], set[str], set[str]]] = {

@@ -12,7 +12,7 @@ from shortcuts import one
 import fempop
 from fempop import Interrupted
 from fempop.solvers.stepping.loop import TimeLoop
-from fempop.studies.stopping import Stopper
+from fempop.studies.common.stopping import Stopper
 
 pytestmark = pytest.mark.filterwarnings("error::fempop.FempopWarning")
 

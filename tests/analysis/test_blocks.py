@@ -8,7 +8,7 @@ from shortcuts import LINE, PATCH, eigenvalues, one
 
 import fempop
 from fempop import Scenario
-from fempop.solvers.eigen.search import Search
+from fempop.solvers.eigen.search import EigenvalueSearch
 from fempop.solvers.eigen.shifted import Unsolved
 
 pytestmark = pytest.mark.filterwarnings("error::fempop.FempopWarning")
@@ -145,14 +145,14 @@ def test_two_modes_that_merge_raise_no_alarm(domain):
 
 
 def test_a_failed_probe_keeps_what_was_found(monkeypatch):
-    probe = Search._probe
+    probe = EigenvalueSearch._probe
 
     def failing(search, shift):
         if len(search._right.basis):
             raise Unsolved
         probe(search, shift)
 
-    monkeypatch.setattr(Search, "_probe", failing)
+    monkeypatch.setattr(EigenvalueSearch, "_probe", failing)
     with pytest.warns(fempop.FempopWarning, match="did not converge near"):
         result = at_zero({"u": {"reaction": "u", "diffusion": 1}}, count=3)
     assert eigenvalues(result) == pytest.approx(1 - np.pi**2 * np.array([0, 1, 4]), rel=1e-4)

@@ -8,7 +8,7 @@ from shortcuts import SMOOTH, SQUARE, mean, one
 
 import fempop
 from fempop import Problem, Scenario
-from fempop.discretisation.compiler import cache_folder
+from fempop.discretisation.spaces.compiler import cache_folder
 from fempop.problem import discrete_of
 from fempop.solvers.matrix import Linearisation
 

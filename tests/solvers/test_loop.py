@@ -8,8 +8,8 @@ import fempop
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
 from fempop.storage.frames import frame_name, read_frame
-from fempop.studies.observers import Frames, History
-from fempop.studies.session import Session
+from fempop.studies.common.observers import Frames, History
+from fempop.studies.common.session import Session
 
 
 class HalveAndRefine(Observer):

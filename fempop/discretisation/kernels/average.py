@@ -8,12 +8,12 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from fempop.arrays import Local
-from fempop.discretisation.environment import Environment
-from fempop.discretisation.jacobian import Jacobian
+from fempop.discretisation.inputs.environment import Environment
+from fempop.discretisation.inputs.pointwise import Pointwise
 from fempop.discretisation.kernels.convolution import Convolution
-from fempop.discretisation.pointwise import Pointwise
-from fempop.discretisation.space import Space, add_at
-from fempop.discretisation.terms import Term
+from fempop.discretisation.spaces.space import Space, add_at
+from fempop.discretisation.system.jacobian import Jacobian
+from fempop.discretisation.terms.term import Term
 from fempop.model.fields import Average
 
 

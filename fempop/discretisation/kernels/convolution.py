@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fempop.discretisation.kernels.grid import Grid, choose_grid, hat_weights
-from fempop.discretisation.space import Space
+from fempop.discretisation.kernels.grid import KernelGrid, choose_grid, hat_weights
+from fempop.discretisation.spaces.space import Space
 from fempop.expressions.evaluate import evaluate
 from fempop.model.kernel import Kernel
 from fempop.parallel import anywhere, reduce
@@ -179,7 +179,7 @@ def _moments(kernel: Kernel, constants: Mapping[str, float], dimension: int) -> 
     return float(density.sum() * (reach / count) ** dimension), float(moment)
 
 
-def _reaches(kernel: Kernel, constants: Mapping[str, float], grid: Grid) -> list[float]:
+def _reaches(kernel: Kernel, constants: Mapping[str, float], grid: KernelGrid) -> list[float]:
     """How far the kernel matters along each axis: no further than across a bounded domain."""
     reach = kernel.reach(constants)
     axes = zip(grid.shape, grid.spacing, grid.periodic, strict=True)
@@ -187,7 +187,7 @@ def _reaches(kernel: Kernel, constants: Mapping[str, float], grid: Grid) -> list
 
 
 def _line_weights(
-    kernel: Kernel, constants: Mapping[str, float], grid: Grid, size: tuple
+    kernel: Kernel, constants: Mapping[str, float], grid: KernelGrid, size: tuple
 ) -> NDArray:
     """The kernel's integral over each step of the grid, with every periodic image added."""
     (reach,), (spacing,) = _reaches(kernel, constants, grid), grid.spacing
@@ -200,7 +200,7 @@ def _line_weights(
 
 
 def _plane_weights(
-    kernel: Kernel, constants: Mapping[str, float], grid: Grid, size: tuple
+    kernel: Kernel, constants: Mapping[str, float], grid: KernelGrid, size: tuple
 ) -> NDArray:
     """The kernel's integral against each hat function of the grid, with every periodic image."""
     samples, hats, area = [], [], 1.0

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fempop.discretisation.space import Space
+from fempop.discretisation.spaces.space import Space
 from fempop.parallel import reduce
 
 
 @dataclass(frozen=True)
-class Grid:
+class KernelGrid:
     lower: tuple[float, ...]
     spacing: tuple[float, ...]
     shape: tuple[int, ...]
@@ -78,7 +78,7 @@ class Grid:
         return total.tocsr()
 
 
-def choose_grid(space: Space, radius: float, reach: float) -> Grid:
+def choose_grid(space: Space, radius: float, reach: float) -> KernelGrid:
     """A grid as fine as the mesh on average, and finer for a narrow kernel, in linear memory."""
     dimension, comm = space.dimension, space.comm
     extent = (space.upper - space.lower)[:dimension]
@@ -100,7 +100,7 @@ def choose_grid(space: Space, radius: float, reach: float) -> Grid:
         spacing = max(spacing, reach / (2048 if dimension == 2 else 2**20))
     steps = np.ceil(extent / max(spacing, affordable) - 1e-6).astype(int)
     periodic = tuple(axis in space.domain.periodic for axis in range(dimension))
-    return Grid(
+    return KernelGrid(
         lower=tuple(space.lower[:dimension]),
         spacing=tuple(extent / steps),
         shape=tuple(int(n) + (not wraps) for n, wraps in zip(steps, periodic, strict=True)),

@@ -63,8 +63,8 @@ def read_outline(table: Table, remarks: Remarks) -> Outline:
             return Outline(np.array(polygons), crs)
         from fempop.domain.maps.longitudes import unwrap
 
-        unwrapped, doubts = unwrap(polygons)
-        remarks.warnings += [f"{path.name} {doubt}" for doubt in doubts]
+        unwrapped, texts = unwrap(polygons)
+        remarks.warnings += [f"{path.name} {text}" for text in texts]
         return Outline(unwrapped, crs)
 
 

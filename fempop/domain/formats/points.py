@@ -59,9 +59,9 @@ def read_points(path: Path) -> tuple[list[list[Floats]], bool]:
         cells.append(pair)
     # Degrees have no thousands.
     if not lonlat and (
-        doubt := ambiguous_mark([cell for pair in cells for cell in pair], separator)
+        warning := ambiguous_mark([cell for pair in cells for cell in pair], separator)
     ):
-        raise BadFile(doubt)
+        raise BadFile(warning)
     points = np.array([[float(cell.replace(",", ".")) for cell in pair] for pair in cells])
     if len(cells) < 3 or len(np.unique(points, axis=0)) < 3:
         raise BadFile("an outline needs at least three different points. Check that it is whole.")

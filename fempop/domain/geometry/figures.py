@@ -41,7 +41,7 @@ type Figure = Disk | Polygons | Difference
 
 
 @dataclass(frozen=True)
-class Plan:
+class Layout:
     bodies: Sequence[Figure]
     """The domain is their union."""
     boundaries: Callable[[Floats], Mapping[str, NDArray[np.bool_]]]
@@ -142,9 +142,9 @@ def read_ring(table: Table, key: str, value: Any, lonlat: Remarks | None = None)
     if lonlat:
         from fempop.domain.maps.longitudes import unwrap_ring
 
-        closed, doubt = unwrap_ring(np.vstack([ring, ring[:1]]))
+        closed, warning = unwrap_ring(np.vstack([ring, ring[:1]]))
         ring = closed[:-1]
-        lonlat.warnings += [f"{table.where(key)} {doubt}"] * bool(doubt)
+        lonlat.warnings += [f"{table.where(key)} {warning}"] * bool(warning)
     if not shapely.is_valid(polygon := shapely.Polygon(ring)):
         raise table.error(
             key,

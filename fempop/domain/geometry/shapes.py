@@ -11,7 +11,7 @@ from fempop.domain.geometry.figures import (
     Difference,
     Disk,
     Figure,
-    Plan,
+    Layout,
     Polygons,
     read_ring,
     rectangle,
@@ -40,7 +40,7 @@ def _outer(midpoints: Floats) -> Named:
     return {"outer": np.ones(len(midpoints), dtype=bool)}
 
 
-def _box(table: Table, width: float, height: float) -> Plan:
+def _box(table: Table, width: float, height: float) -> Layout:
     periodic = read_periodic(table, 2)
 
     def sides(midpoints: Floats) -> Named:
@@ -49,19 +49,19 @@ def _box(table: Table, width: float, height: float) -> Plan:
         names = enumerate(["left", "right", "bottom", "top"])
         return {name: nearest == side for side, name in names if side // 2 not in periodic}
 
-    return Plan([rectangle(0, 0, width, height)], sides, periodic=periodic)
+    return Layout([rectangle(0, 0, width, height)], sides, periodic=periodic)
 
 
-def _square(table: Table) -> Plan:
+def _square(table: Table) -> Layout:
     side = table.number("side", 1.0, above=0)
     return _box(table, side, side)
 
 
-def _rectangle(table: Table) -> Plan:
+def _rectangle(table: Table) -> Layout:
     return _box(table, table.number("width", above=0), table.number("height", above=0))
 
 
-def _holed_square(table: Table) -> Plan:
+def _holed_square(table: Table) -> Layout:
     side, hole = table.number("side", 1.0, above=0), table.number("hole", 0.5, above=0)
     if hole >= side:
         raise table.error("hole", f"must be less than side, {side:g}, but is {hole:g}.")
@@ -72,10 +72,10 @@ def _holed_square(table: Table) -> Plan:
         inner = np.abs(midpoints - side / 2).max(axis=1) < (side + hole) / 4
         return {"outer": ~inner, "hole": inner}
 
-    return Plan([Polygons([rings])], sides)
+    return Layout([Polygons([rings])], sides)
 
 
-def _dumbbell(table: Table) -> Plan:
+def _dumbbell(table: Table) -> Layout:
     side = table.number("side", 1.0, above=0)
     half = table.number("neck_length", 1.0, above=0) / 2
     width = table.number("neck_width", 0.1, above=0)
@@ -93,14 +93,14 @@ def _dumbbell(table: Table) -> Plan:
             rectangle(-half, low, half, high),
             rectangle(half, 0, half + side, side),
         ]
-    return Plan(parts, _outer, dict(zip(["left_lobe", "neck", "right_lobe"], parts, strict=True)))
+    return Layout(parts, _outer, dict(zip(["left_lobe", "neck", "right_lobe"], parts, strict=True)))
 
 
-def _disk(table: Table) -> Plan:
-    return Plan([Disk(0, 0, table.number("radius", 1.0, above=0))], _outer)
+def _disk(table: Table) -> Layout:
+    return Layout([Disk(0, 0, table.number("radius", 1.0, above=0))], _outer)
 
 
-def _polygon(table: Table) -> Plan:
+def _polygon(table: Table) -> Layout:
     import shapely
 
     holes = table.get("holes", [])
@@ -121,10 +121,10 @@ def _polygon(table: Table) -> Plan:
         nearest = lines.nearest(shapely.points(midpoints))
         return {f"hole_{n}" if n else "outer": nearest == n for n in range(len(rings))}
 
-    return Plan([Polygons([rings])], sides)
+    return Layout([Polygons([rings])], sides)
 
 
-SHAPES: dict[str, tuple[Callable[[Table], Plan], tuple[str, ...]]] = {
+SHAPES: dict[str, tuple[Callable[[Table], Layout], tuple[str, ...]]] = {
     "square": (_square, ("side", "periodic")),
     "rectangle": (_rectangle, ("width", "height", "periodic")),
     "holed_square": (_holed_square, ("side", "hole")),

@@ -18,14 +18,14 @@ _SLIVER = 20
 
 def unwrap(polygons: Any) -> tuple[Any, list[str]]:
     """The polygons with no jumps in longitude, and a warning if that took a guess."""
-    polygons, doubts = np.array(polygons, dtype=object), []
+    polygons, warnings = np.array(polygons, dtype=object), []
     bounds = shapely.bounds(polygons)
     for n in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 180):
         rings = [unwrap_ring(shapely.get_coordinates(r)) for r in shapely.get_rings(polygons[n])]
-        doubts += [doubt for _, doubt in rings if doubt]
+        warnings += [warning for _, warning in rings if warning]
         shell, *holes = (points for points, _ in rings)
         polygons[n] = shapely.Polygon(shell, [hole + [_turns(hole, shell), 0] for hole in holes])
-    return polygons, doubts[:1]
+    return polygons, warnings[:1]
 
 
 def _turns(points: Floats, beside: Floats) -> float:
@@ -60,12 +60,12 @@ def unwrap_ring(points: Floats) -> tuple[Floats, str | None]:
     # Both readings are boxes. GeoJSON's rings run anticlockwise, which is all there is to go by.
     crosses = not drawn.exterior.is_ccw
     west, east = sorted(points[np.flatnonzero(long)[0] + np.arange(2), 0])
-    doubt = (
+    warning = (
         f"has an edge from longitude {west:g} to {east:g}, which was taken to "
         f"{'cross 180°' if crosses else 'run the long way round'}. To be sure of it, add a point "
         "in the middle of that edge."
     )
-    return across if crosses else points, doubt
+    return across if crosses else points, warning
 
 
 def side_by_side(polygons: Any) -> Any:

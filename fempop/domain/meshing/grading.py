@@ -11,13 +11,13 @@ import numpy as np
 import shapely
 
 from fempop.arrays import Floats
-from fempop.domain.geometry.figures import Plan, to_shapely
+from fempop.domain.geometry.figures import Layout, to_shapely
 
 _REENTRANT = np.radians(20)
 """A boundary that turns outward by less than this is smooth enough."""
 
 
-def grade(gmsh: Any, plan: Plan, scaled: Callable[[Any], Floats], size: float) -> list[int]:
+def grade(gmsh: Any, plan: Layout, scaled: Callable[[Any], Floats], size: float) -> list[int]:
     """Add size fields to the current model, whose coordinates `scaled` gives, and list them."""
     model, field = gmsh.model, gmsh.model.mesh.field
     whole = shapely.union_all(

@@ -9,7 +9,7 @@ import numpy as np
 
 from fempop.arrays import Floats, Indices, Mask
 from fempop.domain.arrays import MeshArrays, compact, exterior
-from fempop.domain.geometry.figures import Difference, Disk, Figure, Plan, Union
+from fempop.domain.geometry.figures import Difference, Disk, Figure, Layout, Union
 from fempop.domain.geometry.lines import follows
 from fempop.domain.meshing.delaunay import make_delaunay
 from fempop.domain.meshing.gmsh_model import gmsh_model
@@ -25,7 +25,7 @@ _MESHED_AREA = 65_000
 """In squares of mesh_size: about 150,000 triangles."""
 
 
-def mesh_plan(plan: Plan, sizing: Sizing, table: Table) -> MeshArrays:
+def mesh_plan(plan: Layout, sizing: Sizing, table: Table) -> MeshArrays:
     with gmsh_model() as gmsh:
         drawing = _Drawing(gmsh, plan)
         try:
@@ -58,7 +58,7 @@ def mesh_plan(plan: Plan, sizing: Sizing, table: Table) -> MeshArrays:
 
 
 class _Drawing:
-    def __init__(self, gmsh: Any, plan: Plan) -> None:
+    def __init__(self, gmsh: Any, plan: Layout) -> None:
         self.gmsh, self.model, self.occ, self.plan = gmsh, gmsh.model, gmsh.model.occ, plan
         low, high = plan.bounds
         # A power of two scales without rounding.

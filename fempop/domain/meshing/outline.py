@@ -10,7 +10,7 @@ from fempop.arrays import Floats
 from fempop.domain.arrays import MeshArrays, Remarks
 from fempop.domain.formats import reading
 from fempop.domain.formats.features import read_outline
-from fempop.domain.geometry.figures import Figure, Plan, Union, from_shapely, to_shapely
+from fempop.domain.geometry.figures import Figure, Layout, Union, from_shapely, to_shapely
 from fempop.domain.geometry.lines import read_lines, to_the_coast
 from fempop.domain.geometry.regions import read_regions
 from fempop.domain.geometry.shapes import Named
@@ -58,5 +58,5 @@ def mesh_outline(table: Table, limits: Limits, scale: float | None) -> MeshArray
     box, land = np.reshape(whole.bounds, (2, 2)), shapely.union_all(parts)
     drawn = read_lines(table.table("lines"), crs, box, remarks, sizing.size)
     lines = {name: to_the_coast(line, whole, land, sizing.size) for name, line in drawn.items()}
-    mesh = mesh_plan(Plan(bodies, sides, regions, rugged=True, lines=lines), sizing, table)
+    mesh = mesh_plan(Layout(bodies, sides, regions, rugged=True, lines=lines), sizing, table)
     return replace(mesh, crs=crs, source_crs=outline.crs).remarking(remarks).noting(*changes)

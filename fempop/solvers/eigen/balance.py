@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
-from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
+from fempop.solvers.eigen.shifted import Shifted, SolverChoices, Unsolved
 
 HARMLESS = 7.0
 """A scaling that is wrong by a factor of e⁷ costs three digits, which there are to spare."""
@@ -34,7 +34,7 @@ _LEVEL = 1e-6
 _PULL, _RTOL = 100 * ROUND_OFF, 1e-8
 
 
-def balanced(pencil: Pencil, settings: Settings) -> Pencil:
+def balanced(pencil: Pencil, settings: SolverChoices) -> Pencil:
     """Osborne's balancing, which minimises the sum of the entries' sizes, if a flow calls for it.
 
     For one species in a river this divides by exp(∫ drift / 2D), and makes the matrix symmetric.
@@ -64,7 +64,7 @@ def _cost(pencil: Pencil, links: NDArray) -> float:
         return float(pencil.total(np.abs(pencil.stiffness[links]).sum()))
 
 
-def _step(pencil: Pencil, links: NDArray, settings: Settings) -> NDArray[np.float64]:
+def _step(pencil: Pencil, links: NDArray, settings: SolverChoices) -> NDArray[np.float64]:
     """The change whose rise along each link best evens out that entry and the one opposite."""
     pattern, forward = pencil.pattern, np.abs(pencil.stiffness) * links
     backward = pattern.transpose(forward)
@@ -91,7 +91,7 @@ def _step(pencil: Pencil, links: NDArray, settings: Settings) -> NDArray[np.floa
         return solver.solve(pattern.row_sums(forward - backward) / 2, rtol=_RTOL)
 
 
-def balanced_at(pencil: Pencil, value: complex, hint: NDArray, settings: Settings) -> Pencil:
+def balanced_at(pencil: Pencil, value: complex, hint: NDArray, settings: SolverChoices) -> Pencil:
     """The scaling that suits the eigenvalues near `value`, whose modes are largest where `hint` is.
 
     Species that drift at different speeds have no one scaling for all eigenvalues. But the response
@@ -105,7 +105,7 @@ def balanced_at(pencil: Pencil, value: complex, hint: NDArray, settings: Setting
 
 
 def response(
-    pencil: Pencil, shift: complex, source: NDArray, settings: Settings
+    pencil: Pencil, shift: complex, source: NDArray, settings: SolverChoices
 ) -> tuple[NDArray, NDArray]:
     """(J + shift M)⁻¹ source, as the logarithms of its sizes, and its phases.
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.errors import InputError, SolverError
 from fempop.parallel import anywhere
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from fempop.parallel import anywhere
 from fempop.solvers.eigen.balance import HARMLESS, balanced, response
 from fempop.solvers.eigen.pencil import Pencil
-from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
+from fempop.solvers.eigen.shifted import Shifted, SolverChoices, Unsolved
 
 # Where an eigenvector is above this share of its peak, it has digits enough to grow a tail from.
 _CORE = 1e-3
@@ -14,7 +14,7 @@ _CORE = 1e-3
 _NEGLIGIBLE = 1e-12
 
 
-def unscaled(block: Pencil, shift: complex, vector: NDArray, settings: Settings) -> NDArray:
+def unscaled(block: Pencil, shift: complex, vector: NDArray, settings: SolverChoices) -> NDArray:
     """The eigenvector in the species' own units, with its peak at 1. `shift` is by its eigenvalue.
 
     A steep scaling would raise the round-off in its tails above all the rest, so they are first
@@ -31,7 +31,7 @@ def unscaled(block: Pencil, shift: complex, vector: NDArray, settings: Settings)
 
 
 def extended(
-    whole: Pencil, mode: NDArray, downstream: NDArray, shift: complex, settings: Settings
+    whole: Pencil, mode: NDArray, downstream: NDArray, shift: complex, settings: SolverChoices
 ) -> NDArray:
     """The mode, with the response that it forces in the rows `downstream` of its block.
 

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.jacobian import Action
+from fempop.discretisation.system.equations import Equations
+from fempop.discretisation.system.jacobian import Action
 from fempop.parallel import anywhere, reduce
 from fempop.solvers.eigen.sparse import Pattern
 

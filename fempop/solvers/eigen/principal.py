@@ -16,7 +16,7 @@ from fempop.solvers.eigen.balance import HARMLESS, SETTLED
 from fempop.solvers.eigen.blocks import couplings
 from fempop.solvers.eigen.bounds import Bounds
 from fempop.solvers.eigen.pencil import Pencil
-from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
+from fempop.solvers.eigen.shifted import Shifted, SolverChoices, Unsolved
 
 # The bracket's final width, relative to the eigenvalue. The value within it has twice the digits.
 _WIDTH = 1e-8
@@ -69,7 +69,7 @@ def cooperative(pencil: Pencil) -> Pencil | None:
 
 
 def bracket(
-    pencil: Pencil, bounds: Bounds, floor: float, settings: Settings, roughly: bool = False
+    pencil: Pencil, bounds: Bounds, floor: float, settings: SolverChoices, roughly: bool = False
 ) -> Bracket:
     """Close the bracket, unless it first falls below `floor`, where the block does not matter.
 
@@ -107,7 +107,7 @@ def bracket(
 
 
 def _iterate(
-    pencil: Pencil, shift: float, mode: NDArray, width: float, settings: Settings
+    pencil: Pencil, shift: float, mode: NDArray, width: float, settings: SolverChoices
 ) -> tuple[float, float, NDArray, NDArray] | None:
     """Both bounds, and better right and left vectors; None if they do not stay positive."""
     free, right, left, upper = pencil.free, mode, mode, np.inf

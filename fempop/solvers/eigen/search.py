@@ -13,7 +13,7 @@ from fempop.solvers.eigen.bounds import ACCURACY, Bounds
 from fempop.solvers.eigen.check import Pairs, check
 from fempop.solvers.eigen.krylov import ROUGH, InvariantSubspace
 from fempop.solvers.eigen.pencil import Pencil
-from fempop.solvers.eigen.shifted import Settings, Shifted, Unsolved
+from fempop.solvers.eigen.shifted import Shifted, SolverChoices, Unsolved
 
 # Each shift sees a factor of about six either way, so a move by 30 leaves no distance unseen.
 _SIGHT, _APPROACH = 6, 30
@@ -54,8 +54,8 @@ class Outcome(NamedTuple):
     """A place that may hold an eigenvalue that matters, which the search could not settle."""
 
 
-class Search:
-    def __init__(self, pencil: Pencil, bounds: Bounds, settings: Settings) -> None:
+class EigenvalueSearch:
+    def __init__(self, pencil: Pencil, bounds: Bounds, settings: SolverChoices) -> None:
         self._pencil, self._bounds, self._settings = pencil, bounds, settings
         self._right = self._left = InvariantSubspace(pencil, settings.options)
         if not pencil.is_symmetric:

@@ -33,11 +33,11 @@ _MARGIN = 4
 _STALLED = 0.1
 
 
-class Settings(NamedTuple):
+class SolverChoices(NamedTuple):
     options: Options
     preconditioner: str = "auto"
 
-    def exact(self, pencil: Pencil) -> "Settings":
+    def exact(self, pencil: Pencil) -> "SolverChoices":
         """The same with exact factors, if the block can afford them."""
         first, *others = methods(pencil, *self)
         is_optional = first not in EXACT and others
@@ -51,7 +51,7 @@ class Unsolved(SolverError):
 class Shifted:
     """Solves are judged by their true residual. One that fails is redone by a surer method."""
 
-    def __init__(self, pencil: Pencil, shift: complex, settings: Settings) -> None:
+    def __init__(self, pencil: Pencil, shift: complex, settings: SolverChoices) -> None:
         self.pencil, self._options = pencil, settings.options
         self.shift = shift if shift.imag else shift.real
         self._methods = methods(pencil, *settings)

@@ -11,8 +11,8 @@ from fempop.solvers.eigen.dense import dense_spectrum
 from fempop.solvers.eigen.krylov import ARNOLDI_STEPS
 from fempop.solvers.eigen.pencil import Pencil
 from fempop.solvers.eigen.principal import Bracket, bracket, cooperative
-from fempop.solvers.eigen.search import Search
-from fempop.solvers.eigen.shifted import Settings, Unsolved
+from fempop.solvers.eigen.search import EigenvalueSearch
+from fempop.solvers.eigen.shifted import SolverChoices, Unsolved
 
 # Up to so many eigenvalues, LAPACK finds them all sooner than a search finds a few: in general, and
 # if the block is symmetric. The last is the limit on its rows, with those of fields.
@@ -40,7 +40,7 @@ class Solution(NamedTuple):
         return int(np.cumprod(np.logical_and(accurate, clear)).sum()), sum(accurate)
 
 
-def solve_block(pencil: Pencil, count: int, floor: float, settings: Settings) -> Solution:
+def solve_block(pencil: Pencil, count: int, floor: float, settings: SolverChoices) -> Solution:
     """The `count` rightmost eigenvalues. Those left of `floor` may be left out."""
     bounds = gershgorin(pencil)
     if bounds.certain and bounds.growth < floor:
@@ -87,7 +87,7 @@ def _principal(found: Bracket, bounds: Bounds) -> Checked:
 
 
 def _best_scaled(
-    pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: Settings
+    pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: SolverChoices
 ) -> Solution:
     """Solve; while an eigenvalue is in doubt, scale the block to suit it and solve again."""
     if bounds.certain and bounds.growth < floor:
@@ -117,12 +117,14 @@ def _best_scaled(
 
 
 def _attempt(
-    pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: Settings, patient: bool
+    pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: SolverChoices, patient: bool
 ) -> Solution:
     if _is_small(pencil, count):
         (right, left), unresolved = dense_spectrum(pencil, count), None
     else:
-        right, left, unresolved = Search(pencil, bounds, settings).run(count, floor, patient)
+        right, left, unresolved = EigenvalueSearch(pencil, bounds, settings).run(
+            count, floor, patient
+        )
     found, places = [], 0
     for each in check(pencil, bounds, right, left, count):
         if places < count and each.value.real + each.error >= floor:

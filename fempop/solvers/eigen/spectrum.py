@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.errors import SolverError
 from fempop.solvers.eigen.blocks import Blocks, couplings
 from fempop.solvers.eigen.check import Checked
 from fempop.solvers.eigen.linearise import linearise
 from fempop.solvers.eigen.modes import extended, unscaled
-from fempop.solvers.eigen.shifted import Settings
+from fempop.solvers.eigen.shifted import SolverChoices
 from fempop.solvers.eigen.solve import Solution, solve_block
 
 # The Krylov solver's error, as a share of the largest eigenvalue that it found.
@@ -61,7 +61,9 @@ class Rightmost(NamedTuple):
 class Spectrum:
     """The equations linearised at the state `x`, whose species and fields have these `units`."""
 
-    def __init__(self, equations: Equations, x: Owned, units: NDArray, settings: Settings) -> None:
+    def __init__(
+        self, equations: Equations, x: Owned, units: NDArray, settings: SolverChoices
+    ) -> None:
         self._pencil, self._settings = linearise(equations, x, units), settings
         if self._pencil.dimension == 0:
             raise SolverError(
@@ -84,7 +86,7 @@ class Spectrum:
         pencil, floor = self._pencil, -np.inf
         uppers: list[Eigenvalue] = []
         found: list[Eigenvalue] = []
-        doubts: list[complex] = []
+        warnings: list[complex] = []
         rows = pencil.free if species is None else np.isin(pencil.unknowns, species)
         blocks = self._blocks.holding(rows)
         for block in blocks[np.argsort(-self._ranks[blocks], kind="stable")]:
@@ -92,23 +94,23 @@ class Spectrum:
                 break
             solution = self._solve(block, count, floor)
             uppers += [self._eigenvalue(block, solution, each) for each in solution.found]
-            doubts += [] if solution.unresolved is None else [solution.unresolved]
+            warnings += [] if solution.unresolved is None else [solution.unresolved]
             uppers.sort(key=lambda each: (-each.value.real, each.value.imag))
             found = _with_conjugates(uppers, count)
             floor = found[-1].value.real if len(found) >= count else -np.inf
         # One that is left out may belong among them, if its error is large enough.
-        doubts += [
+        warnings += [
             complex(min(each.value.real + each.error, floor + each.noise), each.value.imag)
             for each in uppers
             if not each.is_accurate and each.value.real < floor
         ]
-        if doubts and not found:
+        if warnings and not found:
             raise SolverError(
-                f"the eigenvalues near {doubts[0]:.4g} did not converge. Measure the growth rate "
+                f"the eigenvalues near {warnings[0]:.4g} did not converge. Measure the growth rate "
                 "with `fempop run`."
             )
-        doubts = [place for place in doubts if place.real > floor]
-        return Rightmost(found, max(doubts, key=lambda place: place.real, default=None))
+        warnings = [place for place in warnings if place.real > floor]
+        return Rightmost(found, max(warnings, key=lambda place: place.real, default=None))
 
     def _solve(self, block: int, count: int, floor: float) -> Solution:
         if block in self._solved:

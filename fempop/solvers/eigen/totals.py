@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.jacobian import TotalSlopes
-from fempop.discretisation.space import Space
+from fempop.discretisation.spaces.space import Space
+from fempop.discretisation.system.jacobian import TotalSlopes
 from fempop.parallel import reduce
 
 

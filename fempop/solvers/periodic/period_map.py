@@ -15,7 +15,7 @@ import numpy as np
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.pulses import EventSlopes, assigned
+from fempop.discretisation.system.pulses import EventSlopes, assigned
 from fempop.errors import InputError
 from fempop.model.calendar import calendar
 from fempop.model.events import Event

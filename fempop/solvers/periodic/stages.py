@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from fempop.arrays import Floats, Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
 from fempop.solvers.factors import Factoriser
 from fempop.solvers.linear import LinearSolver
-from fempop.solvers.matrix import Snapshot, dense_product
+from fempop.solvers.matrix import MatrixValues, dense_product
 from fempop.solvers.options import Options
 from fempop.solvers.periodic.krylov import gmres
 from fempop.solvers.scales import TINY, largest
@@ -134,7 +134,7 @@ class _Iterated:
         self,
         t: float,
         x: Owned,
-        matrix: Snapshot,
+        matrix: MatrixValues,
         b: Owned,
         guess: Owned,
         units: Floats,

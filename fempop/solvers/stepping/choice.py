@@ -1,6 +1,6 @@
 """Chooses between explicit and implicit steps, by which covers more time for the same work."""
 
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 
 _COST = {"formed": 0.8, "small": 1.5, "large": 4.0}
 """The cost of an implicit step, in explicit ones. It is least where assembling forms takes most of

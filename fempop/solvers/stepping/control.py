@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
 from fempop.scenario.settings import Settings
 from fempop.solvers.scales import SMALLEST, TINY

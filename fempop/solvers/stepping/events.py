@@ -9,7 +9,7 @@ import numpy as np
 
 from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.probes import probe_weights
+from fempop.discretisation.spaces.probes import probe_weights
 from fempop.errors import SolverError
 from fempop.expressions.evaluate import evaluate
 from fempop.model.events import Event, gauges

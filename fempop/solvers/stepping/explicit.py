@@ -12,8 +12,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fempop.arrays import Floats, Owned
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.fields import FieldEquation
+from fempop.discretisation.system.equations import Equations
+from fempop.discretisation.system.fields import FieldEquation
 from fempop.parallel import reduce
 from fempop.solvers.linear import weakly
 from fempop.solvers.options import Options

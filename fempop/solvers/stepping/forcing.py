@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.environment import Environment
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.inputs.environment import Environment
+from fempop.discretisation.system.equations import Equations
 from fempop.expressions.operations import STEPS
 from fempop.expressions.tree import Expr, call, free_parts, walk
 from fempop.parallel import reduce

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Local, Owned
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.pointwise import Pointwise
-from fempop.discretisation.pulses import Pulses
-from fempop.discretisation.seeding import Seeding
+from fempop.discretisation.inputs.pointwise import Pointwise
+from fempop.discretisation.system.equations import Equations
+from fempop.discretisation.system.pulses import Pulses
+from fempop.discretisation.system.seeding import Seeding
 from fempop.expressions.calculus import derivative
 from fempop.expressions.tree import ZERO
 from fempop.parallel import reduce

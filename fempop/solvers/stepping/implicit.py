@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fempop.arrays import Floats, Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.errors import InputError
 from fempop.scenario.settings import Settings
 from fempop.solvers.linear import LinearSolver, weakly

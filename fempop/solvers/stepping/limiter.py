@@ -3,7 +3,7 @@
 import numpy as np
 
 from fempop.arrays import Floats, Owned
-from fempop.discretisation.equations import Equations
+from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
 from fempop.solvers.stepping.method import Step
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.pulses import assigned
+from fempop.discretisation.system.equations import Equations
+from fempop.discretisation.system.pulses import assigned
 from fempop.errors import InputError, SolverError
 from fempop.model.events import Event
 from fempop.solvers.options import Options

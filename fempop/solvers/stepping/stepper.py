@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fempop.arrays import Owned
-from fempop.discretisation.equations import Equations
-from fempop.discretisation.seeding import Seeding
+from fempop.discretisation.system.equations import Equations
+from fempop.discretisation.system.seeding import Seeding
 from fempop.scenario.settings import Settings
 from fempop.solvers.options import Options
 from fempop.solvers.scales import fastest_rate, largest, natural_units

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fempop.discretisation.checks import Validator, field_checks, species_checks
+from fempop.discretisation.system.checks import Validator, field_checks, species_checks
 from fempop.errors import InputError, SolverError
 from fempop.solvers.scales import TINY
 from fempop.solvers.stepping.control import EXTINCT

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fempop.arrays import Owned
-from fempop.discretisation.seeding import Seeding
+from fempop.discretisation.system.seeding import Seeding
 from fempop.errors import SolverError
 from fempop.solvers.factors import Factors
 from fempop.solvers.scales import TINY, spectral_bound
@@ -45,7 +45,7 @@ type Place = tuple[int, float]
 
 
 @dataclass
-class Plan:
+class StepPlan:
     sizes: dict[Place, float] = field(default_factory=dict)
     """Of each step, as a share of its stretch."""
     renewals: dict[Place, float] = field(default_factory=dict)
@@ -94,7 +94,7 @@ class Integrator:
         while (t := event.next_time(t)) <= self._end:
             yield t
 
-    def moments(self, plan: Plan, tolerance: float, most_steps: int) -> Iterator[Moment]:
+    def moments(self, plan: StepPlan, tolerance: float, most_steps: int) -> Iterator[Moment]:
         """The state after each step, and again after any events. It fills in the `plan`."""
         system, equations = self._system, self._equations
         self._plan, self._tolerance, self._steps_left = plan, tolerance, most_steps

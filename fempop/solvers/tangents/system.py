@@ -7,8 +7,8 @@ import numpy as np
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.fields import FieldEquation
-from fempop.discretisation.pulses import EventSlopes, assigned
+from fempop.discretisation.system.fields import FieldEquation
+from fempop.discretisation.system.pulses import EventSlopes, assigned
 from fempop.model.events import Event
 from fempop.solvers.factors import Factoriser, Factors
 from fempop.solvers.matrix import Linearisation

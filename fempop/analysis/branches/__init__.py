@@ -1,0 +1,1 @@
+"""How states change with a parameter: branches, their bifurcations, and folds."""

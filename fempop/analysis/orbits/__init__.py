@@ -1,0 +1,1 @@
+"""Solutions that repeat: with the seasons, as cycles, or as travelling patterns."""

@@ -1,0 +1,209 @@
+"""The multipliers by which one period scales small disturbances."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.arrays import Floats, Owned
+from fempop.discretisation.system.equations import Equations
+from fempop.errors import SolverError
+from fempop.parallel import reduce
+from fempop.solvers.eigen.spectrum import Eigenvalue
+from fempop.solvers.periodic.krylov import Subspace, dominant, orthonormal
+from fempop.solvers.periodic.period_map import Path, PeriodMap, halved
+from fempop.solvers.scales import SMALLEST, largest
+from fempop.solvers.stepping.method import StepFailed
+
+_RESIDUAL = 0.1
+"""Over `rtol`, the residual of a multiplier."""
+_STEP_ERROR, _MOST_HALVINGS = 3, 6
+"""Steps are halved until that changes the logarithm of each multiplier by less than the first times
+`rtol`, or that share of itself."""
+_DEEP, _DEEPER, _MOST_SCALINGS = 1e-4, 1e-7, 40
+"""In a flow, a mode with a tail below the first share is sought again in units of its own size.
+Each search sees down to the second share."""
+_SEED, _WAVES = 3, 6
+
+
+class Coordinates:
+    """Flat vectors of the values that evolve, whose length is the root mean square in `units`."""
+
+    def __init__(
+        self, equations: Equations, units: NDArray, rows: Sequence[int] | None = None
+    ) -> None:
+        self.equations, self.comm, self.units, space = (
+            equations,
+            equations.comm,
+            units,
+            equations.space,
+        )
+        self.chosen = equations.free.copy()
+        if rows is not None:
+            self.chosen[np.setdiff1d(np.arange(len(self.chosen)), rows)] = False
+        self.weights = (np.sqrt(space.node_volumes / space.measure) / units)[self.chosen]
+
+    def flat(self, v: NDArray) -> NDArray:
+        return v[self.chosen] * self.weights
+
+    def state(self, flat: NDArray) -> NDArray:
+        v = np.zeros(self.chosen.shape, dtype=flat.dtype)
+        v[self.chosen] = flat / self.weights
+        return v
+
+    def functional(self, weights: Owned) -> Floats:
+        """The flat vector whose products are those of states with these weights."""
+        return weights[self.chosen] / self.weights
+
+    def dot(self, a: Floats, b: Floats) -> float:
+        return float(reduce(self.comm, a @ b))
+
+    def norm(self, flat: Floats) -> float:
+        return math.sqrt(self.dot(flat, flat))
+
+    def guesses(self) -> Iterator[Floats]:
+        """Smooth, unrelated states with some of every mode, alike on any number of ranks."""
+        space, random = self.equations.space, np.random.default_rng(_SEED)
+        places = space.unit_points()[space.numbering.owned].T
+        for number in itertools.count():
+            waves = (
+                random.normal(0, 1, (_WAVES, len(self.chosen), 4))
+                * 3.0 ** np.arange(1, _WAVES + 1)[:, None, None]
+            )
+            ripples = np.sin(waves[:, :, :3] @ places + waves[:, :, 3:]).mean(axis=0)
+            yield self.flat(self.units * (ripples + (number == 0)))
+
+
+class Multipliers(NamedTuple):
+    values: NDArray[np.complex128]
+    """From the greatest down."""
+    errors: Floats
+    """Of their logarithms."""
+    is_accurate: NDArray[np.bool_]
+    modes: list[NDArray]
+    path: Path
+
+    def exponents(self, period_map: PeriodMap) -> list[Eigenvalue]:
+        """Their modes are those at the end of the period, before any events there."""
+        period, found = self.path.period, []
+
+        def late(mode: NDArray) -> NDArray:
+            if self.path.spans[-1].event is None and not period_map.equations.fields:
+                return mode
+            real, imaginary = (
+                period_map.tangent(self.path, p, before_events=True) for p in (mode.real, mode.imag)
+            )
+            return real + 1j * imaginary
+
+        for value, error, is_accurate, mode in zip(*self[:4], strict=True):
+            # It is found now, while the solvers are open.
+            shape = functools.partial(np.array, late(mode), dtype=complex)
+            noise = _RESIDUAL**2 * period_map.rtol / period
+            exponent = complex(np.log(value)) / period
+            influence = functools.partial(np.square, np.abs(shape()))
+            found.append(Eigenvalue(exponent, error / period, noise, is_accurate, shape, influence))
+        return found
+
+
+def _allowed(period_map: PeriodMap, values: NDArray[np.complex128]) -> Floats:
+    """The errors of their logarithms.
+
+    A cycle's multipliers are what is left once its neutral one is taken out, so they share that
+    one's error, however small they are. Shorter steps would chase it in vain.
+    """
+    shares = _STEP_ERROR * np.maximum(1, np.abs(np.log(values)))
+    if not period_map.problem.is_seasonal:
+        shares = np.maximum(shares, 1 / np.abs(values))
+    return period_map.rtol * shares
+
+
+def multipliers(
+    period_map: PeriodMap,
+    path: Path,
+    coordinates: Coordinates,
+    count: int,
+    neutral: Sequence[Owned] = (),
+    laws: Sequence[Owned] = (),
+    check: bool = True,
+) -> Multipliers:
+    """The greatest, apart from those of the `neutral` directions and the conserved totals.
+
+    Fewer come back if the rest are too faint to find. To `check` them is to refine the steps.
+    """
+    search = _Search(period_map, coordinates, count, neutral, laws)
+    try:
+        found = search.balanced(path)
+        values, vectors = found.pairs()
+        changes = np.zeros(len(values))
+        for _ in range(_MOST_HALVINGS if check and len(values) else 0):
+            path = period_map.along(path.states[0], path.period, halved(path.grid))
+            images = np.array([search.product(path, v) for v in found.basis])
+            coarse = values
+            values, vectors = found._replace(
+                matrix=reduce(coordinates.comm, found.basis @ images.T)
+            ).pairs()
+            changes = np.array([np.abs(np.log(value / coarse)).min() for value in values])
+            if np.all((changes <= _allowed(period_map, values))[:count]):
+                break
+            found = search.once(path, vectors.real.sum(axis=0) + vectors.imag.sum(axis=0))
+            values, vectors = found.pairs()
+            changes = np.full(len(values), changes[:count].max())
+    except StepFailed:
+        raise SolverError("a disturbance could not be followed through the period.") from None
+    errors = changes + found.residual + search.drift
+    is_accurate = errors <= 2 * _allowed(period_map, values)
+    last = count + bool(len(values) > count and values[count - 1].imag > 0)
+    modes = [search.coordinates.state(v) for v in vectors[:last]]
+    return Multipliers(values[:last], errors[:last], is_accurate[:last], modes, path)
+
+
+class _Search:
+    def __init__(
+        self,
+        period_map: PeriodMap,
+        coordinates: Coordinates,
+        count: int,
+        neutral: Sequence[Owned],
+        laws: Sequence[Owned],
+    ) -> None:
+        self._map, self.coordinates, self._count = period_map, coordinates, count
+        self._neutral, self._laws = neutral, laws
+        self.drift = 0.0
+        """How far the logarithm of the greatest moved, when the units last changed."""
+
+    def product(self, path: Path, flat: Floats) -> Floats:
+        return self.coordinates.flat(self._map.tangent(path, self.coordinates.state(flat)))
+
+    def once(self, path: Path, start: Floats | None = None) -> Subspace:
+        coordinates = self.coordinates
+        apart = [*map(coordinates.functional, self._laws), *map(coordinates.flat, self._neutral)]
+        locked = orthonormal(coordinates.comm, apart, len(coordinates.weights))
+        starts = itertools.chain([] if start is None else [start], coordinates.guesses())
+        operator, rtol = functools.partial(self.product, path), _RESIDUAL * self._map.rtol
+        return dominant(coordinates.comm, operator, starts, locked, self._count, rtol)
+
+    def balanced(self, path: Path) -> Subspace:
+        """In a strong flow, a vector with a tiny residual can have a false multiplier, unless its
+        far tail is right too."""
+        equations, found = self._map.equations, self.once(path)
+        for _ in range(_MOST_SCALINGS if any(s.drifts for s in equations.model.species) else 0):
+            old, (values, vectors) = self.coordinates, found.pairs()
+            sizes = np.abs([old.state(v) for v in vectors]).sum(axis=0) / old.units
+            if not len(values):
+                break
+            sizes = sizes / largest(old.comm, sizes).max()
+            if not largest(old.comm, 1.0 * (old.chosen & (sizes < _DEEP))).any():
+                self.drift = 0.0
+                break
+            rows = np.flatnonzero(largest(old.comm, 1.0 * old.chosen)).tolist()
+            units = np.maximum(old.units * np.maximum(sizes, _DEEPER), SMALLEST)
+            self.coordinates = Coordinates(equations, units, rows)
+            found = self.once(path)
+            self.drift = float(np.abs(np.log(np.abs(found.pairs()[0][:1] / values[0]))).sum())
+            if self.drift < self._map.rtol:
+                break
+        return found

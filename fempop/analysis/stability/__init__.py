@@ -1,0 +1,1 @@
+"""Whether a steady state survives a disturbance or an invader, and where that changes."""

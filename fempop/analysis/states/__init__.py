@@ -1,0 +1,1 @@
+"""The search for all the steady states of a model."""

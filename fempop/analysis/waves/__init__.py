@@ -1,0 +1,1 @@
+"""Fronts on an endless line, and the speeds of invaders."""

@@ -1,0 +1,91 @@
+"""Expressions at sites: coefficients, which hold no unknown, and functions of the state."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fempop.arrays import Local
+from fempop.discretisation.inputs.environment import EVERYWHERE, Environment, Selection
+from fempop.expressions.calculus import derivative
+from fempop.expressions.evaluate import NUDGES, Program, limit, off_zero
+from fempop.expressions.tree import ZERO, Expr, free_parts, symbol
+
+
+class Coefficient:
+    """An expression that holds no unknown, computed again only when its value can have changed."""
+
+    def __init__(
+        self, environment: Environment, expression: Expr, where: Selection = EVERYWHERE
+    ) -> None:
+        self._environment, self._expression, self._where = environment, expression, where
+        self.names = expression.names
+        self._moves = environment.depends_on_time(expression)
+        self._uses = sorted(expression.names & environment.constants.keys())
+        self._key: tuple | None = None
+        self.value: Any = None
+
+    def refresh(self, t: float) -> bool:
+        """Bring `value` up to date, and say whether that was needed."""
+        environment = self._environment
+        key = (
+            environment.values_of(self._uses),
+            (t, environment.slices_read) if self._moves else 0,
+        )
+        if key == self._key:
+            return False
+        self._key, self.value = key, environment.evaluate(self._expression, t, self._where)
+        return True
+
+    def at(self, t: float) -> Any:
+        self.refresh(t)
+        return self.value
+
+
+class Pointwise:
+    """An expression of the unknowns, and its partial derivatives, at some or all sites."""
+
+    def __init__(
+        self, environment: Environment, expression: Expr, where: Selection = EVERYWHERE
+    ) -> None:
+        sites, unknowns = environment.sites, environment.unknowns
+        self.dofs = where if sites.are_nodes else sites.dofs[where]
+        self._size = len(sites.dofs[where])
+        slopes = {n: derivative(expression, name) for n, name in enumerate(unknowns)}
+        self._slopes = {n: slope for n, slope in slopes.items() if slope is not ZERO}
+        self.has_infinite_slope = False
+        """Whether the last `slopes` were infinite anywhere on this rank."""
+        self._value = self._prepare(environment, [expression], where)
+        self._slope = self._prepare(environment, list(self._slopes.values()), where)
+
+    @staticmethod
+    def _prepare(environment: Environment, outputs: Sequence[Expr], where: Selection) -> tuple:
+        unknowns = environment.unknowns
+        used = [n for n, name in enumerate(unknowns) if any(name in e.names for e in outputs)]
+        parts = free_parts(outputs, unknowns)
+        program = Program(outputs, [*(symbol(unknowns[n]) for n in used), *parts])
+        return program, used, [Coefficient(environment, part, where) for part in parts]
+
+    def _run(self, prepared: tuple, t: float, local: Local) -> Iterable[NDArray]:
+        program, used, coefficients = prepared
+        values = program(
+            [*(local[n][self.dofs] for n in used), *(part.at(t) for part in coefficients)]
+        )
+        return [value if np.ndim(value) else np.full(self._size, value) for value in values]
+
+    def values(self, t: float, local: Local) -> NDArray[np.float64]:
+        (values,) = self._run(self._value, t, local)
+        return values
+
+    def slopes(self, t: float, local: Local) -> Mapping[int, NDArray[np.float64]]:
+        """The derivative with respect to each unknown that matters, by its index."""
+        slopes = list(self._run(self._slope, t, local))
+        self.has_infinite_slope = False
+        if not all(np.isfinite(slope.sum()) for slope in slopes):
+            near, nearer = (self._run(self._slope, t, off_zero(local, n)) for n in NUDGES)
+            limits = [limit(*values) for values in zip(slopes, near, nearer, strict=True)]
+            self.has_infinite_slope = not all(np.isfinite(slope).all() for slope in limits)
+            # Newton's method needs some slope even where, as for √u at 0, there is none.
+            slopes = [np.nan_to_num(slope, posinf=0, neginf=0) for slope in limits]
+        return dict(zip(self._slopes, slopes, strict=True))

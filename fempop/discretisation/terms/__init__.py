@@ -1,0 +1,1 @@
+"""The terms of the equations: their weak forms, and how each is computed."""

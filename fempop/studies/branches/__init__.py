@@ -1,0 +1,1 @@
+"""What states there are, and how they change with a parameter."""

@@ -1,0 +1,1 @@
+"""What the studies share: the session, its messages, and what it writes."""

@@ -1,0 +1,77 @@
+"""Writes and checks an orbit: of the seasons, of a cycle, or of a modulated wave."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fempop.arrays import Owned
+from fempop.discretisation.discrete import DiscreteProblem
+from fempop.discretisation.system.equations import Equations
+from fempop.parallel import reduce
+from fempop.resolution.checks import StateCheck
+from fempop.resolution.warning import MeshWarning
+from fempop.solvers.periodic.period_map import Path
+from fempop.studies.common.session import Session
+from fempop.studies.verification.evidence import DECLINED
+
+_FRAMES = {True: 200, False: 24}
+"""The most that are written: on a line, and otherwise."""
+_LOOKS = 4
+"""The mesh is checked at so many times of the period."""
+
+
+def clipped(equations: Equations, x: Owned) -> Owned:
+    """Steps on a fixed grid are not kept non-negative, and may miss zero by their error."""
+    x = x.copy()
+    if equations.space.degree == 1:
+        x[: equations.species_count] = x[: equations.species_count].clip(equations.least)
+    return x
+
+
+def record_orbit(session: Session, path: Path) -> None:
+    """Write its history and its frames. The session must have begun."""
+    equations, recorder = session.problem.equations, session.recorder
+    states = [clipped(equations, x) for x in path.states]
+    for number, (t, x) in enumerate(zip(path.times, states, strict=True)):
+        recorder.step(number, t, x)
+    wanted = np.linspace(0, path.period, _FRAMES[equations.space.dimension == 1] + 1)
+    for number in np.unique(np.searchsorted(path.times, wanted * (1 + 1e-9), side="right") - 1):
+        equations.environment.hold(path.times[number])
+        recorder.frame(path.times[number], states[number])
+    session.state = (path.period, states[-1])
+    totals = reduce(
+        session.comm, [x[: equations.species_count] @ equations.space.lumped_mass for x in states]
+    )
+    mean = np.asarray(np.trapezoid(totals, path.times, axis=0)) / path.period
+    session.per_species["total_over_period"] = mean
+    session.findings["period"] = path.period
+    for name, value, peak in zip(equations.names, mean, np.abs(totals).max(axis=0), strict=False):
+        least = float(peak * (1 if equations.is_signed[equations.names.index(name)] else DECLINED))
+        session.evidence.quantities[f"the total of {name} over the period"] = (float(value), least)
+
+
+def _looks(path: Path) -> Iterator[tuple[float, Owned]]:
+    """Some times and states, each late in a stretch between events."""
+    for share in np.arange(1, _LOOKS + 1) / _LOOKS:
+        number = int(np.searchsorted(path.times, share * path.period * (1 - 1e-6)))
+        yield path.times[number] * (1 - 1e-9), path.states[number]
+
+
+def orbit_warnings(
+    session: Session, path: Path, problem: DiscreteProblem | None = None
+) -> list[MeshWarning]:
+    """It also leaves the orbit's shapes for the next mesh to resolve."""
+    problem, warnings = problem or session.problem, []
+    for t, x in _looks(path):
+        problem.equations.environment.hold(t)
+        warnings += StateCheck(problem.equations, x, t).passing_warnings()
+        session.evidence.add_mode(problem, x, lambda x=x: x)  # type: ignore[misc]
+    return warnings
+
+
+def check_at(equations: Equations, x: Owned, path: Path | None) -> StateCheck:
+    """For the modes of a steady state; or of a `path`, which are those just before its end."""
+    if path is None:
+        return StateCheck(equations, x)
+    equations.environment.hold(t := path.period * (1 - 1e-9))
+    return StateCheck(equations, path.before_events, t)

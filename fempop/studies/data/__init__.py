@@ -1,0 +1,1 @@
+"""What observations say of a model, and what a model says of observations."""

@@ -1,0 +1,1 @@
+"""What happens: over time, at rest, or in a cycle."""

@@ -1,0 +1,1 @@
+"""Whether a state is stable, whether patterns form, and where either changes."""

@@ -1,0 +1,1 @@
+"""Turns what a study has found into estimated errors and warnings."""

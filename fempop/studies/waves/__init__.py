@@ -1,0 +1,1 @@
+"""How fast a front or a pattern moves."""

@@ -1,0 +1,304 @@
+"""The search behind `wave`: which kind of wave a scenario asks for, and on how fine a mesh."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fempop.adaptation.estimate import estimate
+from fempop.analysis.branches.corrector import Corrector, Point
+from fempop.analysis.orbits.attractor import Attractor, Rigid
+from fempop.analysis.orbits.orbit import Orbit, Shooter, Solved
+from fempop.analysis.orbits.recurrence import mean_speeds
+from fempop.analysis.orbits.seasons import require_period
+from fempop.analysis.stability.analyser import Analyser
+from fempop.analysis.stability.neutral import Symmetries, sliding_axes
+from fempop.analysis.waves.front import MEASURED, MOST_CELLS, Front, FrontSolver
+from fempop.analysis.waves.spreading import (
+    PeriodicHabitat,
+    kin_of,
+    rest_state,
+    uniform_spread,
+)
+from fempop.analysis.waves.window import carried
+from fempop.discretisation.discrete import DiscreteProblem
+from fempop.discretisation.plan import most_cells
+from fempop.errors import InputError, NoWave
+from fempop.resolution.checks import StateCheck
+from fempop.resolution.warning import worst
+from fempop.scenario.settings import RTOL
+from fempop.solvers.scales import largest, natural_units
+from fempop.solvers.stepping.observer import Observer
+from fempop.studies.common.examine import state_at, without
+from fempop.studies.common.session import Session
+from fempop.studies.common.uniform import (
+    UniformModel,
+    initial_means,
+    uniform_model,
+)
+from fempop.studies.dynamics.steady import require_autonomous
+from fempop.studies.waves.request import Wave
+
+ACCURACY, _STEPPED, _DOUBTFUL = 2e-5, 1e-3, 1e-2
+"""Unless another is asked for: of a speed that is solved for, and of one that takes steps in time.
+An error above the last is then a warning."""
+_ON_BRANCH, _ROOM = 2e-4, 2
+"""A branch has many waves to solve for, at this accuracy, and its front may widen so many times."""
+SLOW = 0.1
+"""A speed near zero is judged against this share of a speed that is typical of the model."""
+_MOST_RESTARTS = 4
+"""A mesh that cannot show the pattern is halved so often, and the run begun again."""
+_SHORT_OF_LINEAR = 0.2
+"""A front that lags its linear speed is pulled, once its error is below this share of that lag."""
+
+
+class WaveSearch:
+    def __init__(
+        self,
+        session: Session,
+        problem: DiscreteProblem,
+        *observers: Observer,
+        for_branch: bool = False,
+    ) -> None:
+        """A wave that is `for_branch` has a coarser mesh, and a longer window."""
+        self._room, self._goal = (_ROOM, _ON_BRANCH) if for_branch else (1, ACCURACY)
+        self._session, self._problem, self._observers = session, problem, observers
+        self._options, self._asked = session.options, problem.settings.accuracy
+        self._most_cells = min(most_cells(problem.spec), MOST_CELLS * (10 if self._asked else 1))
+
+    def find(self, invader: str | None) -> Wave:
+        problem = self._problem
+        if problem.domain.periodic and not sliding_axes(problem.equations):
+            return self.linear(invader or problem.equations.names[0])
+        if not problem.domain.periodic:
+            try:
+                return self._front(invader)
+            except NoWave:
+                if invader is None:
+                    raise
+        return self._pattern() if invader is None else self.linear(invader)
+
+    def _converge[T](
+        self, first: T, finer: Callable[[T], T | None], wave: Callable[[T], Wave], goal: float
+    ) -> Wave:
+        """Halve the cells until the speed is accurate."""
+        found, last, waves = math.inf, first, [wave(first)]
+        while 2 * waves[-1].problem.cell_count <= self._most_cells:
+            if (better := finer(last)) is None:
+                break
+            waves.append(wave(last := better))
+            rows = np.array(
+                [
+                    [each.speed or 0, *each.linear_speeds.values(), *each.speeds]
+                    for each in waves[-3:]
+                    if each.spreads.keys() == waves[-1].spreads.keys()
+                ]
+            )
+            sizes = list(0.5 ** np.arange(len(rows)))
+            found = max(estimate(sizes, list(c), 2) for c in rows.T) if len(rows) > 1 else math.inf
+            if found <= max((self._asked or goal) * waves[-1].scale, waves[-1].slack):
+                break
+        best = waves[-1]
+        best.error = found
+        if not found <= max((self._asked or _DOUBTFUL) * best.scale, best.slack):
+            amount = (
+                f"may be off by {found:.2g}" if math.isfinite(found) else "has an unknown error"
+            )
+            best.warnings.append(
+                f"With {best.problem.cell_count:,} cells, the speed {amount}. Raise "
+                "limits.cells, or ask for less accuracy."
+            )
+        return best
+
+    def _uniform(self, problem: DiscreteProblem) -> UniformModel:
+        constants = {**problem.equations.environment.constants, **problem.equations.extents}
+        return uniform_model(problem.model, constants, initial_means(problem))
+
+    def _front(self, invader: str | None) -> Wave:
+        problem = self._problem
+        solver = FrontSolver(problem, self._options, *self._uniform(problem), self._room)
+        if invader is not None and problem.equations.names.index(invader) not in solver.invaders:
+            raise NoWave
+        linear = -math.inf if solver.linear is None else solver.linear.speed
+
+        def raw(front: Front) -> Wave:
+            kind, scale = (
+                "front" if front.is_rigid else "changing front",
+                max(abs(front.speed), SLOW * solver.pace),
+            )
+            wave = Wave(
+                kind,
+                front.problem,
+                front.x,
+                front.speed,
+                0,
+                scale,
+                solver.spreads,
+                solver.side,
+                solver.invaders,
+            )
+            wave.slack = _SHORT_OF_LINEAR * max(linear - front.speed, 0)
+            if front.is_rigid:
+                behind = solver.relation_at(front.profile.values[:, 0], 0.0)
+                wave.behind_growth = behind.fastest().rate.real / solver.rate
+            return wave
+
+        def converged(front: Front) -> Wave:
+            if not front.is_rigid and front.speed <= linear + MEASURED * abs(linear):
+                return raw(front)
+            return self._converge(
+                front, solver.finer, raw, self._goal if front.is_rigid else _STEPPED
+            )
+
+        wave = converged(front := solver.find(self._observers))
+        if front.is_rigid and wave.error > max(_STEPPED * wave.scale, wave.slack):
+            # At a sharp foot, the moving frame has order 1 at best, and a run does better.
+            measured = converged(solver.find(self._observers, measures=True))
+            if measured.error < wave.error:
+                wave = replace(
+                    wave, speed=measured.speed, error=measured.error, warnings=measured.warnings
+                )
+        assert wave.speed is not None
+        if wave.speed <= linear + (ACCURACY if front.is_rigid else MEASURED) * wave.scale:
+            wave.error = max(wave.speed + wave.error - linear, 0)
+            wave.regime, wave.speed = "pulled", linear
+        elif solver.invaders:
+            wave.regime = "pushed"
+        if solver.speed_of_initial_tail() > wave.speed + _DOUBTFUL * wave.scale:
+            wave.warnings.append(
+                "The initial data have a tail so shallow that it would make the front faster than "
+                "this, which is the speed after a release in a bounded area. Cut the tail off."
+            )
+        wave.speed *= solver.side
+        if any(species.conditions for species in problem.model.species):
+            wave.notices.append(
+                "A front is found on an endless line, so boundary conditions play no part."
+            )
+        return wave
+
+    def _without(self, problem: DiscreteProblem, invader: str) -> tuple[DiscreteProblem, list[int]]:
+        """The problem with no stage of the invader, and the rows of those."""
+        equations = problem.equations
+        rows = kin_of(equations, [equations.names.index(invader)])
+        rows = [row for row in rows if row < equations.species_count]
+        for row in rows:
+            problem = without(problem, equations.names[row])
+        return problem, rows
+
+    def linear(self, invader: str) -> Wave:
+        if self._problem.domain.periodic and not sliding_axes(self._problem.equations):
+            return self._in_habitat(invader)
+        problem, rows = self._without(self._problem, invader)
+        problem.initial_state()  # which names any that are missing
+        kinetics, relation_at = self._uniform(problem)
+        means = initial_means(problem)
+        assert means is not None
+        ahead = rest_state(kinetics, means)
+        if ahead[rows].any():
+            raise InputError(
+                f"invader: {invader} cannot be absent, since something other than itself "
+                "produces it."
+            )
+        relation = relation_at(ahead, 0.0)
+        wave = Wave("invader", self._problem, spreads=uniform_spread(problem, relation, rows))
+        residents = [row for row in range(len(ahead)) if ahead[row]]
+        if (
+            residents
+            and relation.eigenvalues(relation.wavenumbers(), among=residents).real.max()
+            > ACCURACY * relation.typical_rate
+        ):
+            if problem.domain.periodic:
+                return self._in_habitat(invader)
+            wave.warnings.append(
+                "The residents' uniform state is unstable, so the invader would not meet "
+                "it. To use their pattern, give one period of it with periodic = true."
+            )
+        return wave
+
+    def _halved(self, problem: DiscreteProblem) -> DiscreteProblem:
+        return problem.changed(
+            {"domain.refine": problem.spec.table.table("domain").integer("refine", 0) + 1}
+        )
+
+    def _in_habitat(self, invader: str) -> Wave:
+        def solve(problem: DiscreteProblem, coarser: Wave | None = None) -> Wave:
+            is_alone = len(rows) == problem.equations.species_count
+            problem, x = state_at(self._session, problem, "zero" if is_alone else "steady")
+            habitat = PeriodicHabitat(problem, self._options, x, invader)
+            spreads = habitat.spread(coarser.spreads if coarser else None)
+            scale = max((abs(each.speed) for each in spreads.values()), default=1)
+            return Wave("invader", problem, spreads=spreads, scale=scale, warnings=habitat.warnings)
+
+        problem, rows = self._without(self._problem.changed({"solver.degree": 1}), invader)
+        (require_period if problem.is_seasonal else require_autonomous)(problem)
+        goal = _STEPPED if problem.is_seasonal else ACCURACY
+        return self._converge(
+            solve(problem),
+            lambda last: solve(self._halved(last.problem), last),
+            lambda wave: wave,
+            goal,
+        )
+
+    def _pattern(self) -> Wave:
+        require_autonomous(self._problem)
+        rtol = self._problem.spec.get("time.rtol") or float(
+            np.clip(self._asked or _STEPPED, RTOL, _STEPPED)
+        )
+        problem = self._problem.changed({"time.rtol": rtol}).in_frame((0,))
+        for restarts in range(_MOST_RESTARTS + 1):
+            found = Attractor(problem, self._options, seeks_waves=True).find(*self._observers)
+            x = found.x if isinstance(found, Rigid) else found.orbit.x
+            is_coarse = worst(StateCheck(problem.equations, x).gross_warnings(1.0))
+            if not is_coarse or restarts == _MOST_RESTARTS:
+                break
+            problem = self._halved(problem)
+        equations = problem.equations
+        if not Symmetries(equations).translations(x, natural_units(equations, x)):
+            ending = "comes to rest" if isinstance(found, Rigid) else "oscillates"
+            raise NoWave(
+                f"no wave: the solution {ending}, with no pattern. Start from another disturbance; "
+                "or, for the speed of an invasion, name the invader or remove periodic = true."
+            )
+        relation = self._uniform(problem)[1](
+            largest(problem.comm, x[: equations.species_count]), 0.0
+        )
+        pace = SLOW * min(relation.lengths() or [problem.space.measure]) * relation.typical_rate
+
+        def wave(each: tuple[DiscreteProblem, Rigid | Solved]) -> Wave:
+            (problem, found), speed = each, float(each[0].equations.velocity[0])
+            if isinstance(found, Rigid):
+                return Wave("pattern", problem, found.x, speed, scale=max(abs(speed), pace))
+            speeds = mean_speeds(problem.equations, found.path).tolist()
+            speed, scale = next(filter(None, speeds), speed), max(*map(abs, speeds), pace)
+            return Wave(
+                "modulated pattern",
+                problem,
+                found.orbit.x,
+                speed,
+                scale=scale,
+                solved=found,
+                speeds=speeds,
+            )
+
+        goal = self._goal if isinstance(found, Rigid) else _STEPPED
+        best = self._converge((problem, found), self._finer_pattern, wave, goal)
+        if best.solved is None and best.speed is not None and abs(best.speed) < ACCURACY**2 * pace:
+            best.speed = 0.0
+        return best
+
+    def _finer_pattern(
+        self, coarse: tuple[DiscreteProblem, Rigid | Solved]
+    ) -> tuple[DiscreteProblem, Rigid | Solved] | None:
+        (old, found), problem = coarse, self._halved(coarse[0])
+        problem.equations.velocity = old.equations.velocity
+        if isinstance(found, Rigid):
+            x = carried(old, found.x, problem)
+            with contextlib.closing(Analyser(problem, self._options)) as analyser:
+                point = Corrector(analyser, x).correct(Point(x, 0.0))
+            return point and (problem, Rigid(point.x))
+        x = carried(old, found.orbit.x, problem)
+        with contextlib.closing(Shooter(problem, self._options, x)) as shooter:
+            solved = shooter.correct(Orbit(x, found.orbit.numbers), grid=found.path.grid)
+        return solved and (problem, solved._replace(error=found.error))
