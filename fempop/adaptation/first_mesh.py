@@ -48,7 +48,6 @@ def first_mesh(problem: DiscreteProblem, tails: TailLevels | None) -> DiscretePr
             x, equations = problem.initial_state(), problem.equations
             growth = Growth(equations, Seeding(equations))
             growth.look_ahead(0.0, tails.end, x)
-            equations.environment.hold(0.0)
             tails.update(problem, growth, 0.0, x)
             states = (x, _sampled(problem, x))
             wanted = (indicator.for_state(0.0, each, tails, False).sizes for each in states)

@@ -1,6 +1,8 @@
 """A scenario on its mesh, as the solvers and studies see it."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from mpi4py import MPI
 
@@ -107,6 +109,23 @@ class DiscreteProblem:
         space, is_noisy = self.space, self.equations.environment.is_noisy
         return space.has_geometry and space.dimension <= 2 and space.degree == 1 and not is_noisy
 
+    def rebuilt(self, **changes: Any) -> "DiscreteProblem":
+        """Another problem, made from all that this one was but for these arguments.
+
+        It is the one way to derive a problem. For the mesh of another `spec`, give `domain=None`.
+        """
+        arguments: dict[str, Any] = {
+            "spec": self.spec,
+            "comm": self.comm,
+            "extra": self.extra,
+            "domain": self.adaptive or self.domain,
+            "plan": self.plan,
+            "keeps_mesh": self.keeps_mesh,
+            "frame": tuple(self.equations.frame),
+            "takes_means": self.takes_means,
+        }
+        return DiscreteProblem(**arguments | changes)
+
     def refined(self, plan: MeshPlan) -> "DiscreteProblem":
         """The same problem, on its base mesh as refined by a plan of the same scale."""
         sizes = SizeField.union([plan.standing, plan.moving])
@@ -114,7 +133,7 @@ class DiscreteProblem:
             domain = AdaptiveDomain(self.domain, sizes, most_cells(self.spec))
         else:
             domain = self.adaptive.with_sizes(sizes)
-        return DiscreteProblem(self.spec, self.comm, self.extra, domain, plan, self.keeps_mesh)
+        return self.rebuilt(domain=domain, plan=plan)
 
     def set_parameters(self, values: Mapping[str, float]) -> None:
         """Change constants in place, so that the solvers that hold these equations can go on."""
@@ -139,30 +158,21 @@ class DiscreteProblem:
 
     def changed(self, changes: Mapping[str, object]) -> "DiscreteProblem":
         """Another problem, with any keys changed. It shares the mesh if they do not shape it."""
-        spec, frame = self.spec.changed(changes), tuple(self.equations.frame)
+        spec = self.spec.changed(changes)
         if spec.geometry() == self.spec.geometry():
-            domain = self.adaptive or self.domain
-            return DiscreteProblem(
-                spec,
-                self.comm,
-                self.extra,
-                domain,
-                self.plan,
-                self.keeps_mesh,
-                frame,
-                self.takes_means,
-            )
-        other = DiscreteProblem(
-            spec, self.comm, self.extra, plan=self.plan, frame=frame, takes_means=self.takes_means
-        )
+            return self.rebuilt(spec=spec)
+        other = self.rebuilt(spec=spec, domain=None, keeps_mesh=False)
         return other.refined(self.plan) if self.adaptive and self.plan else other
 
     def in_frame(self, axes: tuple[int, ...]) -> "DiscreteProblem":
         """The same problem, seen from a frame that can move along these axes. It starts at rest."""
-        domain = self.adaptive or self.domain
-        return DiscreteProblem(
-            self.spec, self.comm, self.extra, domain, self.plan, self.keeps_mesh, axes
-        )
+        return self.rebuilt(frame=axes)
+
+    def tilted(self, decay: Floats, rows: Collection[int]) -> "DiscreteProblem":
+        """The same problem, with `Equations.tilted`."""
+        other = copy.copy(self)
+        other.equations = self.equations.tilted(decay, rows)
+        return other
 
     @property
     def is_seasonal(self) -> bool:
@@ -200,7 +210,6 @@ class DiscreteProblem:
         equations, model = self.equations, self.model
         table = model.initial_table
         x = np.zeros(equations.shape)
-        equations.environment.hold(0.0)
         for name in equations.names[: equations.species_count]:
             if name not in model.initial:
                 raise table.error(
@@ -223,7 +232,6 @@ class DiscreteProblem:
     def completed(self, t: float, x: Owned) -> Owned:
         """The densities in `x`, checked, with their Dirichlet values and the fields that follow."""
         equations, x = self.equations, x.copy()
-        equations.environment.hold(t)
         for row, fixed in equations.fixed.items():
             least = equations.least[row] if row < equations.species_count else 0
             x[row, fixed.nodes] = np.maximum(np.nan_to_num(fixed.at(t)), least)

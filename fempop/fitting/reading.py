@@ -58,7 +58,6 @@ class Reader:
             local = self._equations.space.numbering.spread(stack[:, row])
             self._samples[:, row, rows] = (matrix @ local[:, environment.sites.dofs].T).T
         for name in self._changing:
-            environment.hold(t)
             self._fixed[name][rows] = matrix @ environment.series[name].at(t)
 
     def prediction(self, tangents: Sequence[str], names: Sequence[str]) -> Prediction:

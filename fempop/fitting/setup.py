@@ -25,14 +25,7 @@ def with_sharp_edges(problem: DiscreteProblem) -> DiscreteProblem:
     edges = rough_parameters(problem) | under_steps(problem.model.expressions())
     if edges.isdisjoint(problem.spec.table.table("fit")):
         return problem
-    return DiscreteProblem(
-        problem.spec,
-        problem.comm,
-        problem.extra,
-        problem.domain,
-        keeps_mesh=problem.keeps_mesh,
-        takes_means=True,
-    )
+    return problem.rebuilt(takes_means=True)
 
 
 class Setup:

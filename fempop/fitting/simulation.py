@@ -126,7 +126,6 @@ class Simulation:
             dips[np.flatnonzero(equations.is_signed)] = False
             stack = np.where(dips, np.tensordot(line, ends, 1), stack)
         if self._needs_fields and equations.fields:
-            equations.environment.hold(t)
             self.system.solve_fields(t, stack[0], stack[1:])
         return stack
 

@@ -42,7 +42,10 @@ def pattern_warnings(
         scores = scores * (densities > _OCCUPIED * state.maxima[:, None]).any(axis=0)
         means = np.array(graph.at_greatest(scores, *densities)[1])
     environment, owned = equations.environment, graph.space.numbering.owned
-    arrays = {name: environment.sites.to_nodes(a)[owned] for name, a in environment.arrays.items()}
+    arrays = {
+        name: environment.sites.to_nodes(a)[owned]
+        for name, a in environment.arrays_at(state.t).items()
+    }
     place, (size, *values) = graph.at_greatest(scores, graph.sizes, *arrays.values())
     if not _may_form_patterns(state, size):
         return

@@ -56,7 +56,6 @@ def identity(recorder: Recorder) -> dict[str, Any]:
             space.cell_dofs[space.facet_corners(space.boundaries[name])]
         ].sum()
     sites = equations.environment.sites
-    equations.environment.hold(0.0)
     for name in sorted(model.uses() & model.data.keys()):
         values = equations.environment.arrays[name] * pattern[sites.dofs]
         sums[f"{name.removeprefix('data ')} (its data)"] = sites.weights @ values

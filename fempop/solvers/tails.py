@@ -4,7 +4,6 @@ There an error must be small beside the value itself, since growth multiplies bo
 that a disturbance has not reached is the same: if it is unstable, an error would start a pattern.
 """
 
-import contextlib
 import functools
 
 from mpi4py import MPI
@@ -51,6 +50,8 @@ class Tails:
         species = equations.model.species
         steered = any(s.drifts or s.motility is not ZERO for s in species)
         self._may_be_unstable = bool(steered or seeding.amplified.any())
+        self.equations = equations
+        """The same equations, in which a field with a tail spreads no error beyond its reach."""
         self._undisturbed = False
         self._produced = np.ones(equations.shape[0], dtype=bool)
         for each in equations.species:
@@ -78,6 +79,7 @@ class Tails:
         if np.array_equal(marked, old) and undisturbed == self._undisturbed:
             return False
         self._undisturbed = undisturbed
+        self.equations = self._equations.with_tails(np.flatnonzero(marked).tolist())
         others = np.flatnonzero(~marked & undisturbed).tolist()
         alone = [(row,) for row in others if row not in self._equations.totals]
         self.groups = [*self._seeding.groups(marked), *alone]
@@ -108,16 +110,11 @@ class Tails:
 
     def solve_fields(self, t: float, x: Owned) -> None:
         """Solve again, exactly, each field with a tail. Any noise in it would be a seed."""
-        equations = self._equations
-        with self.kept():
-            for field in equations.fields:
-                sums_a_tail = field.row in equations.totals and self._marked.any()
-                if sums_a_tail or (self._marked[field.row] and affordable(equations.space, 1)):
-                    field.solve(t, x, exact=True)
-
-    def kept(self) -> contextlib.AbstractContextManager[None]:
-        """Within this block, a field with a tail spreads no error beyond its reach."""
-        return self._equations.keeping_tails(np.flatnonzero(self._marked).tolist())
+        equations = self.equations
+        for field in equations.fields:
+            sums_a_tail = field.row in equations.totals and self._marked.any()
+            if sums_a_tail or (self._marked[field.row] and affordable(equations.space, 1)):
+                field.solve(t, x, exact=True)
 
 
 def _wall_profile(equations: Equations, row: int) -> NDArray[np.float64]:

@@ -53,7 +53,6 @@ def require_period(problem: DiscreteProblem) -> None:
     local, random = equations.space.numbering.spread(x / 4), np.random.default_rng(_SEED)
 
     def look(t: float, event_only: bool) -> np.ndarray:
-        environment.hold(t)
         trees = [tree for _, event in events if event_only for tree in event.assignments.values()]
         parts = [Pointwise(environment, tree).values(t, local) for tree in trees]
         return np.nan_to_num(
@@ -79,7 +78,6 @@ def require_period(problem: DiscreteProblem) -> None:
     jumps = np.array(Forcing(equations, 0.0, _SWITCHED * period).jumps)
     for middle in (jumps[1:] + jumps[:-1]) / 2 if not environment.series else ():
         compare(middle % period, middle)
-    environment.hold(0.0)
 
 
 class _Yearly(Observer):

@@ -93,7 +93,6 @@ class Symmetries:
     def _losses(self, state: Owned, t: float) -> Owned:
         equations, count = self._equations, self._equations.species_count
         environment, local = equations.environment, equations.space.numbering.spread(state)
-        environment.hold(t)
         losses = equations.residual(t, state, stiff=False)
         if equations.space.twins is not None:
             losses += _SOFTENING * (equations.residual(t, state) - losses)
@@ -105,7 +104,6 @@ class Symmetries:
                 )
                 change = state[row] - environment.sites.to_owned(after)
                 losses[row] += change * equations.space.lumped_mass / (event.every or 1)
-        environment.hold(0.0)
         return losses[:count]
 
     @property

@@ -116,10 +116,8 @@ class PeriodicHabitat:
         """Those about the last eigenvalue."""
 
     def growth(self, side: int, steepness: float) -> float:
-        with (
-            self._problem.equations.tilted(np.array([side * steepness]), self._rows),
-            contextlib.closing(analyser_for(self._problem, self._options)) as analyser,
-        ):
+        tilted = self._problem.tilted(np.array([side * steepness]), self._rows)
+        with contextlib.closing(analyser_for(tilted, self._options)) as analyser:
             found = invasion_of(self._invader, analyser.invasions(self._x))
         self.warnings = warnings(found, f"the growth of {self._invader}'s tail", sign_matters=False)
         return found.leading.growth

@@ -1,8 +1,7 @@
 """The values of every symbol but the unknowns."""
 
-import contextlib
 import types
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,9 @@ from fempop.model.model import AXES, COMPASS, Model
 
 type Selection = NDArray | slice
 EVERYWHERE = slice(None)
+type Parameters = Mapping[str, float]
+"""Values that stand in for those of some constants, in one call."""
+UNCHANGED: Parameters = types.MappingProxyType({})
 
 
 class Environment:
@@ -39,8 +41,6 @@ class Environment:
         """Whatever is kept, and depends on these, is kept with the `values_of` those it used."""
         self.varying = {n: tree for n, tree in model.varying.items() if tree.names <= names}
         self.parameters = model.table.table("parameters")
-        self.slices_read = 0
-        """Counts the moves of changing maps from one interval of time to another."""
         self.sites = sites = Sites(space, [name for name in space.domain.regions if name in names])
         points = space.positions()[sites.dofs]
         self.arrays: dict[str, NDArray] = {
@@ -64,14 +64,14 @@ class Environment:
         self.remarks = Remarks()
         """What reading the data gave cause to tell the user."""
         self.series: dict[str, Series] = {}
-        """The maps that change. `arrays` has each as it was at the time last held."""
+        """The maps that change. `arrays` has each as it is at t = 0."""
         tests = [n for n in walk([*model.expressions(), *extra]) if n.op in ("==", "!=")]
         compared = {argument.name for test in tests for argument in test.args}
         for name in sorted(names):  # in one order on all ranks, since sampling communicates
             if name in model.data:
                 arguments = (*model.data[name], sites, self.remarks, name in compared)
                 if series := changing_map(*arguments):
-                    self.series[name] = series
+                    self.series[name], self.arrays[name] = series, series.at(0.0)
                 else:
                     self.arrays[name] = sample(*arguments)
             elif " " in name and name.startswith(NOISE):
@@ -83,37 +83,30 @@ class Environment:
             self.arrays |= dict(
                 zip(COMPASS, compass(str(space.domain.crs), points[:, :2]), strict=True)
             )
-        self.hold(0.0)
         for part in walk(model.expressions()):  # now, since later only some ranks may ask
             if part.op == MEAN:
-                self._mean(part)
+                self._mean(part, UNCHANGED)
 
     def set_constants(self, values: Mapping[str, float]) -> None:
         """For `DiscreteProblem.set_parameters`, which knows the ones that may change."""
         self._constants.update(values)
 
-    @contextlib.contextmanager
-    def perturbed(self, name: str, step: float) -> Iterator[None]:
-        """Within this block a constant is greater by `step`, for a finite difference."""
-        value = self._constants[name]
-        self._constants[name] = value + step
-        try:
-            yield
-        finally:
-            self._constants[name] = value
+    def values_of(
+        self, names: Iterable[str], parameters: Parameters = UNCHANGED
+    ) -> tuple[float, ...]:
+        return tuple(parameters.get(name, self._constants[name]) for name in names)
 
-    def values_of(self, names: Iterable[str]) -> tuple[float, ...]:
-        return tuple(self._constants[name] for name in names)
+    def shifted(self, name: str, step: float) -> Parameters:
+        """One constant made greater by `step`, for a finite difference."""
+        return {name: self._constants[name] + step}
+
+    def arrays_at(self, t: float) -> dict[str, NDArray]:
+        """The `arrays`, with each changing map as it is at this time. Collective."""
+        return self.arrays | {name: series.at(t) for name, series in self.series.items()}
 
     @property
     def is_noisy(self) -> bool:
         return any(name.startswith(NOISE) and " " in name for name in self.arrays)
-
-    def hold(self, t: float) -> None:
-        """Read the slices that changing maps need from `t` until their next change. Collective."""
-        for name, series in self.series.items():
-            self.slices_read += series.hold(t)
-            self.arrays[name] = series.at(t)
 
     def depends_on_time(self, expression: Expr) -> bool:
         return "t" in expression.names or not expression.names.isdisjoint(self.series)
@@ -122,34 +115,52 @@ class Environment:
         """Whether the expression is one number, at any one time."""
         return expression.names <= {*self.constants, "t"}
 
-    def evaluate(self, expression: Expr, t: Any, where: Selection = EVERYWHERE) -> Any:
+    def evaluate(
+        self,
+        expression: Expr,
+        t: Any,
+        where: Selection = EVERYWHERE,
+        parameters: Parameters = UNCHANGED,
+    ) -> Any:
         """Its values at sites, with the parts that are so marked averaged over cells."""
         if expression not in self._marked_parts:
             self._marked_parts[expression] = [n for n in walk([expression]) if n.op == MEAN]
         parts = self._marked_parts[expression]
         if not parts or where is not EVERYWHERE:
-            return self.at_sites(expression, t, where)
+            return self.at_sites(expression, t, where, parameters)
         symbols = [node for node in walk([expression], parts.__contains__) if node.op == "symbol"]
-        inputs = [*map(self._mean, parts), *(self.at_sites(node, t) for node in symbols)]
+        inputs = [self._mean(part, parameters) for part in parts]
+        inputs += [self.at_sites(node, t, where, parameters) for node in symbols]
         if any(mean is None for mean in inputs):
-            return self.at_sites(expression, t)
+            return self.at_sites(expression, t, where, parameters)
         return Program([expression], [*parts, *symbols])(inputs)[0]
 
-    def _mean(self, part: Expr) -> NDArray | None:
+    def _mean(self, part: Expr, parameters: Parameters) -> NDArray | None:
         """None if it changes with time, as a map can."""
         if not part.names.isdisjoint(self.series):
             return None
-        key = (part, self.values_of(sorted(part.names & self.constants.keys())))
+        key = (part, self.values_of(sorted(part.names & self.constants.keys()), parameters))
         if key not in self._means:
-            quadrature = Quadrature(self, 0.0, thorough=True)
+            quadrature = Quadrature(self, 0.0, thorough=True, parameters=parameters)
             applies = quadrature.applies_to(part) and self.space.degree == 1
-            self._means[key] = quadrature.averaged(part) if applies else self.at_sites(part, 0.0)
+            self._means[key] = (
+                quadrature.averaged(part)
+                if applies
+                else self.at_sites(part, 0.0, EVERYWHERE, parameters)
+            )
         return self._means[key]
 
-    def at_sites(self, expression: Expr, t: Any, where: Selection = EVERYWHERE) -> Any:
+    def at_sites(
+        self,
+        expression: Expr,
+        t: Any,
+        where: Selection = EVERYWHERE,
+        parameters: Parameters = UNCHANGED,
+    ) -> Any:
         arrays = {name: self.arrays[name][where] for name in expression.names & self.arrays.keys()}
         if np.ndim(t) == 0:
             arrays |= {
-                n: self.series[n].at(t)[where] for n in expression.names & self.series.keys()
+                n: self.series[n].at(t)[where]
+                for n in sorted(expression.names & self.series.keys())
             }
-        return evaluate(expression, {**self.constants, **arrays, "t": t})
+        return evaluate(expression, {**self.constants, **parameters, **arrays, "t": t})

@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Local
-from fempop.discretisation.inputs.environment import EVERYWHERE, Environment, Selection
+from fempop.discretisation.inputs.environment import (
+    EVERYWHERE,
+    UNCHANGED,
+    Environment,
+    Parameters,
+    Selection,
+)
 from fempop.expressions.calculus import derivative
 from fempop.expressions.evaluate import NUDGES, Program, limit, off_zero
 from fempop.expressions.tree import ZERO, Expr, free_parts, symbol
@@ -26,20 +32,20 @@ class Coefficient:
         self._key: tuple | None = None
         self.value: Any = None
 
-    def refresh(self, t: float) -> bool:
+    def refresh(self, t: float, parameters: Parameters = UNCHANGED) -> bool:
         """Bring `value` up to date, and say whether that was needed."""
         environment = self._environment
-        key = (
-            environment.values_of(self._uses),
-            (t, environment.slices_read) if self._moves else 0,
-        )
+        key = (environment.values_of(self._uses, parameters), t if self._moves else 0)
         if key == self._key:
             return False
-        self._key, self.value = key, environment.evaluate(self._expression, t, self._where)
+        self._key, self.value = (
+            key,
+            environment.evaluate(self._expression, t, self._where, parameters),
+        )
         return True
 
-    def at(self, t: float) -> Any:
-        self.refresh(t)
+    def at(self, t: float, parameters: Parameters = UNCHANGED) -> Any:
+        self.refresh(t, parameters)
         return self.value
 
 
@@ -67,15 +73,22 @@ class Pointwise:
         program = Program(outputs, [*(symbol(unknowns[n]) for n in used), *parts])
         return program, used, [Coefficient(environment, part, where) for part in parts]
 
-    def _run(self, prepared: tuple, t: float, local: Local) -> Iterable[NDArray]:
+    def _run(
+        self, prepared: tuple, t: float, local: Local, parameters: Parameters = UNCHANGED
+    ) -> Iterable[NDArray]:
         program, used, coefficients = prepared
         values = program(
-            [*(local[n][self.dofs] for n in used), *(part.at(t) for part in coefficients)]
+            [
+                *(local[n][self.dofs] for n in used),
+                *(part.at(t, parameters) for part in coefficients),
+            ]
         )
         return [value if np.ndim(value) else np.full(self._size, value) for value in values]
 
-    def values(self, t: float, local: Local) -> NDArray[np.float64]:
-        (values,) = self._run(self._value, t, local)
+    def values(
+        self, t: float, local: Local, parameters: Parameters = UNCHANGED
+    ) -> NDArray[np.float64]:
+        (values,) = self._run(self._value, t, local, parameters)
         return values
 
     def slopes(self, t: float, local: Local) -> Mapping[int, NDArray[np.float64]]:

@@ -50,9 +50,15 @@ class Quadrature:
     """What is no function of position, such as a density or a raster, is its mean over a cell."""
 
     def __init__(
-        self, environment: Environment, t: float, local: Local | None = None, thorough: bool = False
+        self,
+        environment: Environment,
+        t: float,
+        local: Local | None = None,
+        thorough: bool = False,
+        parameters: Mapping[str, float] | None = None,
     ) -> None:
         self._environment, self._space, self._t = environment, environment.space, t
+        self._parameters, self._arrays = parameters or {}, environment.arrays_at(t)
         self._suspects, self._negligible = _SUSPECTS[thorough], _NEGLIGIBLE[thorough]
         self._unknowns = (
             {} if local is None else dict(zip(environment.unknowns, local, strict=True))
@@ -82,14 +88,14 @@ class Quadrature:
                 corners @ points.T if points.ndim == 2 else (points @ corners[:, :, None])[..., 0]
             )
 
-        values: dict[str, Any] = {**environment.constants, "t": self._t}
+        values: dict[str, Any] = {**environment.constants, **self._parameters, "t": self._t}
         for name in expression.names - values.keys():
             if name in self._positions:
                 values[name] = interpolate(name)
             elif name in self._unknowns:
                 values[name] = self._unknowns[name][space.cell_dofs[cells]].mean(1, keepdims=True)
             else:
-                values[name] = environment.arrays[name][sites].mean(axis=1, keepdims=True)
+                values[name] = self._arrays[name][sites].mean(axis=1, keepdims=True)
             if name in self._functions:
                 place = np.array([interpolate(axis) for axis in AXES])
                 # A user's function may serve the nodes alone; their mean then stands.
@@ -135,7 +141,10 @@ class Quadrature:
         )
         allowed = _ROUGH * (max(highest[0], highest[2]) + highest[1])
         rough = (np.abs(means.true - means.nodal) > allowed) | (means.peak > means.nearby + allowed)
-        sites, values = self._environment.sites, self._environment.at_sites(expression, self._t)
+        sites, values = (
+            self._environment.sites,
+            self._environment.at_sites(expression, self._t, slice(None), self._parameters),
+        )
         if not anywhere(space.comm, rough.any()):
             return values
         return sites.averaged(np.where(rough[:, None], means.true[:, None], values[sites.corners]))

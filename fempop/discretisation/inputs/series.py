@@ -1,5 +1,6 @@
 """A map that changes in time, of which only the slices in use are held."""
 
+import functools
 import math
 
 import numpy as np
@@ -9,38 +10,24 @@ from fempop.discretisation.spaces.sites import Sites
 from fempop.domain.arrays import Remarks
 from fempop.domain.maps.raster import read_raster
 from fempop.domain.maps.raster_times import Slices
+from fempop.scenario.settings import rounded_time
 from fempop.scenario.table import Table
 
 _ROUND_OFF = 1e-12
+_KEPT_SLICES = 4
+"""The two that a step lies between, and those on either side, for a step that is tried again."""
 
 
 class Series:
-    """Reading a slice takes all ranks, so `hold` reads ahead, and `at` only interpolates."""
+    """A function of time that takes its new value at the very time of a change."""
 
     def __init__(
         self, table: Table, slices: Slices, sites: Sites, remarks: Remarks, compared: bool
     ) -> None:
         self._table, self._slices, self._sites = table, slices, sites
         self._remarks, self._compared = remarks, compared
-        self._held: dict[int, NDArray] = {}
-        self._span: list[tuple[float, int]] = []
-        """The time and the slice at each end of the present interval."""
-
-    def hold(self, t: float) -> bool:
-        """Get ready for the interval that starts at or before `t`; say if it is new. Collective."""
-        times, period = self._slices.times, self._slices.period
-        count, cycle = len(times), math.floor((t - times[0]) / period) if period else 0
-        offset = cycle * (period or 0)
-        first = int(np.searchsorted(times, t - offset, side="right")) - 1
-        span = [(times[max(first, 0)] + offset, max(first, 0))]
-        if not self._slices.stepped and first >= 0 and (period or first + 1 < count):
-            wraps, second = divmod(first + 1, count)
-            span.append((times[second] + offset + wraps * (period or 0), second))
-        if span == self._span:
-            return False
-        self._held = {n: self._held[n] if n in self._held else self._read(n) for _, n in span}
-        self._span = span
-        return True
+        self._slice = functools.lru_cache(_KEPT_SLICES)(self._read)
+        self._starts = functools.lru_cache(_KEPT_SLICES)(self._starts_in)
 
     def _read(self, index: int) -> NDArray[np.float64]:
         table, domain = self._slices.table(self._table, index), self._sites.space.domain
@@ -50,21 +37,32 @@ class Series:
             self._remarks.warnings += remarks.warnings
         return self._sites.from_corners(means[:, None])
 
-    def at(self, t: float) -> NDArray[np.float64]:
-        """The value at each site, for a time in the interval held."""
-        (start, first), (end, second) = self._span[0], self._span[-1]
-        if first == second:
-            return self._held[first]
-        share = min(max((t - start) / (end - start), 0.0), 1.0)
-        return (1 - share) * self._held[first] + share * self._held[second]
+    def _cycle(self, t: float) -> int:
+        times, period = self._slices.times, self._slices.period
+        return math.floor((t - times[0]) / period) if period else 0
 
-    def changes(self, start: float, end: float) -> NDArray[np.float64]:
-        """The times from `start` to `end` at which another interval begins."""
+    def _starts_in(self, first: int, last: int) -> NDArray[np.float64]:
+        """When each slice begins, in these cycles and one more on either side."""
         times, period = self._slices.times, self._slices.period
         if period:
-            first, last = (math.floor((t - times[0]) / period) for t in (start, end))
-            times = (times + period * np.arange(first - 1, last + 1)[:, None]).ravel()
-        return times[(times >= start * (1 - _ROUND_OFF)) & (times < end * (1 - _ROUND_OFF))]
+            times = (times + period * np.arange(first - 1, last + 2)[:, None]).ravel()
+        return np.array([rounded_time(t) for t in times])
+
+    def at(self, t: float) -> NDArray[np.float64]:
+        """The value at each site. It is collective, since a slice may have to be read."""
+        starts, count = self._starts(self._cycle(t), self._cycle(t)), len(self._slices.times)
+        after = int(np.searchsorted(starts, t, side="right"))
+        earlier = self._slice(max(after - 1, 0) % count)
+        if self._slices.stepped or after in (0, len(starts)) or t == starts[after - 1]:
+            return earlier
+        share = (t - starts[after - 1]) / (starts[after] - starts[after - 1])
+        return (1 - share) * earlier + share * self._slice(after % count)
+
+    def changes(self, start: float, end: float) -> NDArray[np.float64]:
+        """The last instant before each slice that begins from `start` to `end`."""
+        times = self._starts(self._cycle(start), self._cycle(end))
+        times = times[(times >= start * (1 - _ROUND_OFF)) & (times <= end * (1 + _ROUND_OFF))]
+        return np.nextafter(times, -np.inf)
 
     def warning(self, end: float) -> str | None:
         """If a run to `end` goes beyond the times that the map has."""

@@ -7,7 +7,7 @@ from typing import Any
 import dolfinx
 import ufl
 
-from fempop.discretisation.inputs.environment import Environment
+from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
 from fempop.discretisation.inputs.pointwise import Coefficient
 from fempop.errors import InputError
 from fempop.expressions.tree import Expr, walk
@@ -85,10 +85,10 @@ class Translator:
         parts = [part for (part, _), (_, made) in self._coefficients.items() if made in used]
         return frozenset().union(*(part.names for part in parts))
 
-    def refresh(self, t: float) -> None:
+    def refresh(self, t: float, parameters: Parameters = UNCHANGED) -> None:
         sites = self.environment.sites
         for (_, continuous), (source, coefficient) in self._coefficients.items():
-            if not source.refresh(t):
+            if not source.refresh(t, parameters):
                 continue
             if isinstance(coefficient, dolfinx.fem.Constant):
                 coefficient.value = source.value

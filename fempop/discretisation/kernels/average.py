@@ -1,5 +1,6 @@
 """A kernel average as a row of the equations."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from fempop.arrays import Local
-from fempop.discretisation.inputs.environment import Environment
+from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
 from fempop.discretisation.inputs.pointwise import Pointwise
 from fempop.discretisation.kernels.convolution import Convolution
 from fempop.discretisation.spaces.space import Space, add_at
@@ -61,6 +62,12 @@ class KernelAction(NamedTuple):
         return entries
 
 
+class _Built(NamedTuple):
+    convolution: Convolution
+    operators: dict[bool, scipy.sparse.csr_array]
+    """L, by whether the term `keeps_tail`."""
+
+
 class AverageTerm(Term):
     """The constraint L (φ − kernel ∗ g) = 0, where L = 1 − εΔ.
 
@@ -80,38 +87,48 @@ class AverageTerm(Term):
         self._weights = add_at(space.cell_dofs, space.corner_weights, space.local_size)
         self.keeps_tail = False
         """Whether the average must be right even where it is very small."""
-        self._built_for: tuple[float, ...] | None = None
-        self._refresh()
+        self._built: dict[tuple[float, ...], _Built] = {}
+        """For the last values of the kernel's parameters. Its copies share this."""
+        self._parts()
 
-    def _refresh(self) -> None:
-        constants, space = self.environment.constants, self.environment.space
-        numbers = self.environment.values_of(self._uses)
-        if numbers != self._built_for:
-            self._convolution = Convolution(space, self._kernel, constants)
-            self._built_for = numbers
-            self._operators = {}
-            for keeps_tail, epsilon in ((False, self._convolution.epsilon), (True, 0)):
+    def with_tail(self) -> "AverageTerm":
+        """The same term, right even where the average is very small."""
+        other = copy.copy(self)
+        other.keeps_tail = True
+        return other
+
+    def _parts(self, parameters: Parameters = UNCHANGED) -> _Built:
+        space, numbers = self.environment.space, self.environment.values_of(self._uses, parameters)
+        if numbers not in self._built:
+            self._built.clear()
+            constants = {**self.environment.constants, **parameters}
+            convolution, operators = Convolution(space, self._kernel, constants), {}
+            for keeps_tail, epsilon in ((False, convolution.epsilon), (True, 0)):
                 values = epsilon * space.stiffness.data
                 values[space.diagonal] += self._weights
-                self._operators[keeps_tail] = space.matrix(values)
+                operators[keeps_tail] = space.matrix(values)
+            self._built[numbers] = _Built(convolution, operators)
+        return self._built[numbers]
 
     @property
     def convolution(self) -> Convolution:
-        self._refresh()
-        return self._convolution
+        return self._parts().convolution
 
-    def values(self, t: float, local: Local) -> NDArray[np.float64]:
+    def values(
+        self, t: float, local: Local, parameters: Parameters = UNCHANGED
+    ) -> NDArray[np.float64]:
         """kernel ∗ g at the local nodes."""
-        source = self.environment.sites.to_nodes(self._source.values(t, local))
-        return self.convolution(source, keep_sign=True, keep_tail=self.keeps_tail)
+        source = self.environment.sites.to_nodes(self._source.values(t, local, parameters))
+        return self._parts(parameters).convolution(
+            source, keep_sign=True, keep_tail=self.keeps_tail
+        )
 
-    def residual(self, t: float, local: Local) -> NDArray:
-        difference = local[self.row] - self.values(t, local)
-        return self._operators[self.keeps_tail] @ difference
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> NDArray:
+        difference = local[self.row] - self.values(t, local, parameters)
+        return self._parts(parameters).operators[self.keeps_tail] @ difference
 
     def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
-        self._refresh()
-        row, operator = self.row, self._operators[self.keeps_tail]
+        row, operator = self.row, self._parts().operators[self.keeps_tail]
         slopes = {
             column: np.array(self.environment.sites.to_nodes(slope))
             for column, slope in self._source.slopes(t, local).items()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.inputs.environment import Environment
+from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
 from fempop.discretisation.inputs.pointwise import Coefficient
 from fempop.discretisation.spaces.space import add_at
 from fempop.discretisation.system.jacobian import Jacobian
@@ -40,9 +40,9 @@ class FixedValues:
         local = add_at(dofs, np.broadcast_to(values, dofs.shape), self._space.local_size)
         return self._space.numbering.collect(local[None])[0]
 
-    def at(self, t: float) -> NDArray[np.float64]:
+    def at(self, t: float, parameters: Parameters = UNCHANGED) -> NDArray[np.float64]:
         """The value at each of the `nodes`."""
-        if [value for value, _, _ in self._parts if value.refresh(t)]:
+        if [value for value, _, _ in self._parts if value.refresh(t, parameters)]:
             for value, dofs, counts in self._parts:
                 np.divide(self._sum(dofs, value.value), counts, out=self._values, where=counts > 0)
         return self._values[self.nodes]

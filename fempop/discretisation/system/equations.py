@@ -1,14 +1,14 @@
 """The discrete equations M x' + R(t, x) = 0, put together from those of the unknowns."""
 
-import contextlib
+import copy
 import functools
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import ufl
 
 from fempop.arrays import Floats, Local, Mask, Owned
-from fempop.discretisation.inputs.environment import Environment
+from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
 from fempop.discretisation.inputs.translate import Translator
 from fempop.discretisation.spaces.space import Space
 from fempop.discretisation.system.assembler import Assembler
@@ -102,16 +102,18 @@ class Equations:
         pairs = zip(self.model.fields, self.fields, strict=True)
         return {field.extent: equation.extent for field, equation in pairs if field.is_total}
 
-    def residual(self, t: float, x: Owned, stiff: bool = True) -> Owned:
+    def residual(
+        self, t: float, x: Owned, stiff: bool = True, parameters: Parameters = UNCHANGED
+    ) -> Owned:
         """To judge the sizes of things, leave out the terms that are `stiff`."""
         local = self.space.numbering.spread(x)
         parts = np.zeros(local.shape)
         with np.errstate(all="ignore"):  # the solvers look for NaN
             for term in (term for term in self.terms if stiff or not term.is_stiff):
-                parts[term.row] += term.residual(t, local)
+                parts[term.row] += term.residual(t, local, parameters)
         total = self.space.numbering.collect(parts)
         for row, fixed in self.fixed.items():
-            total[row, fixed.nodes] = fixed.weight * (x[row, fixed.nodes] - fixed.at(t))
+            total[row, fixed.nodes] = fixed.weight * (x[row, fixed.nodes] - fixed.at(t, parameters))
         return total
 
     def rates(self, t: float, x: Owned, out: Owned | None = None) -> Owned:
@@ -144,17 +146,14 @@ class Equations:
             fixed.linearise(row, jacobian)
         return jacobian
 
-    @contextlib.contextmanager
-    def tilted(self, decay: Floats, rows: Collection[int]) -> Iterator[None]:
-        """Within this block, these rows of a Jacobian act on φ for disturbances exp(−decay · x) φ.
+    def tilted(self, decay: Floats, rows: Collection[int]) -> "Equations":
+        """The same, with a Jacobian whose `rows` act on φ for disturbances exp(−decay · x) φ.
 
         It needs degree 1.
         """
-        self._tilt, symmetric, self.symmetric = (decay, rows), self.symmetric, set()
-        try:
-            yield
-        finally:
-            self._tilt, self.symmetric = None, symmetric
+        other = copy.copy(self)
+        other._tilt, other.symmetric = (decay, rows), set()
+        return other
 
     def _apply_tilt(self, decay: Floats, rows: Collection[int], jacobian: Jacobian) -> None:
         space = self.space
@@ -198,8 +197,7 @@ class Equations:
                     parts[term.row] += term.parameter_derivative(t, local, name, step)
         total = self.space.numbering.collect(parts)
         for row, fixed in self.fixed.items():
-            with self.environment.perturbed(name, step):
-                moved = fixed.at(t)
+            moved = fixed.at(t, self.environment.shifted(name, step))
             total[row, fixed.nodes] = fixed.weight * (fixed.at(t) - moved) / step
         return total
 
@@ -218,17 +216,13 @@ class Equations:
         terms = [species.extra for species in self.species if species.extra is not None]
         return {term.row: -collect(term.residual(t, local)[None])[0] / mass for term in terms}
 
-    @contextlib.contextmanager
-    def keeping_tails(self, rows: Iterable[int]) -> Iterator[None]:
-        """Within this block, the fields among these rows spread no error beyond their reach."""
-        fields = [self.fields[n] for row in rows if (n := row - self.species_count) >= 0]
-        for field in fields:
-            field.keep_tail(True)
-        try:
-            yield
-        finally:
-            for field in fields:
-                field.keep_tail(False)
+    def with_tails(self, rows: Collection[int]) -> "Equations":
+        """The same, with the fields among these rows spreading no error beyond their reach."""
+        other = copy.copy(self)
+        other.terms = [term.with_tail() if term.row in rows else term for term in self.terms]
+        other.fields = [field.with_tail() if field.row in rows else field for field in self.fields]
+        other.driving = [other.fields[field.row - self.species_count] for field in self.driving]
+        return other
 
     def load(self, t: float, x: Owned) -> None:
         """Give the Functions, and the coefficients of `weak_forms`, the values of this state."""

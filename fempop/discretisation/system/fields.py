@@ -1,6 +1,7 @@
 """The equation of one field, which is a constraint: the field follows the species at once."""
 
 import abc
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -68,8 +69,9 @@ class FieldEquation(abc.ABC):
     def warnings(self) -> list[str]:
         return []
 
-    def keep_tail(self, keep: bool) -> None:  # noqa: B027
-        """Whether its term must be right even where the field is very small."""
+    def with_tail(self) -> "FieldEquation":
+        """The same equation, with a term that is right even where the field is very small."""
+        return self
 
 
 class SmoothedField(FieldEquation):
@@ -152,8 +154,10 @@ class AveragedField(FieldEquation):
     def warnings(self) -> list[str]:
         return list(filter(None, [self._term.convolution.warning]))
 
-    def keep_tail(self, keep: bool) -> None:
-        self._term.keeps_tail = keep
+    def with_tail(self) -> FieldEquation:
+        other = copy.copy(self)
+        other._term = self._term.with_tail()
+        return other
 
 
 class TotalField(FieldEquation):

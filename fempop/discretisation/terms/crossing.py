@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fempop.arrays import Floats, Local, Mask
-from fempop.discretisation.inputs.environment import Environment
+from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
 from fempop.discretisation.inputs.pointwise import Coefficient
 from fempop.discretisation.spaces.space import add_at
 from fempop.discretisation.system.jacobian import Jacobian
@@ -103,14 +103,14 @@ class CrossingTerm(Term):
         self._geometry = [twins.depths[chosen], *twins.normals[:, chosen]]
         self._entries = space.entries(self._dofs[:, None], self._dofs[None])
 
-    def _values(self, t: float, local: Local) -> list:
+    def _values(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> list:
         unknowns = [local[column][self._dofs[side]] for column, side in self._inputs]
-        parts = [(part.at(t), side) for part, side in self._parts]
+        parts = [(part.at(t, parameters), side) for part, side in self._parts]
         given = [value[self._sites[side]] if np.ndim(value) else value for value, side in parts]
         return [*unknowns, *given, *self._geometry]
 
-    def residual(self, t: float, local: Local) -> Floats:
-        flux = self._weights * self._flux(self._values(t, local))[0]
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
+        flux = self._weights * self._flux(self._values(t, local, parameters))[0]
         return add_at(self._dofs, np.array([flux, -flux]), local.shape[1])
 
     def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:

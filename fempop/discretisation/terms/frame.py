@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 
 from fempop.arrays import Floats, Local
-from fempop.discretisation.inputs.environment import Environment
+from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
 from fempop.discretisation.spaces.compiler import compile_form
 from fempop.discretisation.system.jacobian import Jacobian
 from fempop.discretisation.terms.term import Term
@@ -43,8 +43,9 @@ class FrameTerm(Term):
         self._is_upwind = spread is not ZERO and at_zero(spread, environment.species) is ZERO
         self._is_immobile, self._is_carried = spread is ZERO, is_open and spread is ZERO
 
-    def _refresh(self) -> None:
-        space, speed = self.environment.space, self.environment.constants[SPEEDS[self._axis]]
+    def _refresh(self, parameters: Parameters = UNCHANGED) -> None:
+        space = self.environment.space
+        (speed,) = self.environment.values_of([SPEEDS[self._axis]], parameters)
         if speed == self._built_for:
             return
         values, place = -speed * self._slopes, space.points[:, self._axis]
@@ -60,8 +61,8 @@ class FrameTerm(Term):
             values *= place[space.rows] != inlet
         self._matrix, self._built_for = space.matrix(values), speed
 
-    def residual(self, t: float, local: Local) -> Floats:
-        self._refresh()
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
+        self._refresh(parameters)
         return self._matrix @ local[self.row]
 
     def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:

@@ -14,7 +14,13 @@ import ufl
 from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Local
-from fempop.discretisation.inputs.environment import EVERYWHERE, Environment, Selection
+from fempop.discretisation.inputs.environment import (
+    EVERYWHERE,
+    UNCHANGED,
+    Environment,
+    Parameters,
+    Selection,
+)
 from fempop.discretisation.inputs.pointwise import Coefficient, Pointwise
 from fempop.discretisation.inputs.translate import Translator
 from fempop.discretisation.spaces.compiler import compile_form
@@ -23,6 +29,7 @@ from fempop.discretisation.system.jacobian import Jacobian
 from fempop.expressions.calculus import derivative
 from fempop.expressions.evaluate import NUDGES, off_zero
 from fempop.expressions.tree import ZERO, Expr
+from fempop.parallel import anywhere
 
 _RELATIVE_NUDGE = 1e-12
 """Where a form has no slope at 0, it is taken at this share of the unknown's size."""
@@ -53,7 +60,7 @@ class Term(abc.ABC):
         """The symbols that it depends on."""
 
     @abc.abstractmethod
-    def residual(self, t: float, local: Local) -> Floats:
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
         """This rank's contributions to the local nodes."""
 
     @abc.abstractmethod
@@ -62,9 +69,12 @@ class Term(abc.ABC):
 
     def parameter_derivative(self, t: float, local: Local, name: str, step: float) -> Floats:
         """∂R/∂p for a constant p. A term with no formula for it takes a difference over `step`."""
-        with self.environment.perturbed(name, step):
-            moved = self.residual(t, local)
+        moved = self.residual(t, local, self.environment.shifted(name, step))
         return (moved - self.residual(t, local)) / step
+
+    def with_tail(self) -> "Term":
+        """The same term, in a form that spreads no error beyond its reach."""
+        return self
 
     @property
     def has_infinite_slope(self) -> bool:
@@ -113,8 +123,8 @@ class FormTerm(Term):
             function.x.array[:] = local[n]
         return dolfinx.fem.pack_coefficients(form)
 
-    def residual(self, t: float, local: Local) -> Floats:
-        self._refresh(t)
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
+        self._refresh(t, parameters)
         coefficients = self._coefficients(self._residual, local)
         return dolfinx.fem.assemble_vector(
             np.zeros(local.shape[1]), self._residual, coeffs=coefficients
@@ -146,8 +156,8 @@ class LaplacianTerm(Term):
         self._expression, self._stiffness = coefficient, environment.space.stiffness
         self._coefficient = Coefficient(environment, coefficient)
 
-    def residual(self, t: float, local: Local) -> Floats:
-        return self._coefficient.at(t) * (self._stiffness @ local[self.row])
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
+        return self._coefficient.at(t, parameters) * (self._stiffness @ local[self.row])
 
     def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
         jacobian.add_full(self.row, self.row, self._coefficient.at(t) * self._stiffness.data)
@@ -182,8 +192,8 @@ class CorrectedLaplacianTerm(LaplacianTerm):
         values /= space.numbering.spread(space.lumped_mass[None])[0][space.columns]
         self._correction = space.matrix(values)
 
-    def residual(self, t: float, local: Local) -> Floats:
-        numbering, plain = self.environment.space.numbering, super().residual(t, local)
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
+        numbering, plain = self.environment.space.numbering, super().residual(t, local, parameters)
         plain += self._correction @ numbering.spread(numbering.collect(plain[None]))[0]
         return plain
 
@@ -215,8 +225,8 @@ class LumpedTerm(Term):
             return self._weights * values
         return add_at(self._rate.dofs, self._weights * values, self._size)
 
-    def residual(self, t: float, local: Local) -> Floats:
-        return self._integrate(self._rate.values(t, local))
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
+        return self._integrate(self._rate.values(t, local, parameters))
 
     def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
         for column, slope in self._rate.slopes(t, local).items():
@@ -227,7 +237,8 @@ class LumpedTerm(Term):
             slope = derivative(self._expression, name)
             self._in_parameter[name] = Pointwise(self.environment, slope, self._where)
         values = self._in_parameter[name].values(t, local)
-        if not np.isfinite(values.sum()):  # as for the power p in uᵖ, at u = 0
+        # As for the power p in uᵖ, at u = 0. Inputs are integrated by all ranks together.
+        if anywhere(self.environment.space.comm, not np.isfinite(values.sum())):
             return super().parameter_derivative(t, local, name, step)
         return self._integrate(values)
 

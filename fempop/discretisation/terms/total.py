@@ -3,6 +3,7 @@
 import numpy as np
 
 from fempop.arrays import Floats, Local
+from fempop.discretisation.inputs.environment import UNCHANGED, Parameters
 from fempop.discretisation.spaces.space import add_at
 from fempop.discretisation.system.jacobian import Jacobian, TotalSlopes
 from fempop.discretisation.terms.term import Term
@@ -25,9 +26,9 @@ class TotalTerm(Term):
     def _integral(self, entries: Floats) -> float:
         return 0.0 - float(reduce(self._space.comm, entries.sum()))
 
-    def value(self, t: float, local: Local) -> float:
+    def value(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> float:
         with np.errstate(all="ignore"):
-            return self._integral(self._source.residual(t, local))
+            return self._integral(self._source.residual(t, local, parameters))
 
     def slopes(self, t: float, local: Local) -> TotalSlopes:
         space, parts = self._space, Jacobian(self._space)
@@ -39,8 +40,8 @@ class TotalTerm(Term):
         }
         return TotalSlopes(self.row, sums, space.comm)
 
-    def residual(self, t: float, local: Local) -> Floats:
-        return self._volumes * (local[self.row] - self.value(t, local))
+    def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
+        return self._volumes * (local[self.row] - self.value(t, local, parameters))
 
     def linearise(self, t: float, local: Local, jacobian: Jacobian) -> None:
         jacobian.add_diagonal(self.row, self.row, self._volumes)

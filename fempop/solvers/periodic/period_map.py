@@ -179,7 +179,6 @@ class PeriodMap:
         equations, x, period = self.equations, path.end, path.period
         step = (span.end - span.start) * period
         shift, stages, solves = 1 / (_DIAGONAL * step), list[_Stage](), list[Solve]()
-        equations.environment.hold((span.start + span.end) / 2 * period)
         if not path.stages:
             self._fields.update(0.0, x)
         rates, rate = list[Owned](), path.rate if path.end is path.before_events else 0 * x
@@ -282,7 +281,6 @@ class PeriodMap:
         tolerance = max(_SOLVED * self.rtol, rtol / len(path.stages))
         for span in path.spans:
             step, rates = (span.end - span.start) * path.period, list[Owned]()
-            equations.environment.hold((span.start + span.end) / 2 * path.period)
             error = tolerance * largest(self._comm, (v / units)[: self._count]).max()
             for weights, number in zip(_WEIGHTS, numbers, strict=False):
                 stage = path.stages[number]

@@ -88,7 +88,7 @@ class ExplicitMethod:
         x, shape = self._stage_state, self._embedded.shape
         t = min(t, self._stop)  # round-off must not carry a step past a switch
         np.maximum(state.array_r.reshape(shape), self._equations.least, out=x[: shape[0]])
-        self._complete(t, x, self._equations.driving)
+        self._complete(t, x, self._tails.equations.driving)
         rates = self._equations.rates(t, x, out.array.reshape(shape))
         if self._stage in _EMBEDDED:
             self._embedded += _EMBEDDED[self._stage] * rates
@@ -97,7 +97,7 @@ class ExplicitMethod:
     def attempt(self, t: float, x: Owned, size: float, stop: float, tolerances: Floats) -> Step:
         """A step of this size, or a shorter one. Each species has its own tolerance."""
         count, self._stop = len(tolerances), stop
-        with self._tails.kept(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             for _ in range(_MOST_REJECTIONS):
                 self._state.array[:] = x[:count].ravel()
                 self._embedded[:], self._stage = 0, 0
@@ -112,7 +112,7 @@ class ExplicitMethod:
                 self.accurate_step = _SAFETY * size * (ratio + TINY) ** (-1 / self.order)
                 if ratio <= 1:
                     self._measure_crests(errors, greatest)
-                    self._complete(min(t + size, stop), new, self._equations.fields)
+                    self._complete(min(t + size, stop), new, self._tails.equations.fields)
                     return Step(t + size, new, size, np.zeros(count))
                 size, self._age = max(self.accurate_step, _LEAST_FACTOR * size), 0
                 self.rejections += 1

@@ -65,7 +65,6 @@ class Growth:
             rare[row] = 0
             local = equations.space.numbering.spread(rare)
             for n, time in enumerate(self._times):
-                equations.environment.hold(time)
                 rates[row, n] = _finite(self._slopes[row][0].values(time, local)).max(initial=0)
         rates = reduce(equations.comm, rates, MPI.MAX)
         self._future = np.maximum.accumulate(rates[:, ::-1], axis=1)[:, ::-1]

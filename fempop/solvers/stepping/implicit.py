@@ -97,6 +97,7 @@ class ImplicitMethod:
     def look_for_tails(self, x: Owned) -> None:
         if self._tails.update(x, self.linear.preconditioner.is_exact):
             self.linear.preconditioner.keep_tails(self._tails.groups)
+            self._equations = self.linear.linearisation.equations = self._tails.equations
             self.newton.forget()
 
     def restart(self, t: float, x: Owned) -> None:
@@ -118,7 +119,7 @@ class ImplicitMethod:
         self.ts.setTolerances(rtol=self._noise, atol=self._atol)
         self.ts.setTimeStep(size)
         self.look_for_tails(x)
-        with self._options.blamed(), self._tails.kept():
+        with self._options.blamed():
             self.ts.step()
         if self.ts.getConvergedReason() < 0 or not self.ts.getTime() > t:
             raise StepFailed(newton.trouble)

@@ -55,7 +55,6 @@ class Stepper:
         seeding = Seeding(equations)
         self.growth = Growth(equations, seeding)
         self.growth.look_ahead(t, end, x)
-        equations.environment.hold(t)
         self.control = ErrorControl(equations, settings, self.sizes, self.growth)
         self._tails = tails = Tails(equations, seeding, settings.rtol)
         self.implicit = ImplicitMethod(equations, settings, options, tails, self.control.noise)
@@ -86,7 +85,6 @@ class Stepper:
         """Go on from this state, forgetting the past. At a switch, give a time just `after` it."""
         equations, t = self.equations, self.t if after is None else after
         self.x = x = x.copy()
-        equations.environment.hold(t)
         for row, fixed in equations.fixed.items():
             x[row, fixed.nodes] = fixed.at(t)
         self.sizes = largest(self._comm, x[: self._count])

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fempop.arrays import Owned
-from fempop.discretisation.system.seeding import Seeding
 from fempop.errors import SolverError
 from fempop.solvers.factors import Factors
 from fempop.solvers.scales import TINY, spectral_bound
@@ -87,7 +86,6 @@ class Integrator:
         )
         self._is_idle = not any(term.row < equations.species_count for term in equations.terms)
         self._growth = TailGrowth(equations)
-        self._tails = np.flatnonzero(Seeding(equations).amplified).tolist()
 
     def _times_of(self, number: int) -> Iterator[float]:
         event, t = self._system.problem.model.events[number], -1.0
@@ -98,12 +96,11 @@ class Integrator:
         """The state after each step, and again after any events. It fills in the `plan`."""
         system, equations = self._system, self._equations
         self._plan, self._tolerance, self._steps_left = plan, tolerance, most_steps
-        with equations.keeping_tails(self._tails), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             x, v = system.initial()
             self._peaks, self._length = np.abs(x[: equations.species_count]).max(axis=1), self._end
             for leg, start in enumerate(self._marks):
                 due = [system.problem.model.events[n] for t, n in self._events if t == start]
-                equations.environment.hold(start)
                 for event in due:
                     x, v = system.jumped(event, start, x, v)
                 if start in self._breaks:
@@ -120,7 +117,6 @@ class Integrator:
         size = min(widest, 2.0 ** math.floor(math.log2(self._length / length) + _SAME_TIME))
         while done < 1:
             place, t = (leg, done), start + done * length
-            self._equations.environment.hold(t + _SAME_TIME * length)
             if place in plan.renewals or place == (0, 0):
                 self._renew(place, t, x)
             if is_planned := place in plan.sizes:

@@ -7,8 +7,10 @@ import numpy as np
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
+from fempop.discretisation.inputs.environment import UNCHANGED, Parameters
 from fempop.discretisation.system.fields import FieldEquation
 from fempop.discretisation.system.pulses import EventSlopes, assigned
+from fempop.discretisation.system.seeding import Seeding
 from fempop.model.events import Event
 from fempop.solvers.factors import Factoriser, Factors
 from fempop.solvers.matrix import Linearisation
@@ -19,7 +21,8 @@ type Tangents = Floats
 
 class TangentSystem:
     def __init__(self, problem: DiscreteProblem) -> None:
-        self.problem, self.equations = problem, problem.equations
+        amplified = np.flatnonzero(Seeding(problem.equations).amplified).tolist()
+        self.problem, self.equations = problem, problem.equations.with_tails(amplified)
         self._linear = Linearisation(self.equations, False)
         self._event_slopes = EventSlopes(self.equations)
         self._factorisers: dict[int | None, Factoriser] = {}
@@ -31,15 +34,13 @@ class TangentSystem:
         self._field_factors: dict[int, Factors] = {}
         self._boundaries: dict[int, Floats] = {}
 
-    def _differenced(self, values: Callable[[], Floats]) -> Floats:
+    def _differenced(self, values: Callable[[Parameters], Floats]) -> Floats:
         """Centrally, since a step may be long."""
-        slopes, perturbed = [], self.equations.environment.perturbed
+        slopes, shifted = [], self.equations.environment.shifted
         for name, step in self.differences.items():
-            with perturbed(name, step):
-                above = np.array(values())
-            with perturbed(name, -step):
-                slopes.append((above - values()) / (2 * step))
-        return np.array(slopes) if slopes else np.zeros((0, *values().shape))
+            above = np.array(values(shifted(name, step)))
+            slopes.append((above - values(shifted(name, -step))) / (2 * step))
+        return np.array(slopes) if slopes else np.zeros((0, *values(UNCHANGED).shape))
 
     def initial(self) -> tuple[Owned, Tangents]:
         equations, environment = self.equations, self.equations.environment
@@ -48,7 +49,9 @@ class TangentSystem:
         for name, tree in self.problem.model.initial.items():
             if not tree.names.isdisjoint(self.differences):
                 v[:, equations.names.index(name)] = self._differenced(
-                    lambda tree=tree: environment.sites.to_owned(environment.evaluate(tree, 0.0))  # type: ignore[misc]
+                    lambda p, tree=tree: environment.sites.to_owned(
+                        environment.evaluate(tree, 0.0, parameters=p)
+                    )  # type: ignore[misc]
                 )
         self.fix(0.0, x, v)
         return x, v

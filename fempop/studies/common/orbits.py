@@ -36,7 +36,6 @@ def record_orbit(session: Session, path: Path) -> None:
         recorder.step(number, t, x)
     wanted = np.linspace(0, path.period, _FRAMES[equations.space.dimension == 1] + 1)
     for number in np.unique(np.searchsorted(path.times, wanted * (1 + 1e-9), side="right") - 1):
-        equations.environment.hold(path.times[number])
         recorder.frame(path.times[number], states[number])
     session.state = (path.period, states[-1])
     totals = reduce(
@@ -63,7 +62,6 @@ def orbit_warnings(
     """It also leaves the orbit's shapes for the next mesh to resolve."""
     problem, warnings = problem or session.problem, []
     for t, x in _looks(path):
-        problem.equations.environment.hold(t)
         warnings += StateCheck(problem.equations, x, t).passing_warnings()
         session.evidence.add_mode(problem, x, lambda x=x: x)  # type: ignore[misc]
     return warnings
@@ -73,5 +71,5 @@ def check_at(equations: Equations, x: Owned, path: Path | None) -> StateCheck:
     """For the modes of a steady state; or of a `path`, which are those just before its end."""
     if path is None:
         return StateCheck(equations, x)
-    equations.environment.hold(t := path.period * (1 - 1e-9))
+    t = path.period * (1 - 1e-9)
     return StateCheck(equations, path.before_events, t)

@@ -66,10 +66,7 @@ class Checkpoints(Observer):
             and not checkpoint.is_cut(self._session.recorder)
         ):
             # It was begun by a fempop that spread each jump over a cell, and must go on so.
-            old = self._session.problem
-            self._session.start_again(
-                DiscreteProblem(old.spec, comm, old.extra, old.domain, keeps_mesh=True)
-            )
+            self._session.start_again(self._session.problem.rebuilt(keeps_mesh=True))
             self._identity = checkpoint.identity(self._session.recorder)
         if saved:
             return checkpoint.read(self._session.recorder, self._identity)

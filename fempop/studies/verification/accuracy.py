@@ -129,7 +129,7 @@ class _Sequence:
         is_made = first.plan is not None and first.plan.scale == plan.scale
         base = first.domain if is_made else plan.base(first.spec, first.comm, given)
         plan = plan.fitted_to(base) if self._is_scalable else plan
-        return DiscreteProblem(first.spec, first.comm, first.extra, base, plan)
+        return first.rebuilt(domain=base, plan=plan, keeps_mesh=False)
 
     def _explain(self) -> None:
         session = self._session
