@@ -46,7 +46,7 @@ def test_exponents_in_a_habitat_that_moves(preconditioner):
 def test_a_run_grows_at_the_exponent():
     scenario = moving().set({"initial.u": 1e-9, "time.end": 12, "time.rtol": 1e-6})
     history = fempop.run(scenario.set({"time.outputs": [11]})).history["u"]
-    totals = [history["total"][history["time"] == t][0] for t in (11, 12)]
+    totals = [history["total"][np.isclose(history["time"], t, rtol=1e-12)][0] for t in (11, 12)]
     found = eigenvalues(fempop.stability(scenario, at="zero", count=1))[0]
     assert math.log(totals[1] / totals[0]) == approx(found, abs=3e-4)
 

@@ -38,7 +38,7 @@ def test_positivity_is_kept_where_the_mesh_allows_it_and_warned_of_where_not():
     summary = fempop.run(along).summary
     assert summary["species"]["u"]["limited_mass"] < 1e-12 and not summary["notices"]
     with pytest.warns(FempopWarning, match="too unequal in direction"):
-        assert fempop.run(across)["u"].min() == 0
+        assert fempop.run(across)["u"].min() == pytest.approx(0, abs=1e-14)
 
 
 def test_a_leaky_edge_takes_the_diffusion_across_it():

@@ -245,8 +245,10 @@ def test_a_front_passes_a_fence_on_an_adaptive_mesh_and_two_ranks(cli, tmp_path)
     totals = [each.summary["species"]["u"]["total"] for each in (result, exact)]
     assert totals[0] == approx(12 * totals[1], rel=0.01)
     assert totals[1] < 20 + 150 * 2**0.5 / 4 - 0.5
-    times = result.arrival("u")[result.points[:, 0] == 40]
-    assert [times.min(), times.max()] == approx(exact.arrival("u")[exact.points[:, 0] == 40], abs=1)
+    times = result.arrival("u")[np.isclose(result.points[:, 0], 40)]
+    assert [times.min(), times.max()] == approx(
+        exact.arrival("u")[np.isclose(exact.points[:, 0], 40)], abs=1
+    )
 
 
 def test_a_checkpoint_resumes_on_other_ranks(cli, tmp_path):

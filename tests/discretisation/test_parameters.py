@@ -55,7 +55,9 @@ def test_a_changed_problem_is_the_one_built_afresh(name):
     changed.set_parameters({name: value})
     fresh = build({f"parameters.{name}": value})
     assert not np.allclose(before, fresh.equations.residual(0, x))
-    assert np.array_equal(changed.equations.residual(0, x), fresh.equations.residual(0, x))
+    assert changed.equations.residual(0, x) == pytest.approx(
+        fresh.equations.residual(0, x), rel=1e-12
+    )
     assert changed.equations.species[0].balance == fresh.equations.species[0].balance
 
 

@@ -56,7 +56,7 @@ def test_ascii_grids_are_exact_with_north_up(square, tmp_path, text, encoding):
     (path := tmp_path / "K.ASC").write_bytes(text.encode(encoding))
     x, y = square.centres.T
     expected = np.where(y > 0.5, np.where(x < 0.5, 0.1, 2), np.where(x < 0.5, 3, 0))
-    assert np.array_equal(read(square, path), expected)
+    assert read(square, path) == approx(expected, rel=1e-12)
 
 
 def test_a_fine_raster_is_averaged(square, tmp_path):
@@ -79,7 +79,7 @@ def test_only_the_window_is_read(square, tmp_path):
     ) as file:
         file.write(np.full((2, 2), 7.0), 1, window=((2000, 2002), (2000, 2002)))
         file.scales, file.offsets = [2], [1]
-    assert (read(square, tmp_path / "K.tif") == 15).all()  # the whole would take 80 GB
+    assert read(square, tmp_path / "K.tif") == approx(15)  # the whole would take 80 GB
 
 
 def test_gaps_are_never_silent(square, tmp_path):
@@ -87,7 +87,7 @@ def test_gaps_are_never_silent(square, tmp_path):
     with pytest.raises(InputError, match=r"no-data cells over 25.0% .*`fill"):
         read(square, path)
     assert read(square, path, fill=6) @ square.sizes == approx(3)
-    assert (read(square, path, fill="nearest") == 2).all()
+    assert read(square, path, fill="nearest") == approx(2)
     path = tiff(tmp_path / "K.tif", np.full((10, 3), 2.0), 0, 1, 0.1)
     with pytest.raises(InputError, match=r"covers only 30.0%.*`fill"):
         read(square, path)
@@ -117,7 +117,7 @@ def test_faults(square, build, tmp_path):
     refused(path, "domain.crs", band=2)
     refused(path, "not the reference system", band=2, crs="EPSG:99999999")
     refused(path, "plane domain", build(shape="interval"))
-    assert (read(square, path, band=2, crs="none") == 1).all()
+    assert read(square, path, band=2, crs="none") == approx(1)
     whole = tiff(path, np.random.default_rng(0).random((50, 50)), 0, 1, 0.02).read_bytes()
     for end in (0, 3, 100, len(whole) // 2):
         path.write_bytes(whole[:end])

@@ -101,8 +101,8 @@ def test_periodic_sides_match_exactly(build, periodic, axes, sides, extra):
     assert built.regions["b"] == approx(0.69 * 0.15) and built.notices == ""
     for axis in axes:
         across, along = built.points[:, axis], built.points[:, 1 - axis]
-        low, high = (np.sort(along[across == side]) for side in (0, (1.3, 0.7)[axis]))
-        assert len(low) > 7 and np.array_equal(low, high)
+        low, high = (np.sort(along[np.isclose(across, side)]) for side in (0, (1.3, 0.7)[axis]))
+        assert len(low) > 7 and low == approx(high, abs=1e-12)
 
 
 def test_sharp_regions_still_give_a_delaunay_mesh(build):

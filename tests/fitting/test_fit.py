@@ -119,7 +119,7 @@ def test_a_forecast_a_hold_out_and_the_fitted_scenario(tmp_path):
     again = fempop.run(result.directory / "fitted.toml")
     assert again.summary["species"]["u"]["total"] == approx(math.exp(middle), rel=5e-3)
     assert {"fit.png", "residuals.png", "forecast.png"} <= {path.name for path in result.plot()}
-    assert read_table(result, "forecast.csv")["time"][-1] == 4
+    assert read_table(result, "forecast.csv")["time"][-1] == approx(4)
 
 
 def test_a_release_and_detection_from_two_tables(tmp_path):

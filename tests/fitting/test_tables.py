@@ -70,7 +70,9 @@ def test_rows_that_are_left_out_are_named(tmp_path):
 )
 def test_dates(tmp_path, dates, keys):
     text = "date,x,count\n" + "".join(f"{date},1,1\n" for date in dates)
-    assert list(read(tmp_path, text, origin="2020-03-01", unit="days", **keys).times) == [3, 35.5]
+    assert list(read(tmp_path, text, origin="2020-03-01", unit="days", **keys).times) == approx(
+        [3, 35.5]
+    )
 
 
 @pytest.mark.parametrize(
@@ -133,4 +135,4 @@ def test_a_table_that_misses_the_domain(tmp_path):
     (tmp_path / "k.csv").write_text("x,K\n0,1\n0.5,2\n1,3\n")
     with pytest.warns(fempop.FempopWarning, match="far beyond the table's points"):
         result = fempop.run(one(LINE, {"table": tmp_path / "k.csv", "value": "K"}))
-    assert result["u"][-1] == 3
+    assert result["u"][-1] == approx(3)

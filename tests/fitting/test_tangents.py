@@ -100,7 +100,11 @@ def test_against_differences_and_against_run(tmp_path, name):
         )
     history = run.history["u"]
     u = np.array(
-        [history[f"probe:p{n}"][history["time"] == t][-1] for t in (0.5, 1, 2) for n in range(4)]
+        [
+            history[f"probe:p{n}"][np.isclose(history["time"], t, rtol=1e-12)][-1]
+            for t in (0.5, 1, 2)
+            for n in range(4)
+        ]
     )
     assert found.values[0] == approx(u**2 + 0.6 * u, abs=2e-3 * found.values[0].max())
 

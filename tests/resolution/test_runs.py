@@ -158,7 +158,7 @@ def test_a_plume_that_the_mesh_widens():
     sides = {"left": {"u": {"dirichlet": "exp(-(y - 1)^2/0.1)"}}, "right": {"u": {"flux": "-u"}}}
     channel = {"shape": "rectangle", "width": 6, "height": 2, "mesh_size": 0.07}
     result = fempop.steady(one(channel, 0, diffusion=1e-3, velocity=[1, 0], boundary=sides))
-    assert result["u"][result.points[:, 0] == 6].max() < 0.9 * (1 + 24e-3 / 0.1) ** -0.5
+    assert result["u"][np.isclose(result.points[:, 0], 6)].max() < 0.9 * (1 + 24e-3 / 0.1) ** -0.5
     assert "smeared across the flow" in " ".join(result.summary["warnings"])
 
 

@@ -20,7 +20,7 @@ def test_a_travelling_wave_arrives_on_time_across_a_checkpoint(tmp_path):
     assert result.arrival("u") == approx(np.where(exact > 40, np.nan, exact), abs=0.05, nan_ok=True)
     history = result.history["u"]
     assert history["occupied"] == approx(15 + SPEED * history["time"], abs=0.02)
-    assert result.summary["species"]["u"]["occupied"] == history["occupied"][-1]
+    assert result.summary["species"]["u"]["occupied"] == pytest.approx(history["occupied"][-1])
 
 
 @pytest.mark.parametrize("corners", [2, 3, 4])

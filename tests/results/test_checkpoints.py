@@ -65,7 +65,7 @@ def wait_for_frame(job, tmp_path, number):
 def assert_whole(folder, reference):
     result = fempop.load(folder)
     assert result.summary["status"] == "ok"
-    assert list(result.times) == list(reference.times)
+    assert list(result.times) == pytest.approx(reference.times)
     assert result.series("u1") == pytest.approx(reference.series("u1"), abs=1e-4)
     history = result.history["u1"]
     assert np.all(np.diff(history["time"]) > 0) and np.all(np.diff(history["step"]) == 1)

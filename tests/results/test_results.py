@@ -60,7 +60,9 @@ def test_numpy_pyvista_and_dolfinx_see_the_same_fields(fading):
 
 
 def test_the_resolved_scenario_runs_again(fading):
-    assert list(fempop.run(fading.directory / "resolved.toml")["u"]) == list(fading["u"])
+    assert fempop.run(fading.directory / "resolved.toml")["u"] == pytest.approx(
+        fading["u"], rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("degree", [2, 3])

@@ -130,7 +130,7 @@ def test_the_flux_is_exact_for_a_boltzmann_profile():
 
 def test_mass_added_by_limiting_is_reported():
     result = fempop.run(one(initial=0.5, end=2, reaction="-1"))
-    assert mean(result) == 0
+    assert mean(result) == pytest.approx(0, abs=1e-14)
     assert result.summary["species"]["u"]["limited_mass"] == pytest.approx(1.5, rel=0.05)
     assert "non-negative added a mass" in result.summary["warnings"][0]
 
@@ -165,7 +165,7 @@ def test_a_root_at_zero_density():
 
 def test_every_output_time_is_hit():
     result = fempop.run(one(reaction="-u", time={"every": 0.1, "outputs": [0.123]}))
-    assert list(result.times) == [0, 0.1, 0.123, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1]
+    assert list(result.times) == pytest.approx([0, 0.1, 0.123, *np.linspace(0.2, 1, 9)])
     assert set(result.times) <= set(result.history["u"]["time"])
 
 

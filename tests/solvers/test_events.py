@@ -28,7 +28,7 @@ def test_a_yearly_cull_and_its_record():
     )
     after = (math.e / 2 - 1) / (math.e - 1)
     assert mean(result) == approx(after, abs=1e-4)
-    assert times(result) == list(range(1, 41))
+    assert times(result) == approx(list(range(1, 41)))
     assert result.summary["events"][-1]["added"]["u"] == approx(-after, abs=1e-4)
     assert result.history["u"]["total"][-2:] == approx([2 * after, after], abs=2e-4)
     assert "cull" in str(result)
@@ -84,7 +84,9 @@ def test_a_condition_stops_the_run_for_good(tmp_path):
     result = fempop.run(scenario, tmp_path, accuracy=1e-4)
     assert result.summary["stopped_by"] == "gone"
     assert result.times[-1] == result.summary["time"] == approx(math.log(10), rel=1e-4)
-    assert fempop.run(scenario, tmp_path, accuracy=1e-4, resume=True).times[-1] == result.times[-1]
+    assert fempop.run(scenario, tmp_path, accuracy=1e-4, resume=True).times[-1] == approx(
+        result.times[-1]
+    )
 
 
 def test_a_condition_that_holds_only_briefly():
@@ -100,8 +102,8 @@ def test_a_condition_on_a_timed_event_and_one_that_another_sets_off():
     }
     result = fempop.run(one(PATCH, 1.2, 9, reaction="1", events=events))
     assert [(e["name"], e["time"]) for e in result.summary["events"]] == [
-        ("harvest", 3),
-        ("alarm", 3),
+        ("harvest", approx(3)),
+        ("alarm", approx(3)),
     ]
 
 

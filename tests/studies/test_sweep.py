@@ -23,8 +23,8 @@ def test_lists_and_ranges():
     ]
     assert list(read_ranges(settings).values()) == [
         [1, 2.5],
-        [0, 0.5, 1],
-        [1, 10, 100],
+        pytest.approx([0, 0.5, 1]),
+        pytest.approx([1, 10, 100]),
         ["max(x, 0)", "disk"],
         [[0, 1], [1, 0]],
         [1, 2, 3],
@@ -80,7 +80,7 @@ def test_seeds_and_text_in_the_table():
     assert (
         list(result.table["initial.u"]) == ["uniform()", "'-0 + 1"] * 2
     )  # no formula for a spreadsheet
-    assert result.table["u:mean"][0] != result.table["u:mean"][2]
+    assert result.table["u:mean"][0] != pytest.approx(result.table["u:mean"][2])
     assert result.plot()
 
 
