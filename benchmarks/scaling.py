@@ -94,9 +94,9 @@ def one_solve(size: float) -> None:
     problem = discrete_of(fempop.Problem(W1.set({"domain.mesh_size": size})))
     x, equations = problem.initial_state(), problem.equations
     linear = LinearSolver(equations, options_for(problem), "multigrid")
-    linear.update(0.0, x, 20.0)
+    operator = linear.at(0.0, x, 20.0)
     place = problem.space.points[problem.space.numbering.owned]
     load = equations.apply_mass(x * np.sin(9 * place[:, 0] + 5 * place[:, 1]))
-    assert linear.solve(load, 1e-6, natural_units(equations, x)) is not None
+    assert operator.solve(load, rtol=1e-6, units=natural_units(equations, x)) is not None
     if MPI.COMM_WORLD.rank == 0:
         print(linear.iterations)

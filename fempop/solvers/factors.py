@@ -1,4 +1,4 @@
-"""Factors of whole matrices on one rank, for solvers that keep many with one pattern."""
+"""Factors that every rank holds whole, for solvers that keep many with one pattern."""
 
 import numpy as np
 import scipy.sparse
@@ -6,7 +6,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.arrays import Floats
+from fempop.discretisation.system.equations import Equations
 from fempop.solvers.factorisation import ordering
+from fempop.solvers.matrix import Entries, Layout, entry_scale
 from fempop.solvers.scales import TINY
 
 type Indices = NDArray[np.integer]
@@ -20,8 +22,8 @@ def _matrix(starts: Indices, columns: Indices, values: Floats) -> PETSc.Mat:
 class Factors:
     """With no pivoting, tails keep their digits, and a singular matrix gives infinities."""
 
-    def __init__(self, matrix: PETSc.Mat, order: Indices) -> None:
-        """The matrix has its rows and columns in this `order` already."""
+    def __init__(self, matrix: PETSc.Mat, factoriser: "Factoriser") -> None:
+        """The matrix has its rows and columns in the factoriser's order already."""
         pc = PETSc.PC().create(PETSc.COMM_SELF)
         pc.setOperators(matrix)
         pc.setType("lu")
@@ -29,18 +31,19 @@ class Factors:
         pc.setFactorOrdering("natural")
         pc.setFactorPivot(TINY)
         pc.setUp()
-        self._order, (self._source, self._target) = order, matrix.createVecs()
-        self._factors = pc.getFactorMatrix()  # which outlast the matrix
+        self._factoriser, self._factors = (
+            factoriser,
+            pc.getFactorMatrix(),
+        )  # they outlast the matrix
         self.size = self._factors.getInfo()["nz_used"]
 
-    def solve(self, loads: Floats) -> Floats:
-        """For each of a stack."""
-        found = np.empty((len(loads), len(self._order)))
-        for load, each in zip(loads, found, strict=True):
-            self._source.array[:] = load.take(self._order)
-            self._factors.solve(self._source, self._target)
-            each[self._order] = self._target.array_r
-        return found.reshape(loads.shape)
+    def solve(self, load: Floats, transposed: bool = False) -> Floats:
+        """For this rank's values of a state, or of the one row that was factorised."""
+        shared = self._factoriser
+        shared.source.array[:] = shared.gathered(load.ravel()).take(shared.order)
+        solve = self._factors.solveTranspose if transposed else self._factors.solve
+        solve(shared.source, shared.target)
+        return shared.target.array_r.take(shared.own_places).reshape(load.shape)
 
 
 class Factoriser:
@@ -50,19 +53,40 @@ class Factoriser:
     it can fill the factors of a banded matrix completely.
     """
 
-    def __init__(self, rows: Indices, columns: Indices, nodes: Indices, dimension: int) -> None:
-        """Takes the places of the entries, which may repeat, and the node of each unknown."""
-        size, ends = len(nodes), (nodes[rows], nodes[columns])
-        graph = scipy.sparse.csr_array((np.ones(len(rows)), ends))
+    def __init__(self, equations: Equations, layout: Layout, row: int | None = None) -> None:
+        """For the whole matrix, or for the diagonal block of one `row` of unknowns."""
+        self._comm, self._scale = equations.comm, entry_scale(equations)
+        numbering, count = equations.space.numbering, equations.shape[0] if row is None else 1
+        self._taken = slice(None)
+        if row is None:
+            places = layout.places(equations)
+        else:
+            n = [block[:2] for block in layout.blocks].index((row, row))
+            start = sum(len(block[2]) for block in layout.blocks[:n])
+            self._taken = slice(start, start + len(layout.blocks[n][2]))
+            places = numbering.index[layout.blocks[n][2]], numbering.index[layout.blocks[n][3]]
+        rows, columns = map(self.gathered, places)
+        first, end = numbering.starts[self._comm.rank :][:2]
+        nodes = self.gathered(np.tile(np.arange(first, end), count))
+        size = len(nodes)
+        graph = scipy.sparse.csr_array((np.ones(len(rows)), (nodes[rows], nodes[columns])))
         graph = (graph + graph.T).sorted_indices()
-        kind = ordering(graph.shape[0], dimension)
+        kind = ordering(graph.shape[0], equations.space.dimension)
         by_node = _matrix(graph.indptr, graph.indices, graph.data).getOrdering(kind)[0]
-        self._order = np.argsort(np.argsort(by_node.array)[nodes], kind="stable")
-        place = np.argsort(self._order)
+        self.order = np.argsort(np.argsort(by_node.array)[nodes], kind="stable")
+        place = np.argsort(self.order)
+        self.own_places = place[count * first : count * end]
+        """Where this rank's values are in that order."""
         keys, self._entries = np.unique(place[rows] * size + place[columns], return_inverse=True)
         self._columns = (keys % size).astype(PETSc.IntType)
         self._starts = np.searchsorted(keys, size * np.arange(size + 1)).astype(PETSc.IntType)
+        self.source, self.target = (PETSc.Vec().createSeq(size) for _ in range(2))
 
-    def __call__(self, values: Floats) -> Factors:
-        summed = np.bincount(self._entries, values).astype(float, copy=False)
-        return Factors(_matrix(self._starts, self._columns, summed), self._order)
+    def gathered(self, values: NDArray) -> NDArray:
+        return np.concatenate(self._comm.allgather(values)) if self._comm.size > 1 else values
+
+    def __call__(self, entries: Entries) -> Factors:
+        summed = (
+            np.bincount(self._entries, self.gathered(entries.values[self._taken])) / self._scale
+        )
+        return Factors(_matrix(self._starts, self._columns, summed), self)

@@ -1,8 +1,7 @@
-"""Solves (J + shift M) v = b by preconditioned GMRES."""
+"""Makes the linear operators of a problem, and solves with them by preconditioned GMRES."""
 
-import weakref
-from collections.abc import Callable
-from typing import Any
+import functools
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,73 +9,80 @@ from petsc4py import PETSc
 
 from fempop.arrays import Owned
 from fempop.discretisation.system.equations import Equations
-from fempop.solvers.matrix import Linearisation
+from fempop.parallel import reduce
+from fempop.solvers.factors import Factoriser
+from fempop.solvers.gmres import create_ksp, set_preconditioner, shell_matrix, weakly
+from fempop.solvers.matrix import Entries, Layout, SparseMatrix, entry_scale, state_vector
+from fempop.solvers.operator import Operator
 from fempop.solvers.options import Options
 from fempop.solvers.preconditioner import Preconditioner, choose
-from fempop.solvers.scales import HUGE, TINY
+from fempop.solvers.scales import TINY
+from fempop.solvers.totals import Inverse
 
 _SLACK = 2
 """A solver's own estimate of its residual may be off by this factor."""
-RESTART = 150
-"""Beyond the count that any solve should need, since a restart can stall GMRES."""
-_MOST_ITERATIONS, _MOST_WITH_KERNELS = 60, 600
-"""Beyond the first, new factors are cheaper. But no preconditioner holds the kernels exactly."""
+_MOST_ITERATIONS = 60
+"""Beyond this, new factors are cheaper."""
+_MOST_WITH_KERNELS = 600
+"""No preconditioner holds the kernels exactly, so new factors would not help."""
+_LOOSEST_RTOL = 0.3
+"""A solve that is needed at all gains at least this much."""
 
 
-class Shell:
-    """Lets PETSc use a function of arrays as a matrix, or as a preconditioner."""
+class _Scaled:
+    """An operator and its preconditioner, on flat vectors that are divided by their units."""
 
-    def __init__(self, function: Callable[[NDArray], NDArray]) -> None:
-        self.function = function
+    def __init__(
+        self,
+        operator: Operator,
+        transposed: bool = False,
+        units: NDArray | float = 1.0,
+        load_units: NDArray | float = 1.0,
+    ) -> None:
+        self.operator, self._transposed = operator, transposed
+        self._shape = operator.equations.shape
+        self.units = 1 / load_units if transposed else units
+        self.load_units = 1 / units if transposed else load_units
 
-    def mult(self, _: object, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        target.array[:] = self.function(source.array_r).ravel()
+    def multiply(self, v: NDArray) -> NDArray:
+        product = self.operator(v.reshape(self._shape) * self.units, self._transposed)
+        product /= self.load_units
+        return product
 
-    apply = mult
-
-
-def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
-    """A callback for PETSc that does not keep its owner alive.
-
-    Python cannot see a cycle through PETSc, so the owner and its MPI communicators would never be
-    freed, and a script would run out of them after a few hundred studies.
-    """
-    reference = weakref.WeakMethod(method)
-
-    def call(*arguments: Any) -> Any:
-        if (alive := reference()) is None:
-            raise ReferenceError("Keep the Result for as long as you use its PETSc solvers.")
-        return alive(*arguments)
-
-    return call
+    def precondition(self, v: NDArray) -> NDArray:
+        load = v.reshape(self._shape) * self.load_units
+        solution = self.operator.approximate_solve(load, self._transposed)
+        solution /= self.units
+        return solution
 
 
 class LinearSolver:
-    """The shift is exact in every product, however old the Jacobian and its factors are.
+    """Its operators share one `preconditioner`, which the caller updates when it sees fit.
 
     A solver of the user's choice may stop early, or measure something else. So its true residual is
     computed, and if that is too large, GMRES finishes the work.
 
-    GMRES works on unknowns divided by `units`, so a rare species counts as much as a common one.
+    GMRES divides unknowns by their units, so a rare species counts as much as a common one.
     """
 
     def __init__(self, equations: Equations, options: Options, method: str = "auto") -> None:
         self.equations, self.options = equations, options
         kind = choose(equations.space) if method == "auto" else method
-        kind = "coupled" if "pc_type" in options.user else kind
-        self.linearisation = linearisation = Linearisation(equations, kind == "coupled")
-        self.preconditioner = Preconditioner(linearisation, options, kind)
-        self.shift = 0.0
-        self._units = self._residual_units = np.ones(1)
-        self.iterations = 0
-        sizes = ((linearisation.size, None),) * 2
-        self.operator = PETSc.Mat().createPython(
-            sizes, Shell(weakly(self._multiply)), equations.comm
+        self.preconditioner = Preconditioner(
+            options, "coupled" if "pc_type" in options.user else kind
         )
-        self.operator.setUp()
+        self._symmetric_pattern = self.preconditioner.kind == "coupled"
+        self._layout: Layout | None = None
+        self._factorisers: dict[int | None, Factoriser] = {}
+        self._system: _Scaled | None = None
+        self.jacobians = self.iterations = 0
+        self.shell = shell_matrix(
+            equations.comm, math.prod(equations.shape), weakly(self._multiply)
+        )
+        """The operator as PETSc's time steppers and nonlinear solvers see it."""
         # On the right, the preconditioner is applied once less. But multigrid leaves a rough
         # residual that hides a smooth error, so it goes on the left, where the error is measured.
-        self._on_right = kind != "multigrid" and options.user.keys().isdisjoint(
+        self._on_right = self.preconditioner.kind != "multigrid" and options.user.keys().isdisjoint(
             {"pc_type", "ksp_type", "species_pc_type"}
         )
         self.ksp = self._create_ksp("fgmres" if self._on_right else "gmres")
@@ -84,90 +90,133 @@ class LinearSolver:
         if any(key.startswith(("ksp_", "pc_", "species_", "fields_")) for key in options.user):
             self._finisher = self._create_ksp("fgmres")
             self._finisher.setInitialGuessNonzero(True)
-        self._right, self._solution = linearisation.vector(), linearisation.vector()
+        self._load, self._solution = state_vector(equations), state_vector(equations)
         self.configure()
 
     def _create_ksp(self, kind: str) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self.equations.comm)
-        ksp.setOperators(self.operator)
-        ksp.setType(kind)
         kernels = any(field.has_kernel for field in self.equations.fields)
-        ksp.setTolerances(
-            atol=0, divtol=HUGE, max_it=_MOST_WITH_KERNELS if kernels else _MOST_ITERATIONS
-        )
-        ksp.setGMRESRestart(RESTART)
-        self._attach_preconditioner(ksp)
+        ksp = create_ksp(self.shell, kind, _MOST_WITH_KERNELS if kernels else _MOST_ITERATIONS)
+        set_preconditioner(ksp, weakly(self._precondition))
         return ksp
-
-    def _attach_preconditioner(self, ksp: PETSc.KSP) -> None:
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(Shell(weakly(self._precondition)))
 
     def configure(self) -> None:
         """Read the options. Those for `pc` are meant for the preconditioner behind the shell."""
         self.ksp.monitorCancel()  # a TS or a SNES that shares it has read the same options
         self.options.configure(self.ksp)
-        self._attach_preconditioner(self.ksp)
+        set_preconditioner(self.ksp, weakly(self._precondition))
+
+    def at(self, t: float, x: Owned, shift: float = 0.0) -> Operator:
+        """J + shift M at this time and state."""
+        equations = self.equations
+        jacobian = equations.jacobian(t, x, shift)
+        if self._symmetric_pattern:
+            jacobian.symmetrise_pattern()
+        self._layout = self._layout or Layout.of(jacobian)
+        values = np.concatenate([block[-1] for block in jacobian.blocks()])
+        values *= entry_scale(equations)
+        self.jacobians += 1
+        entries = Entries(values, shift)
+        return Operator(self, equations, entries, jacobian.actions, jacobian.totals, shift)
+
+    @functools.cached_property
+    def matrix(self) -> SparseMatrix:
+        assert self._layout is not None
+        return SparseMatrix(self.equations, self._layout)
+
+    def factoriser(self, row: int | None) -> Factoriser:
+        assert self._layout is not None
+        if row not in self._factorisers:
+            self._factorisers[row] = Factoriser(self.equations, self._layout, row)
+        return self._factorisers[row]
+
+    def inverse(self, operator: Operator) -> Inverse:
+        """What preconditions this operator."""
+        self.matrix.load(operator.entries)  # some methods read the couplings as they go
+        if not self.preconditioner.is_ready:
+            self.preconditioner.update(operator)
+        return self.preconditioner
+
+    def expose(self, operator: Operator) -> None:
+        """Make `shell` stand for this operator, for a solver of PETSc's that calls `ksp` itself."""
+        self._system = _Scaled(operator)
 
     def _multiply(self, v: NDArray) -> NDArray:
-        product = self.linearisation(v.reshape(self.equations.shape) * self._units, self.shift)
-        product /= self._residual_units
-        return product
+        assert self._system is not None
+        return self._system.multiply(v)
 
     def _precondition(self, v: NDArray) -> NDArray:
-        solution = self.preconditioner(v.reshape(self.equations.shape) * self._residual_units)
-        solution /= self._units
-        return solution
+        assert self._system is not None
+        return self._system.precondition(v)
 
-    def update(self, t: float, x: Owned, shift: float, *, factorise: bool = True) -> None:
-        self.shift = shift
-        self.linearisation.update(t, x, shift)
-        if factorise:
-            self.preconditioner.update()
+    def solve(
+        self,
+        operator: Operator,
+        b: Owned,
+        transposed: bool,
+        units: NDArray,
+        rtol: float,
+        atol: float,
+        guess: Owned | None,
+        surely: bool,
+    ) -> Owned | None:
+        """See `Operator.solve`."""
+        equations = self.equations
+        # A residual counts as the change that it would make if nothing spread.
+        inertia = (
+            np.where(equations.free, abs(operator.shift) or 1, 1) * equations.space.node_volumes
+        )
+        defect = b if guess is None else b - operator(guess, transposed)
+        if atol:
+            shares = defect * units if transposed else defect / inertia / units
+            squares = reduce(equations.comm, np.vdot(shares, shares))
+            size = math.sqrt(squares / equations.space.numbering.starts[-1])
+            if not math.isfinite(size):
+                return None
+            if size <= atol:
+                return 0 * b if guess is None else guess
+            rtol = max(rtol, min(atol / size, _LOOSEST_RTOL))
+        system = _Scaled(operator, transposed, units, units * inertia if self._on_right else units)
+        exposed, self._system = self._system, system
+        try:
+            self._load.array[:] = (defect / system.load_units).ravel()
+            while not (solved := self._iterate(rtol)) and surely and self._improve(operator):
+                pass
+        finally:
+            self._system = exposed
+        if not solved:
+            return None
+        change = self._solution.array_r.reshape(b.shape) * system.units
+        return change if guess is None else guess + change
 
-    def solve(self, b: NDArray, rtol: float, units: NDArray) -> NDArray[np.float64] | None:
-        """The solution, or None if GMRES did not reach it."""
+    def _improve(self, operator: Operator) -> bool:
+        """After a failure, make the preconditioner better, if that can be done."""
+        return self.preconditioner.strengthen(operator)
+
+    def _iterate(self, rtol: float) -> bool:
         if "ksp_rtol" not in self.options.user:
             self.ksp.setTolerances(rtol=rtol)
-        self._units = self._residual_units = units
-        if self._on_right:  # a residual counts as the change that it would make if nothing spread
-            inertia = (
-                np.where(self.equations.free, abs(self.shift) or 1, 1)
-                * self.equations.space.node_volumes
-            )
-            self._residual_units = units * inertia
-        self._right.array[:] = (b / self._residual_units).ravel()
         solved = self._run(self.ksp)
-        if self._finisher is not None:
-            solved = self._finish(self._finisher, rtol)
-        self._units = self._residual_units = np.ones(1)  # a SNES of the user's calls the KSP itself
-        return self._solution.array_r.reshape(b.shape) * units if solved else None
+        if self._finisher is None:
+            return solved
+        # Flexible GMRES starts from the true residual, and does nothing if that is small.
+        if not np.isfinite(self._solution.norm()):
+            self._solution.zeroEntries()
+        self._finisher.setTolerances(rtol=0, atol=_SLACK * rtol * self._load.norm() + TINY)
+        return self._run(self._finisher)
 
     def _run(self, ksp: PETSc.KSP) -> bool:
         with np.errstate(all="ignore"), self.options.blamed():
-            ksp.solve(self._right, self._solution)
+            ksp.solve(self._load, self._solution)
         self.iterations += ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0:
             ksp.getPC().setFailedReason(0)
         return bool(ksp.getConvergedReason() > 0)
 
-    def _finish(self, finisher: PETSc.KSP, rtol: float) -> bool:
-        """Flexible GMRES starts from the true residual, and does nothing if that is small."""
-        if not np.isfinite(self._solution.norm()):
-            self._solution.zeroEntries()
-        finisher.setTolerances(rtol=0, atol=_SLACK * rtol * self._right.norm() + TINY)
-        return self._run(finisher)
-
-    def solve_surely(self, b: NDArray, rtol: float, units: NDArray) -> NDArray[np.float64] | None:
-        """As `solve`, moving on to surer preconditioners for as long as it fails."""
-        while (solution := self.solve(b, rtol, units)) is None and self.preconditioner.strengthen():
-            pass
-        return solution
-
     def close(self) -> None:
         self.preconditioner.close()
-        self.linearisation.close()
-        for item in (self.ksp, self.operator, self._right, self._solution):
-            item.destroy()
-        if self._finisher is not None:
-            self._finisher.destroy()
+        self._system = None
+        if "matrix" in vars(self):
+            self.matrix.close()
+        for item in (self.ksp, self._finisher, self.shell, self._load, self._solution):
+            if item is not None:
+                item.destroy()

@@ -1,104 +1,103 @@
-"""The Jacobian as a PETSc matrix, with the parts of kernels and totals applied on the side."""
+"""The sparse part of the Jacobian as a PETSc matrix, which all states of one problem share."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fempop.arrays import Owned
+from fempop.arrays import Floats, Owned
 from fempop.discretisation.system.equations import Equations
-from fempop.discretisation.system.jacobian import Action, TotalSlopes
+from fempop.discretisation.system.jacobian import Jacobian
 
 
-class MatrixValues(NamedTuple):
-    values: NDArray
+class Entries(NamedTuple):
+    """This rank's contributions to `scale` × (J + shift M), in the order of their `Layout`."""
+
+    values: Floats
     shift: float
-    actions: list[Action]
-    totals: list[TotalSlopes]
 
 
-def dense_product(
-    equations: Equations, actions: list[Action], totals: list[TotalSlopes], v: Owned
-) -> Owned:
-    """With the parts of a Jacobian that its sparse blocks leave out."""
-    numbering = equations.space.numbering
-    direction = numbering.spread(v)
-    extra = np.zeros(direction.shape)
-    for act in actions:
-        act(direction, extra)
-    product = numbering.collect(extra)
-    for total in totals:
-        product[total.row] -= equations.space.node_volumes * total.change(v)
-    return product
+class Layout(NamedTuple):
+    """Where the entries go. It is the same at every state."""
+
+    blocks: list[tuple[int, int, NDArray, NDArray]]
+    """Each block's row and column, and the local nodes of its entries' rows and columns."""
+
+    @classmethod
+    def of(cls, jacobian: Jacobian) -> "Layout":
+        return cls([block[:4] for block in jacobian.blocks()])
+
+    def transposed(self) -> "Layout":
+        return Layout([(j, i, columns, rows) for i, j, rows, columns in self.blocks])
+
+    def places(self, equations: Equations) -> tuple[NDArray, NDArray]:
+        """The global row and column of each entry."""
+        count = equations.shape[0]
+        index = [equations.space.numbering.rows(row, count) for row in range(count)]
+        return (
+            np.concatenate([index[i][rows] for i, _, rows, _ in self.blocks]),
+            np.concatenate([index[j][columns] for _, j, _, columns in self.blocks]),
+        )
 
 
-class Linearisation:
-    """J = ∂R/∂x at some state. Calling it gives (J + shift M) v for any shift."""
+def state_vector(equations: Equations) -> PETSc.Vec:
+    """A PETSc vector with room for a state. The caller must destroy it."""
+    size = equations.shape[0] * equations.shape[1]
+    return PETSc.Vec().createMPI((size, None), comm=equations.comm)
 
-    def __init__(self, equations: Equations, symmetric_pattern: bool) -> None:
-        self.equations, self._symmetric_pattern = equations, symmetric_pattern
-        self.size = equations.shape[0] * equations.shape[1]
-        self.scale = equations.space.numbering.starts[-1] / equations.space.measure
-        """Makes the entries independent of the unit of length, as PETSc's pivot tests expect."""
-        self.shift = 0.0
-        self.matrix = PETSc.Mat().create(equations.comm)
-        """scale × (J + shift M), with a sparse approximation of each kernel, and totals held."""
-        self.matrix.setSizes(((self.size, None),) * 2)
-        self.matrix.setType("aij")
-        self.actions: list[Action] = []
-        self.totals: list[TotalSlopes] = []
-        self.blocks: set[tuple[int, int]] = set()
-        self.count = 0
+
+def entry_scale(equations: Equations) -> float:
+    """Makes the entries independent of the unit of length, as PETSc's pivot tests expect."""
+    return float(equations.space.numbering.starts[-1] / equations.space.measure)
+
+
+class SparseMatrix:
+    """Holds one set of `Entries` at a time, so a state that is kept costs only its values.
+
+    Each kernel has its sparse approximation here, and totals are held still.
+    """
+
+    def __init__(self, equations: Equations, layout: Layout) -> None:
+        self.equations, self.layout, self.scale = equations, layout, entry_scale(equations)
+        self.blocks = {(row, column) for row, column, *_ in layout.blocks}
+        self._loaded = Entries(np.zeros(0), 0.0)
         rows, nodes = equations.shape
+        self.matrix = PETSc.Mat().create(equations.comm)
+        self.matrix.setSizes(((rows * nodes, None),) * 2)
+        self.matrix.setType("aij")
+        self.matrix.setPreallocationCOO(*layout.places(equations))
         start = rows * int(equations.space.numbering.starts[equations.comm.rank])
         self.index_sets = [
             PETSc.IS().createStride(nodes, start + row * nodes, 1, equations.comm)
             for row in range(rows)
         ]
-        self.source, self.target = self.vector(), self.vector()
+        self.source, self.target = state_vector(equations), state_vector(equations)
 
-    def vector(self) -> PETSc.Vec:
-        return PETSc.Vec().createMPI((self.size, None), comm=self.equations.comm)
+    @functools.cached_property
+    def transposed(self) -> "SparseMatrix":
+        """One that takes the same entries, and holds their transpose."""
+        return SparseMatrix(self.equations, self.layout.transposed())
 
-    def update(self, t: float, x: Owned, shift: float) -> MatrixValues:
-        jacobian = self.equations.jacobian(t, x, shift)
-        if self._symmetric_pattern:
-            jacobian.symmetrise_pattern()
-        blocks = jacobian.blocks()
-        if self.count == 0:
-            numbering, fields = self.equations.space.numbering, self.equations.shape[0]
-            index = [numbering.rows(field, fields) for field in range(fields)]
-            self.blocks = {(row, column) for row, column, *_ in blocks}
-            self.matrix.setPreallocationCOO(
-                np.concatenate([index[row][rows] for row, _, rows, _, _ in blocks]),
-                np.concatenate([index[column][columns] for _, column, _, columns, _ in blocks]),
-            )
-        values = np.concatenate([block[-1] for block in blocks])
-        values *= self.scale
-        self.count += 1
-        self.load(snapshot := MatrixValues(values, shift, jacobian.actions, jacobian.totals))
-        return snapshot
+    @property
+    def shift(self) -> float:
+        return self._loaded.shift
 
-    def load(self, snapshot: MatrixValues) -> None:
-        """Go back to what an `update` of the same equations left. It must have had one itself."""
-        self.matrix.setValuesCOO(snapshot.values)
-        _, self.shift, self.actions, self.totals = snapshot
+    def load(self, entries: Entries) -> None:
+        if entries is not self._loaded:
+            self.matrix.setValuesCOO(entries.values)
+            self._loaded = entries
 
-    def sparse_product(self, v: NDArray) -> NDArray[np.float64]:
-        """With `matrix` alone, less its scale."""
+    def product(self, entries: Entries, v: Owned, transposed: bool = False) -> Owned:
+        """With the matrix of these entries, less its scale."""
+        self.load(entries)
         self.source.array[:] = v.ravel()
-        self.matrix.mult(self.source, self.target)
-        return self.target.array_r.reshape(self.equations.shape) / self.scale
-
-    def __call__(self, v: NDArray, shift: float) -> NDArray[np.float64]:
-        equations, product = self.equations, self.sparse_product(v)
-        if shift != self.shift:
-            product += (shift - self.shift) * equations.apply_mass(v)
-        if self.actions or self.totals:
-            product += dense_product(equations, self.actions, self.totals, v)
-        return product
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(self.source, self.target)
+        return self.target.array_r.reshape(v.shape) / self.scale
 
     def close(self) -> None:
         for item in (self.matrix, self.source, self.target, *self.index_sets):
             item.destroy()
+        if "transposed" in vars(self):
+            self.transposed.close()

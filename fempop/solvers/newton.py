@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from fempop.arrays import Owned
 from fempop.parallel import reduce
 from fempop.solvers.linear import LinearSolver
+from fempop.solvers.operator import Operator
 from fempop.solvers.options import Options
 from fempop.solvers.scales import FieldScales, largest
 
@@ -20,12 +21,20 @@ _DRIFT = 2
 """The factors are made again once the shift has moved from theirs by this factor."""
 _OLDEST = 25
 """The Jacobian is assembled again after so many solves, however well it serves."""
-_FIRST_RTOL, _LOOSEST_RTOL, _LINEAR_SHARE = 0.03, 0.3, 0.4
-"""The first update is solved to the first tolerance. Later ones are smaller, so they need only
-leave the last share of the target, up to the second tolerance."""
-_AGEING, _RATE_MEMORY, _BEST_RATE, _RATE_MARGIN = 1.2, 0.3, 1e-8, 1.5
-"""The estimated rate of contraction grows by the first factor at each solve, falls by no more than
-the second at each iteration and never below the third, and is used with the last as a margin."""
+_FIRST_RTOL = 0.03
+"""The first update is solved to this tolerance, which is about the contraction of a good step."""
+_LINEAR_SHARE = 0.4
+"""Later updates are smaller, so their solves need only leave this share of the target."""
+_LOOSEST_RTOL = 0.3
+"""A looser solve would cost an iteration of Newton's method."""
+_AGEING = 1.2
+"""The estimated rate of contraction grows by this factor at each solve, as the Jacobian ages."""
+_RATE_MEMORY = 0.3
+"""It falls by no more than this factor in an iteration, since one may have been lucky."""
+_BEST_RATE = 1e-8
+"""It never falls below this, from which ageing can still raise it."""
+_RATE_MARGIN = 1.5
+"""It is only an estimate, so it is used with this margin."""
 _SLOW_RATE = 0.07
 """A contraction that is worse than this, beyond the linear solve's part, is the Jacobian's
 fault."""
@@ -50,7 +59,8 @@ class Newton:
         """For each species, the last solve's largest change over its root mean square."""
         self.trouble: tuple[float, NDArray] | None = None
         """The time and the state at which the residual was last not finite."""
-        self.time = 0.0
+        self.time = self.shift = 0.0
+        self._operator: Operator | None = None
         self.iterations = 0
         self._field_scales = FieldScales(self._equations)
         self._contraction = 1.0
@@ -61,19 +71,21 @@ class Newton:
 
     def prepare(self, t: float, x: Owned, shift: float) -> None:
         """The Jacobian callback. It does as little as convergence allows."""
-        linear = self.linear
-        linear.shift = shift
-        if (
-            not linear.preconditioner.shift / _DRIFT
-            <= shift
-            <= linear.preconditioner.shift * _DRIFT
-        ):
+        linear, self.shift = self.linear, shift
+        factorised_at = linear.preconditioner.entries.shift
+        if not factorised_at / _DRIFT <= shift <= factorised_at * _DRIFT:
             self._stale_factors = True
-        if self._stale_factors or self._stale_jacobian or self._age >= _OLDEST:
-            linear.update(t, x, shift, factorise=self._stale_factors)
+        is_stale = self._stale_factors or self._stale_jacobian or self._age >= _OLDEST
+        if self._operator is None or is_stale:
+            self._operator = linear.at(t, x, shift)
+            if self._stale_factors:
+                linear.preconditioner.update(self._operator)
             self._field_scales.update(t, x)
             self._fresh, self._age = self._stale_factors, 0
             self._stale_jacobian = self._stale_factors = False
+        elif shift != self._operator.shift:
+            self._operator = self._operator.shifted(shift)
+        linear.expose(self._operator)
 
     def forget(self) -> None:
         """Start afresh at the next solve."""
@@ -109,7 +121,7 @@ class Newton:
                 self.trouble = (self.time, x)
                 return _NOT_FINITE
             snes.monitor(iteration - 1, float(defects.max()))
-            snes.computeJacobian(state, linear.operator, linear.operator)
+            snes.computeJacobian(state, linear.shell, linear.shell)
             expected = previous * self._contraction
             rtol = (
                 _FIRST_RTOL
@@ -161,10 +173,10 @@ class Newton:
         return _REASON.DIVERGED_MAX_IT
 
     def _update(self, defect: NDArray, tolerances: NDArray, rtol: float) -> NDArray | None:
-        linear = self.linear
-        solve = linear.solve_surely if self._fresh else linear.solve
+        assert self._operator is not None
+        linear, units = self.linear, self._field_scales(tolerances)
         before = linear.iterations
-        update = solve(defect, rtol, self._field_scales(tolerances))
+        update = self._operator.solve(defect, units=units, rtol=rtol, surely=self._fresh)
         iterations = linear.iterations - before
         if self._fresh:
             self._usual = iterations

@@ -42,6 +42,11 @@ class Options:
             if value is not False or not key.endswith(("_monitor", "_view", "_reason")):
                 self._database[key] = None if value is True else value
 
+    @classmethod
+    def none(cls) -> "Options":
+        """For a solver that the user's options do not reach."""
+        return cls({}, Table({}))
+
     def default(self, options: Mapping[str, Any]) -> None:
         for key in options.keys() - self.user.keys():
             self._database[key] = options[key]

@@ -6,21 +6,26 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fempop.arrays import Owned
 from fempop.discretisation.spaces.space import Space
 from fempop.solvers.factorisation import apply, factorisation, set_up
-from fempop.solvers.matrix import Linearisation
+from fempop.solvers.matrix import Entries, SparseMatrix
+from fempop.solvers.operator import Operator
 from fempop.solvers.options import Options
 from fempop.solvers.tail_solver import TailSolver
 from fempop.solvers.totals import TotalCorrection
 
-# Counts of nodes at which the next method overtakes, as measured in two and three dimensions.
-_SPLIT_FROM, _SHARED_FROM = 600, 3_000
+_SPLIT_FROM = 600
+"""From so many nodes, a sweep over the species beats one factorisation on one rank."""
+_SPLIT_SHARED_FROM = 3_000
+"""The same on several ranks, where the sweep uses multigrid."""
 _MULTIGRID_FROM = {2: 60_000, 3: 4_000}
-# The factors of more unknowns would take over 5 GB.
+"""By dimension: from so many nodes, multigrid beats a factorisation of each species."""
 _LARGEST_FACTORISATION = 3_000_000
-# Multigrid's interpolation is made for one balance of mass and diffusion, and serves while the
-# shift stays within this factor.
+"""The factors of more unknowns would take over 5 GB."""
 _REBUILD = 30
+"""Multigrid's interpolation is made for one balance of mass and diffusion, and serves while the
+shift stays within this factor."""
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
@@ -34,7 +39,9 @@ _MULTIGRID = {
 
 def choose(space: Space) -> str:
     nodes = space.numbering.starts[-1]
-    if space.dimension == 1 or nodes < (_SPLIT_FROM if space.comm.size == 1 else _SHARED_FROM):
+    if space.dimension == 1 or nodes < (
+        _SPLIT_FROM if space.comm.size == 1 else _SPLIT_SHARED_FROM
+    ):
         return "coupled"
     if space.comm.size > 1 or nodes > _MULTIGRID_FROM[space.dimension]:
         return "multigrid"
@@ -51,19 +58,29 @@ class Preconditioner:
 
     Where these would spread errors into a tail, a `TailSolver` has the last word on its rows.
     They all hold the totals still, and a `TotalCorrection` lets those move.
+
+    The transpose has a preconditioner of the same kind, which is built when it is first needed.
     """
 
-    def __init__(self, linearisation: Linearisation, options: Options, kind: str) -> None:
-        self.linearisation, self.options, self.kind = linearisation, options, kind
-        self.shift = self._built_for = 0.0
+    def __init__(self, options: Options, kind: str) -> None:
+        self.options, self.kind = options, kind
+        self.entries = Entries(np.zeros(0), 0.0)
+        """Those that it was last built from."""
         self.count = 0
+        self._built_for = 0.0
         self._method: _Whole | _Sweep | None = None
         self._totals: TotalCorrection | None = None
+        self._transposed: Preconditioner | None = None
+        self._tail_groups: Sequence[tuple[int, ...]] = []
         self._tails: dict[tuple[int, ...], TailSolver] = {}
         self.tail_solvers: list[TailSolver] = []
         """Those in use since the last `update`."""
         self.lost_tails: set[int] = set()
         """The rows that have had a tail that no affordable method could keep."""
+
+    @property
+    def is_ready(self) -> bool:
+        return self._method is not None
 
     @property
     def is_exact(self) -> bool:
@@ -73,29 +90,28 @@ class Preconditioner:
 
     def keep_tails(self, groups: Sequence[tuple[int, ...]]) -> None:
         """From the next `update`, solve each of these groups of rows to relative accuracy."""
-        old, self.tail_solvers = self._tails, []
-        self._tails = {
-            rows: old.pop(rows)
-            if rows in old
-            else TailSolver(self.linearisation, self.options, rows)
-            for rows in groups
-        }
-        for solver in old.values():
-            solver.close()
+        self._tail_groups = groups
 
-    def strengthen(self) -> bool:
-        """Move on to a surer method, if there is one."""
-        too_large = self.linearisation.matrix.getSize()[0] > _LARGEST_FACTORISATION
+    def strengthen(self, operator: Operator) -> bool:
+        """Move on to a surer method for this operator, if there is one."""
+        too_large = operator.solver.matrix.matrix.getSize()[0] > _LARGEST_FACTORISATION
         if self.kind == "pivoted" or too_large or "pc_type" in self.options.user:
             return False
         self.kind = "pivoted"
-        self._close_method()
-        self.update()
+        self.close()
+        self.update(operator)
         return True
 
-    def update(self) -> None:
-        """Take up the matrix's present values."""
-        shift = abs(self.linearisation.shift)
+    def update(self, operator: Operator) -> None:
+        """Become the inverse of this operator, or something like it."""
+        self._build(operator.solver.matrix, operator.entries)
+        with self.options.blamed():
+            self._totals = TotalCorrection(operator, self._sparse_inverse)
+        self.count += 1
+
+    def _build(self, sparse: SparseMatrix, entries: Entries) -> None:
+        self.sparse, self.entries, shift = sparse, entries, abs(entries.shift)
+        sparse.load(entries)
         if (
             self.kind == "multigrid"
             and not self._built_for / _REBUILD <= shift <= _REBUILD * self._built_for
@@ -105,27 +121,34 @@ class Preconditioner:
                 self._method.forget_species()
         if self._method is None:
             self._method = (_Whole if self.kind in ("coupled", "pivoted") else _Sweep)(self)
+        for rows in sorted(self._tails.keys() - self._tail_groups):
+            self._tails.pop(rows).close()
         self.tail_solvers = []
         with self.options.blamed():
-            for rows, solver in self._tails.items():
+            for rows in self._tail_groups:
                 if self._method.keeps_tail(rows):
                     continue
-                if solver.update(exact=self.kind == "pivoted"):
-                    self.tail_solvers.append(solver)
+                if rows not in self._tails:
+                    self._tails[rows] = TailSolver(sparse, self.options, rows)
+                if self._tails[rows].update(exact=self.kind == "pivoted"):
+                    self.tail_solvers.append(self._tails[rows])
                 else:
                     self.lost_tails.update(rows)
             self._method.update()
-            self._totals = TotalCorrection(self.linearisation, self._sparse_inverse)
-        self.shift = self.linearisation.shift
-        self.count += 1
 
-    def __call__(self, v: NDArray) -> NDArray[np.float64]:
+    def __call__(self, load: Owned, transposed: bool = False) -> Owned:
         assert self._totals is not None
-        return self._totals.solve(self._sparse_inverse, v)
+        return self._totals(load, transposed)
 
-    def _sparse_inverse(self, v: NDArray) -> NDArray[np.float64]:
-        assert self._method is not None
-        return self._method.apply(v) * self.linearisation.scale
+    def _sparse_inverse(self, load: Owned, transposed: bool = False) -> Owned:
+        if not transposed:
+            assert self._method is not None
+            return self._method.apply(load) * self.sparse.scale
+        other = self._transposed = self._transposed or Preconditioner(self.options, self.kind)
+        if other.entries is not self.entries:
+            other.keep_tails(self._tail_groups)
+            other._build(self.sparse.transposed, self.entries)
+        return other._sparse_inverse(load)
 
     def create(
         self, matrix: PETSc.Mat, suffix: str, fields: int, symmetric: bool = False
@@ -134,31 +157,28 @@ class Preconditioner:
         pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
         if f"{suffix}pc_type" not in self.options.user:
-            space, pivoted = self.linearisation.equations.space, self.kind == "pivoted"
+            space, pivoted = self.sparse.equations.space, self.kind == "pivoted"
             exact = factorisation(space, fields, symmetric, pivoted)
             defaults = _MULTIGRID if self.kind == "multigrid" else exact
             self.options.default({suffix + key: value for key, value in defaults.items()})
         self.options.configure(pc, suffix)
         return pc
 
-    def _close_method(self) -> None:
-        if self._method is not None:
-            self._method.close()
-        self._method = None
-
     def close(self) -> None:
-        self._close_method()
-        self.keep_tails([])
+        for item in (self._method, self._transposed, *self._tails.values()):
+            if item is not None:
+                item.close()
+        self._method, self._transposed, self._tails, self.tail_solvers = None, None, {}, []
 
 
 class _Whole:
     def __init__(self, owner: Preconditioner) -> None:
         self._owner = owner
-        self._linearisation = linearisation = owner.linearisation
-        equations = linearisation.equations
-        self._pc = owner.create(linearisation.matrix, "", equations.shape[0])
+        self._sparse = sparse = owner.sparse
+        equations = sparse.equations
+        self._pc = owner.create(sparse.matrix, "", equations.shape[0])
         if self._pc.getType() == "fieldsplit":
-            for name, rows in zip(equations.names, linearisation.index_sets, strict=True):
+            for name, rows in zip(equations.names, sparse.index_sets, strict=True):
                 self._pc.setFieldSplitIS((name, rows))
 
     def keeps_tail(self, rows: tuple[int, ...]) -> bool:
@@ -171,7 +191,7 @@ class _Whole:
         set_up(self._pc)
 
     def apply(self, v: NDArray) -> NDArray[np.float64]:
-        source, target = self._linearisation.source, self._linearisation.target
+        source, target = self._sparse.source, self._sparse.target
         source.array[:] = v.ravel()
         apply(self._pc, source, target)
         result = target.array_r.reshape(v.shape)
@@ -189,8 +209,8 @@ class _Sweep:
     it needs, sets up a field's constant block once, and shares it among fields that are alike."""
 
     def __init__(self, owner: Preconditioner) -> None:
-        self._owner, self._linearisation = owner, owner.linearisation
-        self._equations = equations = owner.linearisation.equations
+        self._owner, self._sparse = owner, owner.sparse
+        self._equations = equations = owner.sparse.equations
         self._blocks: dict[tuple[int, int], PETSc.Mat] = {}
         self._solvers: dict[int, PETSc.PC] = {}
         self._rows = [row for row in range(equations.shape[0]) if row not in equations.totals]
@@ -202,8 +222,8 @@ class _Sweep:
         self._load = self._parts[0].duplicate()
 
     def _extract(self, row: int, column: int) -> PETSc.Mat:
-        sets, old = self._linearisation.index_sets, self._blocks.get((row, column))
-        self._blocks[row, column] = self._linearisation.matrix.createSubMatrix(
+        sets, old = self._sparse.index_sets, self._blocks.get((row, column))
+        self._blocks[row, column] = self._sparse.matrix.createSubMatrix(
             sets[row], sets[column], old
         )
         return self._blocks[row, column]
@@ -218,7 +238,7 @@ class _Sweep:
     def update(self) -> None:
         for row in sorted(self._rows - self._tails().keys()):
             for column in range(row):
-                if (row, column) in self._linearisation.blocks:
+                if (row, column) in self._sparse.blocks:
                     self._extract(row, column)
             is_species = row < self._equations.species_count
             if is_species or row not in self._solvers:

@@ -9,6 +9,7 @@ from fempop.arrays import Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.errors import SolverError
 from fempop.parallel import reduce
+from fempop.solvers.matrix import state_vector
 from fempop.solvers.newton import use_newton
 from fempop.solvers.options import Options
 from fempop.solvers.scales import largest
@@ -97,11 +98,11 @@ def polish(loop: TimeLoop, start: Owned, options: Options) -> tuple[Owned, PETSc
     def jacobian(_: Any, x: PETSc.Vec, *matrices: Any) -> None:
         newton.prepare(0.0, x.array_r.reshape(equations.shape), shift)
 
-    state, residual = linear.linearisation.vector(), linear.linearisation.vector()
+    state, residual = state_vector(equations), state_vector(equations)
     snes = PETSc.SNES().create(equations.comm)
     snes.setKSP(linear.ksp)
     snes.setFunction(function, residual)
-    snes.setJacobian(jacobian, linear.operator, linear.operator)
+    snes.setJacobian(jacobian, linear.shell, linear.shell)
     use_newton(snes, newton, options)
     options.configure(snes)
     linear.configure()

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from fempop.parallel import reduce
 from fempop.solvers.factorisation import affordable, factorisation, set_up
-from fempop.solvers.matrix import Linearisation
+from fempop.solvers.matrix import SparseMatrix
 from fempop.solvers.options import Options
 from fempop.solvers.scales import TINY
 
@@ -29,12 +29,10 @@ _JACOBI_STEPS, _MOST_SHARE = 4, 0.9
 
 
 class TailSolver:
-    def __init__(
-        self, linearisation: Linearisation, options: Options, rows: tuple[int, ...]
-    ) -> None:
-        self._linearisation, self._options, self.rows = linearisation, options, list(rows)
-        equations = linearisation.equations
-        indices = np.concatenate([linearisation.index_sets[row].getIndices() for row in rows])
+    def __init__(self, sparse: SparseMatrix, options: Options, rows: tuple[int, ...]) -> None:
+        self._sparse, self._options, self.rows = sparse, options, list(rows)
+        equations = sparse.equations
+        indices = np.concatenate([sparse.index_sets[row].getIndices() for row in rows])
         self._indices = PETSc.IS().createGeneral(indices, equations.comm)
         self._matrix: PETSc.Mat | None = None
         self._factors: PETSc.PC | None = None
@@ -44,10 +42,8 @@ class TailSolver:
 
     def update(self, exact: bool) -> bool:
         """Take up the matrix's present values. Give False if no method can be afforded."""
-        linearisation, space = self._linearisation, self._linearisation.equations.space
-        self._matrix = linearisation.matrix.createSubMatrix(
-            self._indices, self._indices, self._matrix
-        )
+        sparse, space = self._sparse, self._sparse.equations.space
+        self._matrix = sparse.matrix.createSubMatrix(self._indices, self._indices, self._matrix)
         sweeps = self._sweeps_needed()
         if affordable(space, len(self.rows)) and (
             exact or sweeps > _CHEAPER_SWEEPS[space.dimension]
@@ -62,16 +58,16 @@ class TailSolver:
     def _sweeps_needed(self) -> float:
         """In a tail, one Jacobi step removes the share of the error that mass has of the
         diagonal."""
-        linearisation, equations = self._linearisation, self._linearisation.equations
+        sparse, equations = self._sparse, self._sparse.equations
         smoothed = any(field.is_elliptic and field.row in self.rows for field in equations.fields)
         if smoothed or equations.space.degree > 1 or self.rows[0] >= equations.species_count:
             return math.inf
         assert self._matrix is not None
         self._matrix.getDiagonal(self._load)
-        diagonal = self._load.array_r.reshape(len(self.rows), -1) / linearisation.scale
+        diagonal = self._load.array_r.reshape(len(self.rows), -1) / sparse.scale
         ratios = (diagonal / equations.space.lumped_mass)[equations.free[self.rows]]
         stiffest = np.where(ratios > 0, ratios, np.inf).max(initial=0)
-        share = linearisation.shift / float(reduce(equations.comm, stiffest + TINY, MPI.MAX))
+        share = sparse.shift / float(reduce(equations.comm, stiffest + TINY, MPI.MAX))
         if not share > 0:
             return math.inf
         return max(
@@ -79,7 +75,7 @@ class TailSolver:
         )
 
     def _create_factors(self) -> PETSc.PC:
-        equations = self._linearisation.equations
+        equations = self._sparse.equations
         symmetric = len(self.rows) == 1 and self.rows[0] in equations.symmetric
         chosen = factorisation(equations.space, len(self.rows), symmetric)
         chosen |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_6": 0}  # no pivoting
@@ -92,13 +88,13 @@ class TailSolver:
 
     def solve(self, load: NDArray, result: NDArray) -> None:
         """Overwrite these rows of `result`, taking its other rows as known."""
-        linearisation, rows = self._linearisation, self.rows
+        sparse, rows = self._sparse, self.rows
         result[rows] = 0
         self._load.array[:] = load[rows].ravel()
-        if any(row in rows and column not in rows for row, column in linearisation.blocks):
-            linearisation.source.array[:] = result.ravel()
-            linearisation.matrix.mult(linearisation.source, linearisation.target)
-            self._load.array[:] -= linearisation.target.array_r.reshape(load.shape)[rows].ravel()
+        if any(row in rows and column not in rows for row, column in sparse.blocks):
+            sparse.source.array[:] = result.ravel()
+            sparse.matrix.mult(sparse.source, sparse.target)
+            self._load.array[:] -= sparse.target.array_r.reshape(load.shape)[rows].ravel()
         if self._sweeps:
             assert self._matrix is not None
             kinds = PETSc.Mat.SORType

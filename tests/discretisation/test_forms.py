@@ -10,7 +10,8 @@ import fempop
 from fempop import Problem, Scenario
 from fempop.discretisation.spaces.compiler import cache_folder
 from fempop.problem import discrete_of
-from fempop.solvers.matrix import Linearisation
+from fempop.solvers.linear import LinearSolver
+from fempop.solvers.options import Options
 
 REGION = {**SQUARE, "mesh_size": 0.15, "regions": {"hazard": {"rectangle": [0.3, 0.3, 0.7, 1]}}}
 RICH = Scenario(
@@ -47,12 +48,11 @@ def test_the_jacobian_is_the_derivative_of_the_residual(changes):
     problem = Problem(RICH.set(changes))
     equations, x = discrete_of(problem).equations, discrete_of(problem).initial_state()
     direction = np.random.default_rng(0).normal(size=x.shape)
-    linearisation = Linearisation(equations, symmetric_pattern=False)
-    linearisation.update(0, x, 3.0)
+    jacobian = LinearSolver(equations, Options.none()).at(0, x, 3.0).shifted(0)
     difference = (
         equations.residual(0, x + 1e-7 * direction) - equations.residual(0, x - 1e-7 * direction)
     ) / 2e-7
-    assert linearisation(direction, 0) == pytest.approx(difference, abs=1e-6)
+    assert jacobian(direction) == pytest.approx(difference, abs=1e-6)
 
 
 def test_the_fluxes_themselves_conserve_mass():

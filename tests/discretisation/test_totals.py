@@ -11,7 +11,8 @@ import fempop
 from fempop import InputError, Problem, Scenario
 from fempop.problem import discrete_of
 from fempop.results.report import report
-from fempop.solvers.matrix import Linearisation
+from fempop.solvers.linear import LinearSolver
+from fempop.solvers.options import Options
 
 TOTAL = {"N": {"total": "u"}}
 TWO = {**LINE, "length": 2}
@@ -61,10 +62,9 @@ def test_the_jacobian_and_the_slope_in_a_parameter_are_exact(degree):
     equations, x = problem.equations, problem.initial_state()
     assert x[equations.names.index("B")] == pytest.approx(16)
     v = np.random.default_rng(0).normal(size=x.shape)
-    linearisation = Linearisation(equations, symmetric_pattern=False)
-    linearisation.update(0, x, 0.0)
+    jacobian = LinearSolver(equations, Options.none()).at(0, x, 3.0).shifted(0)
     difference = (equations.residual(0, x + 1e-5 * v) - equations.residual(0, x - 1e-5 * v)) / 2e-5
-    assert linearisation(v, 0) == pytest.approx(difference, abs=1e-7)
+    assert jacobian(v) == pytest.approx(difference, abs=1e-7)
     slope = equations.parameter_derivative(0, x, "a", 1e-7)[equations.names.index("B")]
     assert slope == pytest.approx(-16 * problem.space.node_volumes, rel=1e-6)
 

@@ -139,15 +139,17 @@ class Corrector:
     ) -> Bordered:
         """The Jacobian here, with its constraints; and with one more unknown, held by `normal`."""
         self.move_to(point)
-        self.linear.update(0.0, point.x, shift or _REGULARISATION * self._fastest)
+        regular = self.linear.at(0.0, point.x, shift or _REGULARISATION * self._fastest)
+        self.linear.preconditioner.update(regular)
+        operator = regular.shifted(shift)
         scale = self.units**2 * self.equations.space.measure * _FORCE * self._fastest
         columns = [constraint * scale for constraint in constraints]
         if column is None or normal is None:
-            return Bordered(self.linear, self.units, columns, constraints, shift=shift)
+            return Bordered(operator, self.units, columns, constraints)
         corner = np.zeros((len(constraints) + 1,) * 2)
         corner[-1, -1] = normal.p
         rows = [*constraints, self.weights(normal.x)]
-        return Bordered(self.linear, self.units, [*columns, column], rows, corner)
+        return Bordered(operator, self.units, [*columns, column], rows, corner)
 
     def _newton(
         self,

@@ -201,12 +201,14 @@ class Equations:
             total[row, fixed.nodes] = fixed.weight * (fixed.at(t) - moved) / step
         return total
 
-    def apply_mass(self, x: Owned) -> Owned:
+    def apply_mass(self, x: Owned, transposed: bool = False) -> Owned:
         """M x."""
         if self.space.degree == 1:
             return self._lumped_mass * x
         numbering = self.space.numbering
-        return self.free * numbering.collect((self.space.mass_matrix @ numbering.spread(x).T).T)
+        local = numbering.spread(self.free * x if transposed else x)
+        product = numbering.collect((self.space.mass_matrix @ local.T).T)
+        return product if transposed else self.free * product
 
     def extra_gains(self, t: float, local: Local) -> dict[int, Floats]:
         """By row, what each extra term adds to ∂u/∂t at the owned nodes. It needs degree 1."""

@@ -55,6 +55,11 @@ class TotalSlopes(NamedTuple):
         """In the total, for this change in the owned state."""
         return float(reduce(self.comm, sum(s @ direction[n] for n, s in self.slopes.items())))
 
+    def add_slopes(self, factor: float, product: NDArray) -> None:
+        """Add a multiple of the slopes to an owned state: the transpose of `change`."""
+        for n, slope in self.slopes.items():
+            product[n] += factor * slope
+
     def sums(self, unknowns: Sequence[int]) -> Floats:
         """The change for a rise of 1 everywhere, in each of these unknowns."""
         return reduce(self.comm, [np.sum(self.slopes.get(n, 0.0)) for n in unknowns])

@@ -11,7 +11,8 @@ from slepc4py import SLEPc
 
 from fempop.solvers.eigen.check import Pairs
 from fempop.solvers.eigen.pencil import Pencil
-from fempop.solvers.eigen.shifted import FINE, Shifted, Unsolved, shell_matrix
+from fempop.solvers.eigen.shifted import FINE, Shifted, Unsolved
+from fempop.solvers.gmres import shell_matrix
 from fempop.solvers.options import Options
 
 ARNOLDI_STEPS = 18

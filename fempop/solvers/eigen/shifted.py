@@ -3,34 +3,33 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from fempop.errors import SolverError
 from fempop.solvers.eigen.inverses import EXACT, Inverse, methods
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 from fempop.solvers.eigen.recycling import Recycler
-from fempop.solvers.linear import Shell
+from fempop.solvers.gmres import gmres
 from fempop.solvers.options import Options
-from fempop.solvers.scales import HUGE
 
 FINE = 1e-10
 """The relative residual of a solve whose result is to be kept."""
 
-# Factors that have solved this many systems at the first pass are sound, and are not judged again.
 _PROOFS = 2
-# GMRES is asked for nine digits at a time, since near an eigenvalue its own count of them drifts.
-_DIGITS, _PASSES = 1e-9, 4
-# Beyond the first count, exact factors are the cheaper. The second holds if they are out of reach,
-# or would not help: no inverse holds the kernels exactly.
-_FEW_ITERATIONS, _MANY_ITERATIONS, _RESTART = 40, 600, 150
-# GMRES measures a mean where the test takes a maximum, so it is asked for so much more.
+"""Factors that have solved this many systems at the first pass are sound, and not judged again."""
+_FINEST_PASS = 1e-9
+"""GMRES is asked for no more at a time, since near an eigenvalue its own estimate drifts."""
+_MOST_PASSES = 4
+"""Two reach round-off if all is well."""
+_FEW_ITERATIONS = 40
+"""Beyond this, exact factors are the cheaper."""
+_MANY_ITERATIONS = 600
+"""The limit if factors are out of reach, or would not help: none holds the kernels exactly."""
 _MARGIN = 4
-# A pass that does not gain a digit will not reach the tolerance.
+"""GMRES measures a mean where the test takes a maximum, so it is asked for so much more."""
 _STALLED = 0.1
+"""A pass that does not gain a digit will not reach the tolerance."""
 
 
 class SolverChoices(NamedTuple):
@@ -105,7 +104,7 @@ class Shifted:
 
         x, residual = np.zeros_like(b), b / sizes
         error = size = pencil.greatest(np.abs(residual))
-        for number in range(_PASSES if size else 0):
+        for number in range(_MOST_PASSES if size else 0):
             wanted = rtol * size / error / _MARGIN
             if is_exact:
                 x = x + precondition(residual)
@@ -114,7 +113,7 @@ class Shifted:
                     self._recyclers[transposed] = Recycler(pencil, multiply, precondition, b.dtype)
                 x = x + self._recyclers[transposed].solve(residual, wanted, _MANY_ITERATIONS)
             else:
-                x = x + self._iterate(multiply, precondition, residual, max(wanted, _DIGITS))
+                x = x + self._iterate(multiply, precondition, residual, max(wanted, _FINEST_PASS))
             residual, previous = b / sizes - multiply(x), error
             error = pencil.greatest(np.abs(residual))
             if not np.isfinite(error):
@@ -138,40 +137,17 @@ class Shifted:
         return lambda b: inverse(b, transposed and not own), inverse.is_exact
 
     def _iterate(self, multiply: Callable, inverse: Callable, b: NDArray, rtol: float) -> NDArray:
-        comm, right = self.pencil.comm, b.view(float)
-        operator = shell_matrix(comm, len(right), lambda v: multiply(v.view(b.dtype)).view(float))
-        solution, load = operator.createVecs()
-        load.array[:] = right
-        ksp = PETSc.KSP().create(comm)
-        try:
-            ksp.setOperators(operator)
-            ksp.setType("fgmres")
-            ksp.setGMRESRestart(_RESTART)
-            can_give_up = (
-                len(self._methods) > 1 and self._methods[0] != "user" and not self.pencil.kernels
-            )
-            most = _FEW_ITERATIONS if can_give_up else _MANY_ITERATIONS
-            ksp.setTolerances(rtol=rtol, atol=0, divtol=HUGE, max_it=most)
-            if self._as_asked:
-                self._options.configure(ksp)
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(Shell(lambda v: inverse(v.view(b.dtype)).view(float)))
-            with self._options.blamed():
-                ksp.solve(load, solution)
-            gave_up = can_give_up and ksp.getIterationNumber() >= most
-            return (solution.array_r * (not gave_up)).view(b.dtype)
-        finally:
-            for item in (ksp, operator, solution, load):
-                item.destroy()
+        can_give_up = (
+            len(self._methods) > 1 and self._methods[0] != "user" and not self.pencil.kernels
+        )
+        most = _FEW_ITERATIONS if can_give_up else _MANY_ITERATIONS
+        with self._options.blamed():
+            options = self._options if self._as_asked else None
+            found = gmres(self.pencil.comm, multiply, b, rtol, inverse, most, options)
+        return found.x * (not can_give_up or found.iterations < most)
 
     def close(self) -> None:
         self._recyclers.clear()
         self._proofs = 0
         while self._inverses:
             self._inverses.popitem()[1].close()
-
-
-def shell_matrix(comm: MPI.Comm, size: int, function: Callable[[NDArray], NDArray]) -> PETSc.Mat:
-    matrix = PETSc.Mat().createPython(((size, None),) * 2, Shell(function), comm)
-    matrix.setUp()
-    return matrix

@@ -19,8 +19,9 @@ from fempop.discretisation.system.pulses import EventSlopes, assigned
 from fempop.errors import InputError
 from fempop.model.calendar import calendar
 from fempop.model.events import Event
+from fempop.solvers.operator import Operator
 from fempop.solvers.options import Options
-from fempop.solvers.periodic.stages import Solve, stages_for
+from fempop.solvers.replay import ReplaySolver
 from fempop.solvers.scales import TINY, FieldScales, largest, natural_units
 from fempop.solvers.stepping.forcing import Forcing
 from fempop.solvers.stepping.method import StepFailed
@@ -81,7 +82,7 @@ class Path:
         """At an event there are two states: before it, and after."""
         self.spans: list[Span] = []
         self.stages: list[_Stage] = []
-        self.solves: dict[int, Solve] = {}
+        self.solves: dict[int, Operator] = {}
         self.rate, self.before_events = np.zeros(x.shape), x
         """∂x/∂t, and the state, at the end but before any events there."""
 
@@ -97,7 +98,7 @@ class Path:
 class PeriodMap:
     def __init__(self, problem: DiscreteProblem, options: Options) -> None:
         self.problem, self.equations, self.rtol = problem, problem.equations, problem.settings.rtol
-        self._stages = stages_for(self.equations, options, problem.settings.preconditioner)
+        self._stages = ReplaySolver(self.equations, options, problem.settings.preconditioner)
         self._count, self._comm = self.equations.species_count, problem.comm
         self._entries = (
             max(problem.comm.allgather(len(problem.space.rows))) * self.equations.shape[0] ** 2
@@ -174,11 +175,11 @@ class PeriodMap:
 
     def _step(
         self, path: Path, span: Span, like: Path | None = None
-    ) -> tuple[list[_Stage], list[Solve], Owned, Callable[[], Floats]]:
+    ) -> tuple[list[_Stage], list[Operator], Owned, Callable[[], Floats]]:
         """The stages, their solvers, the last rate, and what gives each species' error."""
         equations, x, period = self.equations, path.end, path.period
         step = (span.end - span.start) * period
-        shift, stages, solves = 1 / (_DIAGONAL * step), list[_Stage](), list[Solve]()
+        shift, stages, solves = 1 / (_DIAGONAL * step), list[_Stage](), list[Operator]()
         if not path.stages:
             self._fields.update(0.0, x)
         rates, rate = list[Owned](), path.rate if path.end is path.before_events else 0 * x
@@ -208,8 +209,8 @@ class PeriodMap:
 
         def errors() -> Floats:
             raw = step * np.tensordot(_ERROR, rates, 1)
-            filtered = solves[-1](
-                shift * equations.apply_mass(raw), 0 * x, units, _DOUBLES * self.rtol
+            filtered = solves[-1].solve(
+                shift * equations.apply_mass(raw), units=units, atol=_DOUBLES * self.rtol
             )
             if filtered is None:
                 raise StepFailed
@@ -221,7 +222,7 @@ class PeriodMap:
         sizes = largest(self._comm, np.hstack(states)[: self._count])
         return self._fields(np.where(sizes > TINY, sizes, sizes.max() or 1))
 
-    def _newton(self, stage: _Stage, known: Owned, solve: Solve | None, units: Floats) -> _Stage:
+    def _newton(self, stage: _Stage, known: Owned, solve: Operator | None, units: Floats) -> _Stage:
         equations, (t, x, shift), previous = self.equations, stage, np.inf
         tolerance, count = _SOLVED * self.rtol, self._count
         for _ in range(_MOST_ITERATIONS):
@@ -233,7 +234,7 @@ class PeriodMap:
             if not (defects := largest(self._comm, defect)).any():
                 break
             solve = solve or self._stages.at(t, x, shift)
-            if (update := solve(defect, 0 * x, units, tolerance)) is None:
+            if (update := solve.solve(defect, units=units, atol=tolerance)) is None:
                 raise StepFailed
             update[(defects == 0) & (largest(self._comm, x) == 0)] = 0  # the absent stay absent
             x = x - update
@@ -249,7 +250,7 @@ class PeriodMap:
         return _Stage(t, x, shift)
 
     def _accept(
-        self, path: Path, span: Span, stages: list[_Stage], solves: list[Solve], rate: Owned
+        self, path: Path, span: Span, stages: list[_Stage], solves: list[Operator], rate: Owned
     ) -> None:
         if len(path.stages) * self._entries < _MOST_KEPT:
             path.solves |= dict(enumerate(solves, len(path.stages)))
@@ -289,7 +290,8 @@ class PeriodMap:
                     path.solves[number] = solve
                 known = v + step * sum(w * k for w, k in zip(weights, rates, strict=True))
                 load = stage.shift * equations.apply_mass(known)
-                if (new := solve(load, known + rate / stage.shift, units, error)) is None:
+                guess = known + rate / stage.shift
+                if (new := solve.solve(load, units=units, atol=error, guess=guess)) is None:
                     raise StepFailed
                 rates.append(rate := stage.shift * (new - known))
                 last = new

@@ -15,7 +15,7 @@ from fempop.arrays import Floats, Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.fields import FieldEquation
 from fempop.parallel import reduce
-from fempop.solvers.linear import weakly
+from fempop.solvers.gmres import weakly
 from fempop.solvers.options import Options
 from fempop.solvers.scales import HUGE, TINY, largest, spectral_bound
 from fempop.solvers.stepping.method import Step, StepFailed

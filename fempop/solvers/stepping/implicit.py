@@ -10,7 +10,9 @@ from fempop.arrays import Floats, Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.errors import InputError
 from fempop.scenario.settings import Settings
-from fempop.solvers.linear import LinearSolver, weakly
+from fempop.solvers.gmres import weakly
+from fempop.solvers.linear import LinearSolver
+from fempop.solvers.matrix import state_vector
 from fempop.solvers.newton import Newton, use_newton
 from fempop.solvers.options import Options
 from fempop.solvers.scales import HUGE, TINY
@@ -43,15 +45,13 @@ class ImplicitMethod:
         self.linear = LinearSolver(equations, options, settings.preconditioner)
         self.newton = Newton(self.linear, clip=settings.degree == 1)
         self.newton.noise = self._noise = noise
-        self._state, self._residual, self._atol = (
-            self.linear.linearisation.vector() for _ in range(3)
-        )
+        self._state, self._residual, self._atol = (state_vector(equations) for _ in range(3))
         self.ts = self._create_ts()
         self._choice = OrderChoice()
         self._stop = self._restarted = 0.0
 
     def _create_ts(self) -> PETSc.TS:
-        ts, operator = PETSc.TS().create(self._equations.comm), self.linear.operator
+        ts, operator = PETSc.TS().create(self._equations.comm), self.linear.shell
         ts.setEquationType(PETSc.TS.EquationType.DAE_IMPLICIT_INDEX1)
         ts.setIFunction(weakly(self._function), self._residual)
         ts.setIJacobian(weakly(self._jacobian), operator, operator)
@@ -97,7 +97,7 @@ class ImplicitMethod:
     def look_for_tails(self, x: Owned) -> None:
         if self._tails.update(x, self.linear.preconditioner.is_exact):
             self.linear.preconditioner.keep_tails(self._tails.groups)
-            self._equations = self.linear.linearisation.equations = self._tails.equations
+            self._equations = self.linear.equations = self._tails.equations
             self.newton.forget()
 
     def restart(self, t: float, x: Owned) -> None:
@@ -124,7 +124,7 @@ class ImplicitMethod:
         if self.ts.getConvergedReason() < 0 or not self.ts.getTime() > t:
             raise StepFailed(newton.trouble)
         taken, new = self.ts.getTime() - t, self._state.array_r.reshape(equations.shape).copy()
-        return Step(self.ts.getTime(), new, taken, newton.clipped * self.linear.shift * taken)
+        return Step(self.ts.getTime(), new, taken, newton.clipped * newton.shift * taken)
 
     def interpolant(self, t: float, x: Owned, step: Step) -> Callable[[float], Owned]:
         """The states within the step just attempted, as TS gives them."""
@@ -156,7 +156,7 @@ class ImplicitMethod:
             "rejected_steps": self.ts.getStepRejections(),
             "newton_iterations": self.newton.iterations or self.ts.getSNESIterations(),
             "linear_iterations": self.linear.iterations or self.ts.getKSPIterations(),
-            "jacobians": self.linear.linearisation.count,
+            "jacobians": self.linear.jacobians,
             "factorisations": self.linear.preconditioner.count,
         }
 

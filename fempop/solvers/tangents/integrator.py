@@ -189,7 +189,7 @@ class Integrator:
         if own not in known:
             known[own] = self._system.factors(*self._state, 1 / (GAMMA * own))
         scale = np.where(equations.free, size / own, 1)  # which makes W that many times the matrix
-        return lambda loads: known[own].solve(loads * scale)
+        return lambda loads: np.array([known[own].solve(load * scale) for load in loads])
 
     def _attempt(self, t: float, x: Owned, size: float) -> tuple[float, Taken, Solve]:
         """The error as a share of what is allowed, the step, and its solver."""

@@ -12,8 +12,9 @@ from fempop.discretisation.system.fields import FieldEquation
 from fempop.discretisation.system.pulses import EventSlopes, assigned
 from fempop.discretisation.system.seeding import Seeding
 from fempop.model.events import Event
-from fempop.solvers.factors import Factoriser, Factors
-from fempop.solvers.matrix import Linearisation
+from fempop.solvers.factors import Factors
+from fempop.solvers.options import Options
+from fempop.solvers.replay import ReplaySolver
 
 type Tangents = Floats
 """For each parameter, the derivative of a state."""
@@ -23,9 +24,8 @@ class TangentSystem:
     def __init__(self, problem: DiscreteProblem) -> None:
         amplified = np.flatnonzero(Seeding(problem.equations).amplified).tolist()
         self.problem, self.equations = problem, problem.equations.with_tails(amplified)
-        self._linear = Linearisation(self.equations, False)
+        self._linear = ReplaySolver(self.equations, Options.none(), factorised=True)
         self._event_slopes = EventSlopes(self.equations)
-        self._factorisers: dict[int | None, Factoriser] = {}
         self.begin({})
 
     def begin(self, differences: Mapping[str, float]) -> None:
@@ -68,45 +68,34 @@ class TangentSystem:
                 v[:, row, fixed.nodes] = self._boundaries[row]
 
     def factors(self, t: float, x: Owned, shift: float, row: int | None = None) -> Factors:
-        """Of J + shift M, with each kernel's sparse likeness and with totals held, or of the block
-        of one `row`."""
-        self._linear.update(t, x, shift)
-        starts, columns, values = self._linear.matrix.getValuesCSR()
-        rows, size = np.repeat(np.arange(x.size), np.diff(starts)), x.shape[1]
-        if row is not None:
-            is_own = (rows // size == row) & (columns // size == row)
-            rows, columns, values = rows[is_own] % size, columns[is_own] % size, values[is_own]
-        if row not in self._factorisers:
-            nodes = np.arange(x.size if row is None else size) % size
-            dimension = self.equations.space.dimension
-            self._factorisers[row] = Factoriser(rows, columns, nodes, dimension)
-        return self._factorisers[row](values / self._linear.scale)
+        """Of the sparse part of J + shift M, or of the block of one `row`."""
+        return self._linear.at(t, x, shift).factors(row)
 
     def _field_inverse(self, row: int, t: float, x: Owned, loads: Floats) -> Floats:
         """A field's own block is the same throughout a run."""
         if row not in self._field_factors:
             self._field_factors[row] = self.factors(t, x, 0.0, row)
-        return self._field_factors[row].solve(loads)
+        return np.array([self._field_factors[row].solve(load) for load in loads])
 
     def solve_field(self, field: FieldEquation, t: float, x: Owned) -> None:
         field.solve_by(t, x, lambda load: self._field_inverse(field.row, t, x, load[None])[0])
 
     def residuals(self, t: float, x: Owned, v: Tangents, all_fields: bool = False) -> Tangents:
         """The derivatives of R. It first gives `v` the derivatives of the fields, in place."""
-        equations, linear = self.equations, self._linear
+        equations = self.equations
         if not len(v):
             return v
-        linear.update(t, x, 0.0)
+        linear = self._linear.at(t, x)
         loads = np.array(
             [equations.parameter_derivative(t, x, *each) for each in self.differences.items()]
         )
         for field in equations.fields if all_fields else equations.driving:
             row = field.row
             v[:, row] = 0
-            sources = np.array([linear(each, 0.0)[row] for each in v]) + loads[:, row]
+            sources = np.array([linear(each)[row] for each in v]) + loads[:, row]
             v[:, row] = -self._field_inverse(row, t, x, sources)
         for load, each in zip(loads, v, strict=True):
-            load += linear(each, 0.0)
+            load += linear(each)
         return loads
 
     def solve_fields(self, t: float, x: Owned, v: Tangents) -> None:
