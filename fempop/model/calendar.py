@@ -1,17 +1,19 @@
 """The events of one period, for models that repeat themselves."""
 
 import math
+from dataclasses import replace
 
 from fempop.model.events import Event
 from fempop.model.model import Model
+from fempop.scenario.settings import rounded_time
 
 _WHOLE = 1e-9
 """A ratio of times that is this near a whole number is one, but for round-off."""
 
 
-def calendar(model: Model, period: float) -> list[tuple[float, Event]]:
-    """Each event at its times after 0 and up to the period, once all of them have begun."""
-    entries = []
+def repeating_events(model: Model, period: float) -> list[Event]:
+    """The events as they are once all have begun. Each first comes after 0, and by the period."""
+    events = []
     for event in model.events:
         for key in (key for key in ("at", "when") if key in event.table):
             cure = "Use `run`, or let the event come by `every` alone."
@@ -24,7 +26,6 @@ def calendar(model: Model, period: float) -> list[tuple[float, Event]]:
             raise event.table.error("every", f"does not divide the period, {period:g}. {cure}")
         turns = event.times[0] / event.every
         phase = turns - math.ceil(turns - _WHOLE) + 1
-        entries += [
-            (period * round((phase + n) / round(count), 12), event) for n in range(round(count))
-        ]
-    return sorted(entries, key=lambda entry: entry[0])
+        every = period / round(count)
+        events.append(replace(event, times=(rounded_time(round(phase, 12) * every),), every=every))
+    return events

@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,25 +16,62 @@ from fempop.analysis.uniform.dispersion import ALL, Among, Dispersion
 from fempop.arrays import Floats
 from fempop.expressions.evaluate import Program
 from fempop.expressions.tree import ZERO, Expr, substitute, symbol
-from fempop.model.calendar import calendar
+from fempop.model.calendar import repeating_events
 from fempop.model.events import Event
 from fempop.model.fields import uniform_values
 from fempop.model.model import Model
+from fempop.solvers.stepping.timeline import Leg, Timeline
 
-_RTOL, _ATOL, _FEWEST_STEPS = 1e-10, 1e-40, 50
-"""For one period. No step is longer than its share by the last, so that no season is missed."""
-_DECADES, _LEAD_IN = (0, -1, 1, -3, 3), 10
-"""Searches start so many decades from the initial means, both at once and so many periods on."""
-_DEFECT, _SAME, _NEUTRAL, _FINITE = 1e-8, 1e-5, 1e-6, 30 * math.log(10)
-"""A state repeats to the first share, and is another to the second. It is one of a family if a
-multiplier is within the third of 1. It lies within 30 decades of 1."""
+_RTOL = 1e-10
+"""Of one period. Newton's method differences the map, so this is far below what it must reach."""
+_ATOL = 1e-100
+"""A density keeps its digits down to here, since one that is tiny in winter may recover."""
+_DECADES = (0, -1, 1, -3, 3)
+"""Searches start so many decades from the initial means."""
+_LEAD_IN = 10
+"""They start again from where so many periods lead, which is near any state that attracts."""
+_DEFECT = 1e-8
+"""A state repeats if a period changes it by less than this share."""
+_SAME = 1e-5
+"""States that differ by less than this share are one."""
+_NEUTRAL = 1e-6
+"""A state is one of a family if a multiplier is this near 1."""
+_FINITE = 30 * math.log(10)
+"""Searches keep within 30 decades of 1."""
 _MOST_CALLS = 100_000
-"""A period that takes more evaluations is blowing up."""
-_STEPS_PER_FOLDING, _STEPS = 3, (12, 400)
-"""The linear equations take so many steps for each e-folding of the kinetics, within limits."""
+"""A piece of a period that takes more evaluations is blowing up."""
+_STEPS_PER_FOLDING = 3
+"""The linear equations take so many steps for each e-folding of the kinetics."""
+_FEWEST_STEPS = 12
+"""They take at least so many from one switch or event to the next, as the state changes too."""
+_MOST_STEPS = 400
+"""Kinetics that would need more are stiff, and the exponentials deal with that exactly."""
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 _BLEND = 0.25 + np.array([1, -1]) * math.sqrt(3) / 6
 """The times and the weights of the commutator-free Magnus method of order 4."""
+
+
+class Stretch(NamedTuple):
+    """A part of a leg, in which the forcing changes little."""
+
+    leg: Leg
+    start: float
+    end: float
+    state_at: Callable[[float], Floats]
+
+
+class Jump(NamedTuple):
+    event: Event
+    t: float
+    before: Floats
+
+
+def _pieces(timeline: Timeline, leg: Leg) -> list[tuple[float, float]]:
+    times = [leg.start]
+    while (t := times[-1]) < leg.end:
+        count = math.ceil((leg.end - t) / timeline.longest_step(t))
+        times.append(t + (leg.end - t) / count if count > 1 else leg.end)
+    return list(itertools.pairwise(times))
 
 
 class PulsedKinetics:
@@ -46,7 +84,8 @@ class PulsedKinetics:
         self.is_signed = np.array([species.is_signed for species in model.species])
         self.model, self.constants, self.period = model, constants, period
         self._means = np.ones(len(self.names)) if means is None else means
-        self._calendar = calendar(model, period)
+        timeline = Timeline.uniform(model, constants, period, repeating_events(model, period))
+        self._legs = [(leg, _pieces(timeline, leg)) for leg in timeline.legs()]
         uniform = uniform_values(model.fields)
 
         def compiled(trees: list[Expr]) -> Callable[[float, Floats], Floats]:
@@ -61,34 +100,41 @@ class PulsedKinetics:
             for event in model.events
         }
 
-    def legs(self, u: Floats) -> Iterator[tuple[float, float, Callable, Event | None, Floats]]:
-        """Each stretch of a period: its ends, its states, its event, and the state after that."""
-        start, calls = 0.0, itertools.count()
+    def course(self, u: Floats) -> Iterator[tuple[Stretch | Jump, Floats]]:
+        """The parts of a period in order, each with the state that it leaves."""
+        for leg, pieces in self._legs:
+            for start, end in pieces:
+                state_at, u = self._carried(leg, start, end, u)
+                yield Stretch(leg, start, end, state_at), u
+            for event in leg.events:
+                before, u = u, self._jumps[event.name](leg.end, u)
+                yield Jump(event, leg.end, before), u
+
+    def _carried(self, leg: Leg, start: float, end: float, u: Floats) -> tuple[Callable, Floats]:
+        if self._is_still:
+            return lambda _: u, u
+        calls = itertools.count()
 
         def rates(t: float, u: Floats) -> Floats:
-            if next(calls) > _MOST_CALLS or not np.isfinite(found := self._rates(t, u)).all():
+            found = self._rates(leg.inside(t), u)
+            if next(calls) > _MOST_CALLS or not np.isfinite(found).all():
                 raise FloatingPointError
             return found
 
-        for end, event in [*self._calendar, (self.period, None)]:
-            path: Callable = lambda _, u=u: u  # noqa: E731
-            if end > start and not self._is_still:
-                atol = np.where(self.is_signed, _RTOL * (np.abs(u).max() or 1), _ATOL)
-                options = {"rtol": _RTOL, "atol": atol, "max_step": self.period / _FEWEST_STEPS}
-                found = solve_ivp(rates, (start, end), u, "LSODA", dense_output=True, **options)
-                if not found.success:
-                    raise FloatingPointError
-                path, u = found.sol, found.y[:, -1]
-            u = u if event is None else self._jumps[event.name](end, u)
-            yield start, end, path, event, u
-            start = end
+        size = np.abs(u).max() or 1
+        atol = np.where(u == 0, _RTOL**2 * size, _ATOL)  # what starts from nothing has no digits
+        atol[self.is_signed] = _RTOL * size
+        found = solve_ivp(rates, (start, end), u, "LSODA", dense_output=True, rtol=_RTOL, atol=atol)
+        if not found.success:
+            raise FloatingPointError
+        return found.sol, found.y[:, -1]
 
     def after(self, u: Floats, periods: int = 1) -> Floats:
         """NaN if it blows up."""
         with warnings.catch_warnings(action="ignore"):
             try:
                 for _ in range(periods):
-                    *_, (*_, u) = self.legs(u)
+                    *_, (_, u) = self.course(u)
             except (FloatingPointError, ValueError):
                 return np.full(len(u), np.nan)
         return u
@@ -156,18 +202,21 @@ class PulsedDispersion(Dispersion):
 
         super().__init__(model, {**kinetics.constants, "t": 0.0}, densities, lowest)
         self._factors: list[tuple[float | Event, list[Dispersion]]] = []
-        for start, end, path, event, _ in kinetics.legs(densities):
-            if end > start:
-                looks = [frozen(t, path(t)) for t in np.linspace(start, end, _STEPS[0] + 1)[:-1]]
-                samples = np.array([each.matrices(np.array([0, 1.0])) for each in looks])
-                rate = np.abs(np.linalg.eigvals(samples[:, 0])).max()
-                count = int(np.clip(_STEPS_PER_FOLDING * rate * (end - start), *_STEPS))
-                count = 1 if np.all(samples == samples[0]) and "t" not in model.uses() else count
-                step = (end - start) / count
-                for times in start + step * (np.arange(count)[:, None] + _GAUSS):
-                    self._factors.append((step, [frozen(t, path(t)) for t in times]))
-            if event is not None:
-                self._factors.append((event, [frozen(end, path(end))]))
+        for part, _ in kinetics.course(densities):
+            if isinstance(part, Jump):
+                self._factors.append((part.event, [frozen(part.t, part.before)]))
+                continue
+            leg, start, end, state_at = part
+            share = (end - start) / (leg.end - leg.start)
+            count = math.ceil(_FEWEST_STEPS * share)
+            times = [*map(leg.inside, np.linspace(start, end, count + 1))]
+            samples = np.array([frozen(t, state_at(t)).matrices(np.array([0, 1.0])) for t in times])
+            foldings = np.abs(np.linalg.eigvals(samples[:, 0])).max() * (end - start)
+            count = max(count, math.ceil(min(_STEPS_PER_FOLDING * foldings, _MOST_STEPS * share)))
+            count = 1 if np.all(samples == samples[0]) and "t" not in model.uses() else count
+            step = (end - start) / count
+            for times in start + step * (np.arange(count)[:, None] + _GAUSS):
+                self._factors.append((step, [frozen(t, state_at(t)) for t in times]))
 
     def eigenvalues(
         self, k: NDArray, angle: float = 0.0, among: Among = ALL

@@ -15,14 +15,16 @@ from fempop.expressions.evaluate import evaluate
 from fempop.model.events import Event, gauges
 from fempop.parallel import reduce
 from fempop.solvers.stepping.method import Step
+from fempop.solvers.stepping.timeline import SAME_TIME, events_due
 
 _LOOKS = 4
 """A condition is tested at so many times in each step, in case it holds only briefly."""
 _BISECTIONS = 40
 """These place an event to 1e-12 of a step."""
-_SAME_TIME = 1e-12
-_CHATTER, _INSTANT = 50, 1e-6
-"""An event that comes so often, within this share of the time so far, will never let the run go."""
+_CHATTER = 50
+"""An event that comes so often in an instant will never let the run go."""
+_INSTANT = 1e-6
+"""That instant, as a share of the time so far."""
 
 
 class Occurrence(TypedDict):
@@ -41,7 +43,7 @@ class Events:
         self.stopped_by: str | None = None
         self._holding: set[str] = set()
         self._found: list[Event] = []
-        self._done = t
+        self._done = t * (1 + SAME_TIME)
         """Events at given times have come up to this one."""
 
     def move_to(self, problem: DiscreteProblem) -> None:
@@ -72,12 +74,9 @@ class Events:
                 values[name] = float(reduce(comm, weights @ x[row]))
         return bool(evaluate(event.condition, values))
 
-    def next_time(self) -> float:
-        return min((event.next_time(self._done) for event in self._all), default=np.inf)
-
-    def rewind(self) -> None:
-        """Let the events at the present time come, as at the start of a run."""
-        self._done = float(np.nextafter(self._done, -np.inf))
+    def rewind(self, t: float) -> None:
+        """Let the events at this time come, as at the start of a run."""
+        self._done = float(np.nextafter(t, -np.inf))
 
     def _turned(self, t: float, x: Owned) -> list[Event]:
         """Those whose conditions have turned true. Those that have turned false may come again."""
@@ -108,9 +107,8 @@ class Events:
 
     def due(self, t: float, state: Callable[[], Owned]) -> Iterator[Event]:
         """Those at this instant, in the scenario's order, and then any that they set off."""
-        reach = t * (1 + _SAME_TIME)
-        timed = [event.name for event in self._all if event.next_time(self._done) <= reach]
-        found, self._found, self._done = [e.name for e in self._found], [], reach
+        timed = [event.name for event in events_due(self._all, self._done, t)]
+        found, self._found, self._done = [e.name for e in self._found], [], t * (1 + SAME_TIME)
         waiting, came = [event for event in self._all if event.name in timed + found], set()
         while waiting or (waiting := [e for e in self._turned(t, state()) if e.name not in came]):
             event = waiting.pop(0)

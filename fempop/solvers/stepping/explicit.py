@@ -19,6 +19,7 @@ from fempop.solvers.gmres import weakly
 from fempop.solvers.options import Options
 from fempop.solvers.scales import HUGE, TINY, largest, spectral_bound
 from fempop.solvers.stepping.method import Step, StepFailed
+from fempop.solvers.stepping.timeline import Leg
 from fempop.solvers.tails import Tails
 
 _OPTIONS = {"ts_type": "ssp", "ts_ssp_type": "rk104", "ts_adapt_type": "none"}
@@ -58,7 +59,7 @@ class ExplicitMethod:
         self.accurate_step = 0.0
         """The step that the error alone would allow."""
         self.steps = self.rejections = self._stage = self._age = 0
-        self._stop = self._stable = 0.0
+        self._stable, self._leg = 0.0, Leg(0, 0, 0, 0, ())
 
     @staticmethod
     def applies_to(equations: Equations) -> bool:
@@ -86,7 +87,7 @@ class ExplicitMethod:
 
     def _function(self, _: Any, t: float, state: PETSc.Vec, out: PETSc.Vec) -> None:
         x, shape = self._stage_state, self._embedded.shape
-        t = min(t, self._stop)  # round-off must not carry a step past a switch
+        t = self._leg.inside(t)
         np.maximum(state.array_r.reshape(shape), self._equations.least, out=x[: shape[0]])
         self._complete(t, x, self._tails.equations.driving)
         rates = self._equations.rates(t, x, out.array.reshape(shape))
@@ -94,9 +95,9 @@ class ExplicitMethod:
             self._embedded += _EMBEDDED[self._stage] * rates
         self._stage += 1
 
-    def attempt(self, t: float, x: Owned, size: float, stop: float, tolerances: Floats) -> Step:
+    def attempt(self, t: float, x: Owned, size: float, leg: Leg, tolerances: Floats) -> Step:
         """A step of this size, or a shorter one. Each species has its own tolerance."""
-        count, self._stop = len(tolerances), stop
+        count, self._leg = len(tolerances), leg
         with np.errstate(all="ignore"):
             for _ in range(_MOST_REJECTIONS):
                 self._state.array[:] = x[:count].ravel()
@@ -112,7 +113,7 @@ class ExplicitMethod:
                 self.accurate_step = _SAFETY * size * (ratio + TINY) ** (-1 / self.order)
                 if ratio <= 1:
                     self._measure_crests(errors, greatest)
-                    self._complete(min(t + size, stop), new, self._tails.equations.fields)
+                    self._complete(leg.inside(t + size), new, self._tails.equations.fields)
                     return Step(t + size, new, size, np.zeros(count))
                 size, self._age = max(self.accurate_step, _LEAST_FACTOR * size), 0
                 self.rejections += 1
@@ -121,7 +122,8 @@ class ExplicitMethod:
     def interpolant(self, t: float, x: Owned, step: Step) -> Callable[[float], Owned]:
         """The states within a step from `x`, by Hermite's cubic."""
         equations, count = self._equations, self._equations.species_count
-        first, last = equations.rates(t, x), equations.rates(min(step.t, self._stop), step.x)
+        first = equations.rates(self._leg.inside(t), x)
+        last = equations.rates(self._leg.inside(step.t), step.x)
 
         def at(time: float) -> Owned:
             s = (time - t) / step.size

@@ -18,6 +18,7 @@ from fempop.solvers.options import Options
 from fempop.solvers.scales import HUGE, TINY
 from fempop.solvers.stepping.method import Step, StepFailed
 from fempop.solvers.stepping.order import OrderChoice, chosen_order
+from fempop.solvers.stepping.timeline import Leg
 from fempop.solvers.tails import Tails
 
 _DEFAULTS = {
@@ -48,7 +49,7 @@ class ImplicitMethod:
         self._state, self._residual, self._atol = (state_vector(equations) for _ in range(3))
         self.ts = self._create_ts()
         self._choice = OrderChoice()
-        self._stop = self._restarted = 0.0
+        self._restarted, self._leg = 0.0, Leg(0, 0, 0, 0, ())
 
     def _create_ts(self) -> PETSc.TS:
         ts, operator = PETSc.TS().create(self._equations.comm), self.linear.shell
@@ -75,7 +76,7 @@ class ImplicitMethod:
 
     def _function(self, _: Any, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
         equations = self._equations
-        self.newton.time = t = min(t, self._stop)  # round-off must not carry a step past a switch
+        self.newton.time = t = self._leg.inside(t)
         values = equations.residual(t, x.array_r.reshape(equations.shape))
         out.array[:] = (
             values + equations.apply_mass(rate.array_r.reshape(equations.shape))
@@ -84,7 +85,7 @@ class ImplicitMethod:
     def _jacobian(
         self, _: Any, t: float, x: PETSc.Vec, rate: Any, shift: float, *matrices: Any
     ) -> None:
-        self.newton.prepare(min(t, self._stop), x.array_r.reshape(self._equations.shape), shift)
+        self.newton.prepare(self._leg.inside(t), x.array_r.reshape(self._equations.shape), shift)
 
     @property
     def order(self) -> int:
@@ -108,10 +109,10 @@ class ImplicitMethod:
         self._restarted = t
         self.newton.forget()
 
-    def attempt(self, t: float, x: Owned, size: float, stop: float, tolerances: Floats) -> Step:
+    def attempt(self, t: float, x: Owned, size: float, leg: Leg, tolerances: Floats) -> Step:
         """A step of this size, or a shorter one. Each species has its own tolerance."""
         equations, newton = self._equations, self.newton
-        newton.tolerances, newton.trouble, self._stop = tolerances, None, stop
+        newton.tolerances, newton.trouble, self._leg = tolerances, None, leg
         bounds = np.full(equations.shape, HUGE)  # constraints have no error of their own
         bounds[: len(tolerances)] = tolerances[:, None]
         bounds[~equations.free] = HUGE

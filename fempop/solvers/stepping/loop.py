@@ -14,17 +14,12 @@ from fempop.errors import InputError, SolverError
 from fempop.model.events import Event
 from fempop.solvers.options import Options
 from fempop.solvers.stepping.events import Events
-from fempop.solvers.stepping.forcing import Forcing
 from fempop.solvers.stepping.limiter import Limiter
 from fempop.solvers.stepping.method import StepFailed
 from fempop.solvers.stepping.observer import Observer
 from fempop.solvers.stepping.stepper import Stepper
+from fempop.solvers.stepping.timeline import SAME_TIME, Timeline
 from fempop.solvers.stepping.watches import Extinctions, LostTails, Soundness, diagnosis
-
-_SAME_TIME = 1e-13
-"""Times that differ by less than this share differ by round-off."""
-_LEAST_SPAN = 1e-3
-"""At t = 0 that share is taken of this part of the time to the next stop."""
 
 
 class TimeLoop:
@@ -40,7 +35,7 @@ class TimeLoop:
         self.extinctions, self.lost_tails = Extinctions(), LostTails(count)
         self._observers: list[Observer] = []
         self._counts: collections.Counter[str] = collections.Counter()
-        self.events = Events(problem, t)
+        self.timeline, self.events = Timeline.of(problem, t, end), Events(problem, t)
         self._move_to(problem, t, x)
         self.add(self.lost_tails, Soundness(), self.extinctions)
 
@@ -64,7 +59,7 @@ class TimeLoop:
     @property
     def is_finished(self) -> bool:
         return (
-            self.is_stopped or bool(self.events.stopped_by) or self.t >= self.end * (1 - _SAME_TIME)
+            self.is_stopped or bool(self.events.stopped_by) or self.t >= self.end * (1 - SAME_TIME)
         )
 
     def add(self, *observers: Observer) -> None:
@@ -76,7 +71,6 @@ class TimeLoop:
     def _move_to(self, problem: DiscreteProblem, t: float, x: Owned) -> None:
         self.problem = problem
         self.stepper = Stepper(problem.equations, problem.settings, self._options, t, x, self.end)
-        self._forcing = Forcing(problem.equations, t, self.end)
         self.limiter.restart(problem.equations, x)
         self.events.move_to(problem)
 
@@ -104,7 +98,7 @@ class TimeLoop:
 
     def begin(self) -> None:
         """Let the events at the very start act. A run that is resumed has had them."""
-        self.events.rewind()
+        self.events.rewind(self.t)
         self._act()
 
     def _act(self) -> None:
@@ -133,25 +127,21 @@ class TimeLoop:
 
     def run(self) -> None:
         while not self.is_finished:
-            self._step(min(self.end, *(each.next_stop(self.t) for each in self._observers)))
+            self._step(min(each.next_stop(self.t) for each in self._observers))
             self._act()
             for observer in self._observers:
                 observer.observe(self)
 
-    def _step(self, target: float) -> None:
-        t, jumps, event = self.t, self._forcing.jumps, self.events.next_time()
-        target = target if event > target * (1 - _SAME_TIME) else event
-        if jumps and jumps[0] <= t + _SAME_TIME * max(t, target - t):
-            beyond = max(jumps.pop(0), t) + _SAME_TIME * max(t, _LEAST_SPAN * (target - t))
-            self.stepper.restart(self.x, beyond)
-        stop = min([target, *jumps[:1]])
+    def _step(self, output: float) -> None:
+        t, leg = self.t, self.timeline.leg(self.t, output)
+        if leg.follows_switch:
+            self.stepper.restart(self.x, leg.first)
         try:
-            step = self.stepper.attempt(stop, self._forcing.longest_step(t))
+            step = self.stepper.attempt(leg, self.timeline.longest_step(t))
         except StepFailed as failure:
             raise diagnosis(self, failure) from None
-        for landmark in (stop, target):
-            if abs(landmark - step.t) <= _SAME_TIME * step.t:
-                step = step._replace(t=landmark)
+        if abs(leg.end - step.t) <= SAME_TIME * step.t:
+            step = step._replace(t=leg.end)
         if self.events.located:
             step = self.events.shortened(t, step, self.stepper.method.interpolant(t, self.x, step))
         self.steps, self.last_step = self.steps + 1, step.size

@@ -17,6 +17,7 @@ from fempop.solvers.stepping.explicit import ExplicitMethod
 from fempop.solvers.stepping.growth import Growth
 from fempop.solvers.stepping.implicit import ImplicitMethod
 from fempop.solvers.stepping.method import Step, StepFailed
+from fempop.solvers.stepping.timeline import Leg
 from fempop.solvers.tails import Tails
 
 _FIRST_SHARE = 1e-4
@@ -115,9 +116,9 @@ class Stepper:
             longest = _FIRST_STIFFNESS / fastest_rate(equations, self.x, units, equations.free)
         return min(math.sqrt(self._settings.rtol) * quickest, longest)  # Euler's error is rtol
 
-    def attempt(self, stop: float, longest: float) -> Step:
-        """A step that ends at `stop` or before it. It raises `StepFailed` if there is none."""
-        longest = min(longest, self._settings.max_step)
+    def attempt(self, leg: Leg, longest: float) -> Step:
+        """A step within this leg. It raises `StepFailed` if there is none."""
+        stop = leg.end
         stable = self._choose_method(min(longest, stop - self._last_stop))
         size = min(
             self._proposal, longest, stable, self._growth_step * self.method.growth_allowance
@@ -131,13 +132,13 @@ class Stepper:
             self.x, self.sizes, self.rates, size, self.method.crest_factors
         )
         try:
-            step = self.method.attempt(self.t, self.x, size, stop, tolerances)
+            step = self.method.attempt(self.t, self.x, size, leg, tolerances)
         except StepFailed:
             if self.method is self.implicit:
                 raise
             self._explicit_failed = True
             self._switch(self.implicit)
-            return self.attempt(stop, longest)
+            return self.attempt(leg, longest)
         self._last_stop = stop if step.t >= stop * (1 - _WHOLE) else self._last_stop
         return step
 
