@@ -9,8 +9,8 @@ from fempop.arrays import Floats
 from fempop.errors import InputError, SolverError
 from fempop.fitting.predictor import Runner
 
-_SEED, _SLACK = 12, 10
-"""The runs have so many times the tolerance, since their spread dwarfs their error."""
+_SEED = 12
+"""Fixed, so that a forecast can be repeated exactly."""
 
 
 def likely_points(best: Floats, covariance: Floats, count: int) -> Floats:
@@ -42,7 +42,7 @@ def outcome(runner: Runner, point: Floats, times: Sequence[float]) -> tuple[Floa
         totals[times.index(t)] = last[0] @ equations.space.lumped_mass
 
     try:
-        runner.run(point, visit, _SLACK)
+        runner.run(point, visit)
     except (SolverError, InputError):
         return None
     return totals, last[0]

@@ -6,38 +6,28 @@ import numpy as np
 
 from fempop.arrays import Floats
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.errors import SolverError
 from fempop.fitting.observations import Observations
 from fempop.fitting.parameters import Parameters
 from fempop.fitting.reading import Prediction, Reader
 from fempop.fitting.simulation import (
     Simulation,
+    StepLimit,
     Visit,
     obstacle_to_tangents,
     plain_run,
     under_steps,
 )
+from fempop.solvers.driver.moves import Grid
 from fempop.solvers.options import Options
-from fempop.solvers.stepping.loop import TimeLoop
-from fempop.solvers.stepping.observer import Observer
-from fempop.solvers.tangents.integrator import StepPlan
 
-_SMOOTH, _ROUGH = 1e-7, 2e-3
-"""Differences, as shares of a range: of one formula; and of whole runs, or across a sharp edge."""
-_SAME_PLAN = 0.1
+_SMOOTH = 1e-7
+"""The step over which one formula is differenced, as a share of the parameter's range."""
+_ROUGH = 2e-3
+"""The same for whole runs, or across a sharp edge, whose errors a short step would magnify."""
+_SAME_STEPS = 0.1
 """Trials that differ by less than this share take the same steps."""
-_TOLERANCE = 3
-"""Over `rtol`. The error is estimated at order 2 and made at order 3, so this matches `run`."""
 _DIFFERENCED = 0.02
 """Runs that are differenced have this share of `rtol`."""
-_MOST_STEPS = 20_000
-"""Unless `solver.max_steps` says otherwise, a trial that takes more has failed."""
-
-
-class _Limit(Observer):
-    def observe(self, loop: TimeLoop) -> None:
-        if loop.steps > (loop.problem.settings.max_steps or _MOST_STEPS):
-            raise SolverError(f"the run takes too many steps, by t = {loop.t:.6g}.")
 
 
 class Runner:
@@ -49,7 +39,6 @@ class Runner:
         options: Options,
         parameters: Parameters,
         times: Sequence[float],
-        needs_fields: bool = False,
     ) -> None:
         self.problem, self._options, self._parameters, self._times = (
             problem,
@@ -58,7 +47,6 @@ class Runner:
             times,
         )
         model, self.rtol = problem.model, problem.settings.rtol
-        self._most_steps = problem.settings.max_steps or _MOST_STEPS
         self.obstacle = obstacle_to_tangents(problem, parameters.names)
         used = model.uses().union(
             *(tree.names for tree in model.initial.values()),
@@ -67,8 +55,11 @@ class Runner:
         used = used.union(*(term.names for term in problem.equations.terms))
         self.dynamic = [name for name in parameters.names if name in used]
         self._rough = rough_parameters(problem)
-        self._simulation = None if self.obstacle else Simulation(problem, times, needs_fields)
-        self.plan, self._planned = StepPlan(), (parameters.start, 0.0)
+        self._simulation = None if self.obstacle else Simulation(problem, options, times)
+        self.grid: Grid = ()
+        """The steps of the last run."""
+        self._planned = (parameters.start, 0.0)
+        """The point and the slack for which they were first chosen."""
 
     def run(self, point: Floats, visit: Visit, slack: float = 1, tangents: bool = False) -> None:
         """`slack` loosens the tolerance."""
@@ -78,26 +69,18 @@ class Runner:
             problem = self.problem.changed(
                 {"time.rtol": self.rtol * min(slack, 1 / _DIFFERENCED) * _DIFFERENCED}
             )
-            plain_run(problem, self._options, self._times, visit, _Limit())
+            plain_run(problem, self._options, self._times, visit, StepLimit())
             return
-        if slack != self._planned[1] or parameters.distance(point, self._planned[0]) > _SAME_PLAN:
-            self.adopt(StepPlan(), point, slack)
+        if slack != self._planned[1] or parameters.distance(point, self._planned[0]) > _SAME_STEPS:
+            self.grid, self._planned = (), (point.copy(), slack)
         slopes = dict(zip(parameters.names, parameters.slopes(point), strict=True))
         steps = {
             name: slopes[name] * (_ROUGH if name in self._rough else _SMOOTH)
             for name in self.dynamic
             if tangents
         }
-        try:
-            self._simulation.run(
-                self.plan, _TOLERANCE * slack * self.rtol, self._most_steps, steps, visit
-            )
-        except SolverError:
-            self.plan = StepPlan()
-            raise
-
-    def adopt(self, plan: StepPlan, point: Floats, slack: float = 1) -> None:
-        self.plan, self._planned = plan, (point.copy(), slack)
+        planned, self.grid = self.grid, ()  # a run that fails leaves none
+        self.grid = self._simulation.run(planned, slack * self.rtol, steps, visit)
 
     def close(self) -> None:
         if self._simulation is not None:
@@ -123,9 +106,7 @@ class Predictor:
         self.parameters, self.tables = parameters, tables
         self._readers = [Reader(problem, table) for table in tables]
         times = np.unique(np.concatenate([table.times for table in tables])).tolist()
-        self.runner = Runner(
-            problem, options, parameters, times, any(r.needs_fields for r in self._readers)
-        )
+        self.runner = Runner(problem, options, parameters, times)
         self.runs = 0
 
     def _visit(self, t: float, stack: Floats) -> None:

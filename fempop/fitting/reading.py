@@ -35,7 +35,6 @@ class Reader:
             if symbol in names
         ]
         self._rows = sorted({row for _, row, _ in self._states})
-        self.needs_fields = any(row >= problem.equations.species_count for row in self._rows)
         self._changing = sorted(names & environment.series.keys())
         self._fixed = {
             n: (self._matrix @ environment.arrays[n])[self._which]

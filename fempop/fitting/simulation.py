@@ -2,27 +2,40 @@
 
 import bisect
 import contextlib
+import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fempop.arrays import Floats
 from fempop.discretisation.discrete import DiscreteProblem
+from fempop.errors import SolverError
 from fempop.expressions.operations import STEPS
 from fempop.expressions.parser import canonical
 from fempop.expressions.tree import Expr, walk
 from fempop.scenario.specification import names_in
+from fempop.solvers.driver.driver import Driver, Tangents
+from fempop.solvers.driver.moves import Grid, Move, Stride
+from fempop.solvers.driver.sensitivities import Sensitivities
+from fempop.solvers.driver.sizes import Adaptive
 from fempop.solvers.options import Options
+from fempop.solvers.stepping.limiter import Limiter
 from fempop.solvers.stepping.loop import TimeLoop
+from fempop.solvers.stepping.method import StepFailed
 from fempop.solvers.stepping.observer import Observer
-from fempop.solvers.tangents.integrator import INTERPOLATED, Integrator, Moment, StepPlan
-from fempop.solvers.tangents.system import TangentSystem
+from fempop.solvers.stepping.timeline import SAME_TIME, Timeline
 
-_MOST_STOPS = 64
+_MOST_STOPS = 32
 """With more times than this, steps pass over them."""
 _DIP = 0.5
 """Between steps, a density is no less than this share of its least at their ends."""
+_TANGENT_ERROR = 0.01
+"""Of the tolerance, for each solve of a tangent. Its error steers the search, and is in no
+likelihood."""
+_MOST_STEPS = 20_000
+"""Unless `solver.max_steps` says otherwise, a run that takes more has failed."""
 
 type Visit = Callable[[float, Floats], None]
 """Takes a time, and the stack of the state and its tangents then."""
@@ -66,71 +79,98 @@ def obstacle_to_tangents(problem: DiscreteProblem, names: Sequence[str]) -> str 
     return None
 
 
-class Simulation:
-    """By the tangent integrator."""
+def _limit_steps(problem: DiscreteProblem, steps: int, t: float) -> None:
+    if steps > (problem.settings.max_steps or _MOST_STEPS):
+        raise SolverError(f"the run takes too many steps, by t = {t:.6g}.")
 
-    def __init__(
-        self, problem: DiscreteProblem, times: Iterable[float], needs_fields: bool
-    ) -> None:
-        self.system, self._times, self._needs_fields = (
-            TangentSystem(problem),
-            sorted(set(times)),
-            needs_fields,
-        )
-        is_few = len(self._times) <= _MOST_STOPS
-        self._integrator = Integrator(
-            self.system, self._times if is_few else self._times[-1:], self._times
-        )
+
+class StepLimit(Observer):
+    def observe(self, loop: TimeLoop) -> None:
+        _limit_steps(loop.problem, loop.steps, loop.t)
+
+
+class _Knot(NamedTuple):
+    """The stack of the state and its tangents at one time, and that of their rates."""
+
+    t: float
+    values: Floats
+    rates: Floats
+
+
+class Simulation:
+    """By the driver, which carries tangents."""
+
+    def __init__(self, problem: DiscreteProblem, options: Options, times: Iterable[float]) -> None:
+        self._problem, self._times = problem, sorted(set(times))
+        self._driver = Driver(problem, options)
 
     def run(
-        self,
-        plan: StepPlan,
-        tolerance: float,
-        most_steps: int,
-        differences: Mapping[str, float],
-        visit: Visit,
-    ) -> None:
-        self.system.begin(differences)
-        window: deque[Moment] = deque(maxlen=INTERPOLATED)
-        pending = deque(self._times)
+        self, planned: Grid, rtol: float, differences: Mapping[str, float], visit: Visit
+    ) -> Grid:
+        """It gives the steps that it took, which are the `planned` ones wherever those serve.
 
-        def flush(until: float) -> None:
-            while pending and pending[0] < until:
-                visit(pending[0], self._stack(pending.popleft(), window))
+        There is a tangent for each parameter that has a step in `differences`.
+        """
+        pending, grid, last = deque(self._times), [], None
+        try:
+            for move, knot in self._knots(planned, rtol, differences):
+                # At the very time of an event, it is the state after it that counts.
+                while last is not None and pending and pending[0] < knot.t * (1 - SAME_TIME):
+                    visit(pending[0], self._between(pending.popleft(), last, knot))
+                if last is not None and knot.t > last.t:
+                    while pending and pending[0] <= last.t * (1 + SAME_TIME):
+                        visit(pending.popleft(), last.values)
+                last = knot
+                if isinstance(move, Stride):
+                    grid.append(move.span)
+                    _limit_steps(self._problem, len(grid), move.t)
+        except StepFailed:
+            t = 0 if last is None else last.t
+            raise SolverError(f"the solution cannot be followed past t = {t:.6g}.") from None
+        assert last is not None
+        for t in pending:
+            visit(t, last.values)
+        return tuple(grid)
 
-        for moment in self._integrator.moments(plan, tolerance, most_steps):
-            if (
-                moment.is_break
-            ):  # at the very time of an event, it is the state after it that counts
-                flush(moment.t)
-                window.clear()
-            if len(window) == INTERPOLATED:
-                flush(window[-1].t)
-            window.append(moment)
-        flush(np.inf)
+    def _knots(
+        self, planned: Grid, rtol: float, differences: Mapping[str, float]
+    ) -> Iterator[tuple[Move, _Knot]]:
+        problem, driver = self._problem, self._driver
+        timeline, x = Timeline.of(problem, 0.0, self._times[-1]), problem.initial_state()
+        stops = self._stops(timeline)
+        sizes = Adaptive(problem, timeline, x, rtol, planned, sorted({*self._times} - {*stops}))
+        sensitivities = Sensitivities(problem.equations, differences)
+        tangents = Tangents(v := sensitivities.of_initial_state(), 0 * v)
+        for move in driver.moves(x, timeline, sizes, Limiter(len(problem.model.species)), stops):
+            if differences:
+                tangents = driver.tangent(move, tangents, _TANGENT_ERROR * rtol, sensitivities)
+            rate = move.rate if isinstance(move, Stride) else 0 * x
+            pairs = zip((move.x, rate), tangents, strict=True)
+            yield move, _Knot(move.t, *(np.concatenate([own[None], rest]) for own, rest in pairs))
 
-    def _stack(self, t: float, window: Sequence[Moment]) -> Floats:
-        equations, times = self.system.equations, [moment.t for moment in window]
-        if t in times:
-            moment = window[times.index(t)]
-            stack = np.concatenate([moment.x[None], moment.v])
-        else:
-            weights = [np.prod([(t - b) / (a - b) for b in times if b != a]) for a in times]
-            stacks = np.array([np.concatenate([each.x[None], each.v]) for each in window])
-            stack, after = np.tensordot(weights, stacks, 1), bisect.bisect(times, t)
-            line = np.array([times[after] - t, t - times[after - 1]]) / (
-                times[after] - times[after - 1]
-            )
-            ends = stacks[after - 1 : after + 1]
-            dips = (stack[0] < _DIP * ends[:, 0].min(axis=0)) & (ends[:, 0].min(axis=0) >= 0)
-            dips[np.flatnonzero(equations.is_signed)] = False
-            stack = np.where(dips, np.tensordot(line, ends, 1), stack)
-        if self._needs_fields and equations.fields:
-            self.system.solve_fields(t, stack[0], stack[1:])
-        return stack
+    def _stops(self, timeline: Timeline) -> list[float]:
+        """Steps stop at the first time in each leg, since no rate is known at its start."""
+        times = self._times
+        if len(times) <= _MOST_STOPS or self._driver.is_idle:
+            return times
+        firsts = (bisect.bisect(times, leg.start * (1 + SAME_TIME)) for leg in timeline.legs())
+        return sorted({times[number] for number in firsts})
+
+    def _between(self, t: float, start: _Knot, end: _Knot) -> Floats:
+        """By Hermite's cubic; or by a straight line where that would dip, as in a steep tail."""
+        if math.isclose(t, start.t, rel_tol=SAME_TIME):
+            return start.values
+        size, change = end.t - start.t, end.values - start.values
+        s = (t - start.t) / size
+        line = start.values + s * change
+        bends = (1 - s) * (size * start.rates - change) - s * (size * end.rates - change)
+        cubic, least = line + s * (1 - s) * bends, np.minimum(start.values[0], end.values[0])
+        dips = (cubic[0] < _DIP * least) & (least >= 0)
+        dips[np.flatnonzero(self._problem.equations.is_signed)] = False
+        return np.where(dips, line, cubic)
 
     def close(self) -> None:
-        self.system.close()
+        self._driver.close()
 
 
 class _Visitor(Observer):

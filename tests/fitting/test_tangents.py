@@ -116,7 +116,7 @@ def test_between_steps(tmp_path):
     (found,) = setup.predictor(setup.parameters.start)
     t = np.repeat(times, 4)
     u = 1 / (1 + (1 / 0.06 - 1) * np.exp(-1.1 * t))
-    assert len(setup.predictor.runner.plan.sizes) < len(times) / 2
+    assert len(setup.predictor.runner.grid) < len(times) / 2
     assert found.values[0] == approx(u, abs=3e-4)
     assert found.slopes[0][0] == approx(1.1 * math.log(100) * t * u * (1 - u), abs=3e-3)
 

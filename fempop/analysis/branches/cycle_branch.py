@@ -15,7 +15,7 @@ from fempop.analysis.orbits.orbit import Orbit, Shooter, Solved
 from fempop.arrays import Floats, Owned
 from fempop.errors import SolverError
 from fempop.parallel import reduce
-from fempop.solvers.periodic.period_map import Grid, halved
+from fempop.solvers.driver.moves import Grid, halved
 from fempop.solvers.stepping.method import StepFailed
 
 _FIRST, _LONGEST, _SHORTEST = 0.04, 0.15, 2e-3

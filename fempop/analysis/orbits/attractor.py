@@ -23,20 +23,29 @@ from fempop.solvers.stepping.settling import Settling
 
 _MOST_STEPS = 30_000
 """Unless `solver.max_steps` says otherwise."""
-_FIRST_TRY, _WAVE_SPACING, _CYCLE_SPACING = 30, 1.3, 2
-"""Newton's method is tried after so many steps, and then as their count grows by these factors."""
-_NEAR, _VERY_NEAR = 0.1, 0.01
-"""It may move the state so far, in units. An unstable answer counts only if two tries in a row end
-within the second distance of it, as when the data have a symmetry that keeps them there."""
-_SHRUNK, _STILL = 0.2, 1e-4
-"""An orbit is a state at rest if it goes less than the first share of the way that the run did, or
-less than the second in units."""
+_FIRST_TRY = 30
+"""A wave is first sought after so many steps."""
+_WAVE_SPACING = 1.3
+"""It is sought again whenever their count has grown by this factor."""
+_CYCLE_SPACING = 2
+"""The same for a cycle, whose search costs more."""
+_NEAR = 0.1
+"""In units. If Newton's method moves the state further, it has found something else."""
+_VERY_NEAR = 0.01
+"""An unstable answer counts only if two tries in a row start this near it, as when the data have a
+symmetry that keeps them there."""
+_SHRUNK = 0.2
+"""An orbit that goes less than this share of the way that the run did is a state at rest."""
+_STILL = 1e-4
+"""So is one that goes less than this in units."""
 _SLACK = 10
 """The first orbit has steps for so many times `rtol`, since they are halved afterward."""
 _NEUTRAL = 10
 """A multiplier within so many times `rtol` of 1 does not show that an orbit is unstable."""
-_MOST_TURNS, _REPEATS = 6, 0.01
-"""An orbit may go round a shorter one so many times, which it then repeats to this share."""
+_MOST_TURNS = 6
+"""An orbit that is found may go round a shorter one up to so many times."""
+_REPEATS = 0.01
+"""It does so if it comes back within this share of its amplitude."""
 
 
 class Rigid(NamedTuple):

@@ -9,25 +9,35 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.analysis.orbits.arnoldi import Subspace, dominant, orthonormal
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.errors import SolverError
 from fempop.parallel import reduce
+from fempop.solvers.driver.moves import halved
+from fempop.solvers.driver.period_map import Path, PeriodMap
 from fempop.solvers.eigen.spectrum import Eigenvalue
-from fempop.solvers.periodic.krylov import Subspace, dominant, orthonormal
-from fempop.solvers.periodic.period_map import Path, PeriodMap, halved
 from fempop.solvers.scales import SMALLEST, largest
 from fempop.solvers.stepping.method import StepFailed
 
 _RESIDUAL = 0.1
 """Over `rtol`, the residual of a multiplier."""
-_STEP_ERROR, _MOST_HALVINGS = 3, 6
-"""Steps are halved until that changes the logarithm of each multiplier by less than the first times
-`rtol`, or that share of itself."""
-_DEEP, _DEEPER, _MOST_SCALINGS = 1e-4, 1e-7, 40
-"""In a flow, a mode with a tail below the first share is sought again in units of its own size.
-Each search sees down to the second share."""
-_SEED, _WAVES = 3, 6
+_STEP_ERROR = 3
+"""Over `rtol`. Steps are halved until that changes the logarithm of each multiplier by less than
+this, or by this share of itself."""
+_MOST_HALVINGS = 6
+"""Each doubles the cost. After these, the multiplier is marked as inaccurate."""
+_DEEP_TAIL = 1e-4
+"""In a flow, a mode that falls below this share of its peak is sought again in units of its own
+size."""
+_DEPTH_SEEN = 1e-7
+"""Each such search sees down to this share."""
+_MOST_SCALINGS = 40
+"""So many reach the least density that is followed."""
+_SEED = 3
+"""Fixed, so that a study can be repeated exactly."""
+_WAVES = 6
+"""A guess has so many, each three times as short as the last."""
 
 
 class Coordinates:
@@ -92,7 +102,7 @@ class Multipliers(NamedTuple):
         period, found = self.path.period, []
 
         def late(mode: NDArray) -> NDArray:
-            if self.path.spans[-1].event is None and not period_map.equations.fields:
+            if self.path.end is self.path.before_events and not period_map.equations.fields:
                 return mode
             real, imaginary = (
                 period_map.tangent(self.path, p, before_events=True) for p in (mode.real, mode.imag)
@@ -196,11 +206,11 @@ class _Search:
             if not len(values):
                 break
             sizes = sizes / largest(old.comm, sizes).max()
-            if not largest(old.comm, 1.0 * (old.chosen & (sizes < _DEEP))).any():
+            if not largest(old.comm, 1.0 * (old.chosen & (sizes < _DEEP_TAIL))).any():
                 self.drift = 0.0
                 break
             rows = np.flatnonzero(largest(old.comm, 1.0 * old.chosen)).tolist()
-            units = np.maximum(old.units * np.maximum(sizes, _DEEPER), SMALLEST)
+            units = np.maximum(old.units * np.maximum(sizes, _DEPTH_SEEN), SMALLEST)
             self.coordinates = Coordinates(equations, units, rows)
             found = self.once(path)
             self.drift = float(np.abs(np.log(np.abs(found.pairs()[0][:1] / values[0]))).sum())

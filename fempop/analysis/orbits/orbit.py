@@ -6,36 +6,47 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fempop.analysis.orbits.arnoldi import orthonormal
 from fempop.analysis.orbits.floquet import Coordinates, Multipliers, multipliers
 from fempop.analysis.stability.neutral import Symmetries
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError
 from fempop.parallel import reduce
+from fempop.solvers.driver.moves import Grid, halved
+from fempop.solvers.driver.period_map import Path, PeriodMap
+from fempop.solvers.gmres import gmres
 from fempop.solvers.options import Options
-from fempop.solvers.periodic.krylov import gmres, orthonormal
-from fempop.solvers.periodic.period_map import Grid, Path, PeriodMap, halved
 from fempop.solvers.scales import largest, natural_units
 from fempop.solvers.stepping.method import StepFailed
 
-_MOST_ITERATIONS, _MOST_SETBACKS, _LONGEST_UPDATE = 14, 2, 0.3
+_MOST_ITERATIONS = 14
+"""A guess that needs more is better replaced, by a longer run or a shorter step along a branch."""
+_MOST_SETBACKS = 2
+"""An update may be longer than the one before it so often."""
+_LONGEST_UPDATE = 0.3
+"""In units. A longer one is cut to this, since the map is far from linear over it."""
 _NOISY = 1
 """Over `rtol`: an update so small that has stopped shrinking is the error of the stages' solves."""
 _CLOSINGS = 2
 """The period of a neutral orbit is corrected so often, each time with steps half as long."""
 _HOPELESS = 3
 """An update so long, in units, shows that the guess is nowhere near."""
-_CONVERGED, _LINEAR_RTOL = 0.05, 2e-3
-"""The last update, over `rtol`; and the tolerance of each, which the next corrects."""
+_CONVERGED = 0.05
+"""Over `rtol`, an update that is small enough to be the last."""
+_LINEAR_RTOL = 2e-3
+"""Each update is solved only to this, since the next corrects it."""
 _DIFFERENCE = 1e-4
 """For the slope in the parameter. Stages are solved far better."""
 _INDEPENDENT = 0.03
 """A shift is a freedom of its own if this share of it is left once the change in time is out."""
 _FLAT = 1e-4
 """A state that varies by less than this share along an axis has no pattern to shift."""
-_STEP_ERROR, _MOST_HALVINGS, _LEFT = 1, 5, 1 / 3
-"""Steps are halved until their error is below the first times `rtol`. It is the last share of what
-that changes at order 2, to which stiffness can lower the method."""
+_MOST_HALVINGS = 5
+"""Steps are halved until their error is below `rtol`, but no more often than this."""
+_ERROR_LEFT = 1 / 3
+"""The share of a halving's change that remains at order 2, to which stiffness can lower the
+method."""
 _DOUBTFUL = 30
 """Over `rtol`, an error that is worth a warning."""
 _GONE = 1e-7
@@ -111,12 +122,11 @@ class Shooter:
         self.equations.velocity = orbit.numbers[2:]
 
     def path(self, orbit: Orbit, grid: Grid | None = None, like: Path | None = None) -> Path:
-        """It raises `StepFailed`, or `InputError` where the parameter has no meaning."""
+        """It raises `StepFailed`, or `InputError` if the parameter cannot be set."""
         self.place(orbit)
         x, count = orbit.x.copy(), self.equations.species_count
         if self.problem.space.degree == 1:
             x[:count] = np.maximum(x[:count], self.equations.least)
-        x = self.problem.completed(0.0, x)
         period = self.problem.model.period if self.is_forced else orbit.period
         assert period is not None
         return (
@@ -252,9 +262,9 @@ class Shooter:
 
         defect = coordinates.flat(path.end - path.states[0])
         right = np.append(defect, np.zeros(len(border) * (comm.rank == 0)))
-        if (solution := gmres(comm, operator, right, _LINEAR_RTOL)) is None:
+        if not (solution := gmres(comm, operator, right, _LINEAR_RTOL)).converged:
             return None
-        (v, extra), numbers = split(solution), np.zeros(2 + len(self.equations.frame))
+        (v, extra), numbers = split(solution.x), np.zeros(2 + len(self.equations.frame))
         numbers[list(units)] = extra[: len(units)] * list(units.values())
         return Orbit(coordinates.state(v), numbers)
 
@@ -274,8 +284,10 @@ class Shooter:
         for _ in range(_MOST_HALVINGS):
             if (finer := self.correct(solved.orbit, grid=halved(solved.path.grid))) is None:
                 return solved._replace(error=np.inf)
-            solved = finer._replace(error=self.norm(finer.orbit.plus(-1, solved.orbit)) * _LEFT)
-            if solved.error <= _STEP_ERROR * self.map.rtol:
+            solved = finer._replace(
+                error=self.norm(finer.orbit.plus(-1, solved.orbit)) * _ERROR_LEFT
+            )
+            if solved.error <= self.map.rtol:
                 break
         return solved
 

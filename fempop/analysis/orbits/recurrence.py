@@ -8,21 +8,27 @@ from fempop.analysis.orbits.lattice import Lattice
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
-from fempop.solvers.periodic.period_map import Path
+from fempop.solvers.driver.period_map import Path
 from fempop.solvers.scales import natural_units
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
 
-_FIRST_MARK, _MARK_SPACING = 30, 1.6
-"""A state is marked after so many steps, and again whenever their count has grown so much."""
+_FIRST_MARK = 30
+"""A state is first marked after so many steps."""
+_MARK_SPACING = 1.6
+"""It is marked again whenever their count has grown by this factor, to leave transients behind."""
 _CLOSED = 0.04
 """A return comes within this share of the furthest distance from the mark."""
 _LEAST_EXCURSION = 1e-3
 """A smaller distance, in units of the species' maxima, may be the steps' own error."""
 _RIGID = 0.03
 """A pattern only slides if its shape changes by less than this share of all its change."""
-_PATTERNS, _WAVENUMBERS, _SEED = 64, (1, 100), 4
-"""So many waves, from about the size of the domain to a hundredth of that."""
+_PATTERNS = 64
+"""States are told apart by their products with so many waves."""
+_WAVENUMBERS = (1, 100)
+"""Those range from about the size of the domain to a hundredth of it."""
+_SEED = 4
+"""Fixed, so that a study can be repeated exactly."""
 _MINOR = 0.02
 """A harmonic below this share of the greatest has no say in the pattern's wavelength."""
 

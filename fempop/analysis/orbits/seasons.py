@@ -14,30 +14,43 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.inputs.pointwise import Pointwise
 from fempop.discretisation.system.seeding import Seeding
 from fempop.errors import SolverError
-from fempop.model.calendar import calendar
+from fempop.model.calendar import repeating_events
 from fempop.scenario.settings import rounded_time
+from fempop.solvers.driver.period_map import Path, PeriodMap
 from fempop.solvers.eigen.spectrum import Eigenvalue, Rightmost
 from fempop.solvers.options import Options
-from fempop.solvers.periodic.period_map import Path, PeriodMap
 from fempop.solvers.scales import largest, natural_units
-from fempop.solvers.stepping.forcing import Forcing
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.method import StepFailed
 from fempop.solvers.stepping.observer import Observer
+from fempop.solvers.stepping.timeline import Timeline
 
-_PAIRS, _MAP_PAIRS, _FURTHEST, _SEED = 48, 6, 1000, 7
-"""The model is compared at so many pairs of times, up to so many periods apart."""
+_PAIRS = 48
+"""To test its period, the model is compared at so many pairs of times."""
+_MAP_PAIRS = 6
+"""The same where each means reading maps."""
+_FURTHEST = 1000
+"""The times of a pair are up to so many periods apart, which shows a slow drift."""
+_SEED = 7
+"""Fixed, so that a study can be repeated exactly."""
 _SWITCHED = 64
 """Its switches must repeat over so many periods."""
 _ALIKE = 1e-8
-_FIRST_PERIODS, _MOST_PERIODS = 2, 4096
-"""The run before Newton's method doubles in length, between these."""
-_NEAR, _VERY_NEAR, _STILL = 0.25, 10, 0.1
-"""Newton's method is tried once a period changes no species by more than the first share, and may
-move the state that far. An unstable state counts only if the run is within the second times `rtol`
-of it, for species that change by less than the last share."""
+"""Residuals that differ by less than this share differ by the round-off of a late time."""
+_FIRST_PERIODS = 2
+"""The run before Newton's method starts with so many, and then doubles in length."""
+_MOST_PERIODS = 4096
+"""A solution that has not settled by then is taken never to."""
+_NEAR = 0.25
+"""Newton's method is tried once a period changes no species by more than this share, and it may
+move the state this far."""
+_VERY_NEAR = 10
+"""Over `rtol`. An unstable state counts only if the run is this near it."""
+_STILL = 0.1
+"""A species that has fallen below this share of its peak, and still falls, is dying out."""
 _CHEAP = 64
-"""Before so many periods, that first share is smaller in proportion."""
+"""Before so many periods, going on costs less than Newton's method, so `_NEAR` is smaller in
+proportion."""
 _LONGEST_CYCLE = 16
 """A solution that repeats only after several periods is recognised up to so many."""
 
@@ -46,14 +59,14 @@ def require_period(problem: DiscreteProblem) -> None:
     """Refuse a model that does not repeat itself after `time.period`."""
     equations, period, comm = problem.equations, problem.model.period, problem.comm
     assert period is not None
-    events, environment = calendar(problem.model, period), equations.environment
+    events, environment = repeating_events(problem.model, period), equations.environment
     units = natural_units(equations, np.ones(equations.shape))
     coordinates = Coordinates(equations, units)
     x = 2 + coordinates.state(next(coordinates.guesses())) / units
     local, random = equations.space.numbering.spread(x / 4), np.random.default_rng(_SEED)
 
     def look(t: float, event_only: bool) -> np.ndarray:
-        trees = [tree for _, event in events if event_only for tree in event.assignments.values()]
+        trees = [tree for event in events if event_only for tree in event.assignments.values()]
         parts = [Pointwise(environment, tree).values(t, local) for tree in trees]
         return np.nan_to_num(
             np.array(parts) if event_only else equations.residual(t, x / 4, stiff=False)
@@ -71,13 +84,14 @@ def require_period(problem: DiscreteProblem) -> None:
 
     count = _MAP_PAIRS if environment.series else _PAIRS
     pairs = [(t, False) for t in random.uniform(0, period, count * equations.time_dependent)]
-    pairs += [(t, True) for t, _ in events for _ in range(_MAP_PAIRS)]
+    legs = Timeline.of(problem, 0.0, period, events).legs()
+    pairs += [(leg.end, True) for leg in legs if leg.events for _ in range(_MAP_PAIRS)]
     for number, (t, event_only) in enumerate(pairs):
         later = t + period * round(_FURTHEST ** (number % _MAP_PAIRS / (_MAP_PAIRS - 1)))
         compare(t, later, event_only)
-    jumps = np.array(Forcing(equations, 0.0, _SWITCHED * period).jumps)
-    for middle in (jumps[1:] + jumps[:-1]) / 2 if not environment.series else ():
-        compare(middle % period, middle)
+    if not environment.series:
+        for leg in list(Timeline.of(problem, 0.0, _SWITCHED * period, ()).legs())[1:]:
+            compare((middle := (leg.start + leg.end) / 2) % period, middle)
 
 
 class _Yearly(Observer):

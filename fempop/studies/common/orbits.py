@@ -10,7 +10,7 @@ from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
 from fempop.resolution.checks import StateCheck
 from fempop.resolution.warning import MeshWarning
-from fempop.solvers.periodic.period_map import Path
+from fempop.solvers.driver.period_map import Path
 from fempop.studies.common.session import Session
 from fempop.studies.verification.evidence import DECLINED
 

@@ -107,7 +107,7 @@ def _reach_periodic_state(session: Session, problem: DiscreteProblem) -> Owned:
     record_orbit(session, solved.path)
     change = largest(session.comm, (solved.path.end - solved.orbit.x)[: len(problem.model.species)])
     session.findings["residual"] = float(change.max()) / solved.path.period
-    session.findings["solver"] = {"steps": len(solved.path.spans), "periods_run": periods}
+    session.findings["solver"] = {"steps": len(solved.path.grid), "periods_run": periods}
     for text in warnings:
         session.warn(text)
     found = orbit_warnings(session, solved.path)

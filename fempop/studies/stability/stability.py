@@ -16,8 +16,8 @@ from fempop.analysis.stability.warnings import warnings
 from fempop.arrays import Owned
 from fempop.problem import ProblemLike
 from fempop.result import Result
+from fempop.solvers.driver.period_map import Path
 from fempop.solvers.eigen.spectrum import Rightmost
-from fempop.solvers.periodic.period_map import Path
 from fempop.solvers.scales import largest
 from fempop.studies.common.examine import check_count, check_request, prepared, state_at, without
 from fempop.studies.common.orbits import check_at, orbit_warnings

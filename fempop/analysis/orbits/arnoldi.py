@@ -1,9 +1,9 @@
-"""Krylov methods for an operator whose every product costs a whole period.
+"""Arnoldi's method for an operator whose every product costs a whole period.
 
-So they test for convergence after each product, and keep every vector.
+SLEPc tests for convergence only once its basis is full. This tests after each product.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -14,20 +14,22 @@ from numpy.typing import NDArray
 
 from fempop.arrays import Floats
 from fempop.parallel import reduce
+from fempop.solvers.gmres import LinearMap
 
 _MOST_VECTORS = 300
+"""All are kept, with no restart, so this bounds the memory."""
 _EXHAUSTED = 1e-12
 """A product that leaves so small a share outside the basis has found an invariant subspace."""
-FAINTEST = 1e-8
+_FAINTEST = 1e-8
 """A multiplier below this share of the greatest is lost in the solves' errors."""
-_FEWEST, _CLEAR = 3, 4
-"""A further search is over once so many products leave its best so many residuals short."""
-
-type Operator = Callable[[Floats], Floats]
+_FEWEST_PRODUCTS = 3
+"""With fewer, a small residual may be chance."""
+_CLEAR = 4
+"""A further search is over once its best is so many residuals short of those already found."""
 
 
 def _arnoldi(
-    comm: MPI.Comm, operator: Operator, start: Floats, locked: Floats
+    comm: MPI.Comm, operator: LinearMap, start: Floats, locked: Floats
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """After each product: the orthonormal basis, as rows; their products; and Hessenberg's
     matrix."""
@@ -60,18 +62,6 @@ def orthonormal(comm: MPI.Comm, vectors: Sequence[Floats], size: int) -> Floats:
     return basis
 
 
-def gmres(comm: MPI.Comm, operator: Operator, b: Floats, rtol: float) -> Floats | None:
-    size = float(reduce(comm, b @ b)) ** 0.5
-    for basis, _, hessenberg in _arnoldi(comm, operator, b, np.zeros((0, len(b)))):
-        if not np.isfinite(hessenberg).all():
-            return None
-        goal = np.eye(len(hessenberg))[0]
-        weights = np.linalg.lstsq(hessenberg, goal)[0]
-        if np.linalg.norm(hessenberg @ weights - goal) <= rtol:
-            return size * weights @ basis
-    return None if size else b
-
-
 class Subspace(NamedTuple):
     """One that the operator keeps, apart from what it moves into the locked directions."""
 
@@ -90,7 +80,7 @@ class Subspace(NamedTuple):
 
 def dominant(
     comm: MPI.Comm,
-    operator: Operator,
+    operator: LinearMap,
     starts: Iterator[Floats],
     locked: Floats,
     count: int,
@@ -102,7 +92,7 @@ def dominant(
     for start in starts:
         floor = max(
             known[count - 1] * (1 + rtol) if len(known) >= count else 0,
-            FAINTEST * max(known, default=0),
+            _FAINTEST * max(known, default=0),
         )
         wanted = np.zeros(0, dtype=int)
         for last in _arnoldi(comm, operator, start, np.vstack([locked, basis])):
@@ -111,12 +101,12 @@ def dominant(
             sizes, residuals = np.abs(values), np.abs(hessenberg[-1] @ shapes)
             top = max([*known, sizes.max()])
             order = np.argsort(-sizes)[:count]
-            wanted = order[sizes[order] > max(floor, FAINTEST * top)]
-            shares = residuals / np.maximum(sizes, FAINTEST * top / rtol + np.finfo(float).tiny)
-            is_below = np.all((sizes + _CLEAR * residuals)[order] <= floor + FAINTEST * top)
+            wanted = order[sizes[order] > max(floor, _FAINTEST * top)]
+            shares = residuals / np.maximum(sizes, _FAINTEST * top / rtol + np.finfo(float).tiny)
+            is_below = np.all((sizes + _CLEAR * residuals)[order] <= floor + _FAINTEST * top)
             is_found = np.all(shares[wanted if len(wanted) else order[:1]] <= rtol)
             if (is_found or is_below) and len(sizes) >= (
-                _FEWEST if known else min(count + 1, _FEWEST)
+                _FEWEST_PRODUCTS if known else min(count + 1, _FEWEST_PRODUCTS)
             ):
                 break
         if not len(wanted):

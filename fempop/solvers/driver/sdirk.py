@@ -1,0 +1,174 @@
+"""One step of the L-stable SDIRK method of order 4 (Hairer and Wanner, 1996), and its derivative.
+
+Every stage solves R(t, x) + shift M (x − known) = 0, where `known` is a sum over earlier stages.
+So a step's derivative is five solves with J + shift M at the recorded stages. Its transpose is the
+same five, transposed and in reverse.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fempop.arrays import Floats, Owned
+from fempop.discretisation.system.equations import Equations
+from fempop.solvers.operator import Operator
+from fempop.solvers.replay import ReplaySolver
+from fempop.solvers.scales import largest
+from fempop.solvers.stepping.method import StepFailed
+
+ORDER = 4
+DIAGONAL = 1 / 4
+TIMES = (1 / 4, 3 / 4, 11 / 20, 1 / 2, 1)
+_WEIGHTS = (
+    (),
+    (1 / 2,),
+    (17 / 50, -1 / 25),
+    (371 / 1360, -137 / 2720, 15 / 544),
+    (25 / 24, -49 / 48, 125 / 16, -85 / 12),
+)
+_ERROR = (-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4)
+"""The method's weights, less those of its companion of order 3."""
+_MOST_ITERATIONS = 20
+"""Beyond these, a shorter step is cheaper."""
+_SLOW_CONTRACTION = 0.1
+"""The Jacobian is renewed if an update is more than this share of the one before."""
+_ROUND_OFF = 1e-9
+"""In units, an update so small that has stopped shrinking is the best there is."""
+
+type Sources = Callable[[float, Owned], Floats]
+"""For a time and a state, what each of a stack of tangents adds to the change in R."""
+
+
+@dataclass
+class Stage:
+    equations: Equations
+    t: float
+    x: Owned
+    shift: float
+    operator: Operator | None = None
+    """J + shift M, once it has been needed. It may be dropped to save memory."""
+
+
+class Sdirk:
+    """Errors are given in `units`, a column with the size of each unknown."""
+
+    def __init__(self, solver: ReplaySolver) -> None:
+        self._solver, self._comm = solver, solver.equations.comm
+
+    def _linearised(self, stage: Stage) -> Operator:
+        self._solver.equations = stage.equations
+        return self._solver.at(stage.t, stage.x, stage.shift)
+
+    def _operator(self, stage: Stage) -> Operator:
+        if stage.operator is None:
+            stage.operator = self._linearised(stage)
+        return stage.operator
+
+    def step(
+        self,
+        equations: Equations,
+        times: Sequence[float],
+        size: float,
+        start: tuple[Owned, Owned],
+        units: Floats,
+        tolerance: float,
+        similar: tuple[Owned, Sequence[Stage]] | None = None,
+    ) -> tuple[list[Stage], Floats, Operator | None]:
+        """From a state and a guess of its rate: the stages, their rates, and the last operator
+        that was used. The start and stages of a `similar` step give better guesses."""
+        (x, rate), shift, operator = start, 1 / (DIAGONAL * size), None
+        stages, rates = list[Stage](), np.zeros((len(TIMES), *x.shape))
+        for n, t in enumerate(times):
+            known = x + size * np.tensordot(_WEIGHTS[n], rates[:n], 1)
+            stage = Stage(equations, t, known + rate / shift, shift)
+            if similar is not None:
+                before, others = similar
+                stage.x = others[n].x + (stages[-1].x - others[n - 1].x if n else x - before)
+                operator = others[n].operator or operator
+            operator = self._solve(stage, known, operator, units, tolerance)
+            rates[n] = rate = shift * (stage.x - known)
+            stages.append(stage)
+        return stages, rates, operator
+
+    def _solve(
+        self, stage: Stage, known: Owned, operator: Operator | None, units: Floats, tolerance: float
+    ) -> Operator | None:
+        """Newton's method, in place. It gives the operator with which it ended."""
+        equations, previous, is_fresh = stage.equations, np.inf, False
+        for _ in range(_MOST_ITERATIONS):
+            defect = equations.residual(stage.t, stage.x)
+            if not np.isfinite(largest(self._comm, defect)).all():  # as for √u, just below zero
+                stage.x = stage.x.copy()
+                species = stage.x[: equations.species_count]
+                np.maximum(species, equations.least, out=species)
+                defect = equations.residual(stage.t, stage.x)
+            defect += stage.shift * equations.apply_mass(stage.x - known)
+            if not (defects := largest(self._comm, defect)).any():
+                return operator
+            if not np.isfinite(defects).all():
+                break
+            if is_fresh := operator is None:
+                operator = self._linearised(stage)
+            assert operator is not None
+            if (update := operator.solve(defect, units=units, atol=tolerance)) is None:
+                break
+            update[(defects == 0) & (largest(self._comm, stage.x) == 0)] = 0  # absent stays absent
+            stage.x = stage.x - update
+            units = np.maximum(units, largest(self._comm, stage.x)[:, None])
+            size = float(largest(self._comm, update / units).max())
+            if (
+                size * (min(1, size / previous) or 1) <= tolerance
+                or previous / 2 < size < _ROUND_OFF
+            ):
+                return operator
+            if not size < 2 * previous and (is_fresh or not np.isfinite(size)):
+                break
+            operator, previous = None if size > _SLOW_CONTRACTION * previous else operator, size
+        raise StepFailed
+
+    def tangent(
+        self,
+        stages: Sequence[Stage],
+        start: tuple[Floats, Floats],
+        units: Floats,
+        tolerance: float,
+        sources: Sources | None,
+    ) -> tuple[Floats, Floats]:
+        """From a stack of tangents and a guess of their rates, the same at the step's end."""
+        (v, rate), shift = start, stages[0].shift
+        rates, end = np.zeros((len(TIMES), *v.shape)), v
+        for n, stage in enumerate(stages):
+            known = v + np.tensordot(_WEIGHTS[n], rates[:n], 1) / (DIAGONAL * shift)
+            loads = None if sources is None else sources(stage.t, stage.x)
+            end = self.stage_tangent(stage, known, known + rate / shift, units, tolerance, loads)
+            rates[n] = rate = shift * (end - known)
+        return end, rate
+
+    def stage_tangent(
+        self,
+        stage: Stage,
+        known: Floats,
+        guesses: Floats,
+        units: Floats,
+        tolerance: float,
+        sources: Floats | None,
+    ) -> Floats:
+        """The derivative of one stage's equation, solved to a share of each tangent's own size."""
+        equations, operator, found = stage.equations, self._operator(stage), np.empty(known.shape)
+        shares = (known / units)[:, : equations.species_count]
+        sizes = largest(self._comm, shares.reshape(len(known), shares[0].size))
+        for n, guess in enumerate(guesses):
+            load = stage.shift * equations.apply_mass(known[n])
+            load -= 0 if sources is None else sources[n]
+            atol = tolerance * sizes[n]
+            solution = operator.solve(load, units=units, rtol=tolerance, atol=atol, guess=guess)
+            if solution is None:
+                raise StepFailed
+            found[n] = solution
+        return found
+
+
+def embedded_error(rates: Floats, size: float) -> Owned:
+    """The step less its companion's. It overstates the error of whatever is stiff."""
+    return size * np.tensordot(_ERROR, rates, 1)

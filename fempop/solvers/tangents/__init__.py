@@ -1,1 +1,0 @@
-"""A run together with its derivatives in the parameters, on one rank."""
