@@ -19,8 +19,10 @@ from fempop.fitting.search import Optimum
 from fempop.fitting.setup import Setup
 from fempop.fitting.uncertainty import LEVEL, Curvature
 
-_NEGLIGIBLE, _OF_VALUE = 0.3, 5e-3
-"""An estimate may move by the first share of its standard error, or by the second of itself."""
+_NEGLIGIBLE = 0.3
+"""An estimate may move by this share of its standard error, which hardly changes its interval."""
+_OF_VALUE = 5e-3
+"""Or by this share of itself, since data with no noise give errors of almost nothing."""
 _REASSURING = 0.7
 """A coarser mesh is cheap, and settles the matter if it leaves this share of what is allowed."""
 _COARSE_FROM = 2000

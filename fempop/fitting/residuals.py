@@ -10,11 +10,16 @@ from fempop.arrays import Floats
 from fempop.fitting.likelihood import Fitted
 from fempop.fitting.observations import Observations
 
-_SEED, _RAREST = 9, 1e-15
+_SEED = 9
+"""Fixed, so that randomised residuals can be repeated exactly."""
+_RAREST = 1e-15
+"""A smaller chance is lost in round-off, and would give an infinite residual."""
 _SURE = 3.5
 """A finding must be so many of its own standard errors from what chance gives."""
-_WIDE, _CORRELATED = 1.3, 0.2
-"""And it must be large enough to matter: as a ratio of variances, and as a correlation."""
+_WIDE = 1.3
+"""A smaller ratio of variances changes the standard errors too little to matter."""
+_CORRELATED = 0.2
+"""So does a smaller correlation between neighbours."""
 _IMPOSSIBLE = 1e-9
 """A row with a smaller chance than this has more say than the model's tail deserves."""
 

@@ -12,14 +12,22 @@ from fempop.arrays import Floats, Mask
 from fempop.errors import InputError, SolverError
 from fempop.fitting.likelihood import Likelihood
 
-_STAGES = ((30, 0.5), (1, 1e-4))
-"""Far from the optimum, runs have so many times the tolerance. Each stage ends when a full step
-would gain less than the second number in log-likelihood."""
+_FAR_SLACK = 30
+"""Far from the optimum, runs have so many times the tolerance."""
+_FAR_GAIN = 0.5
+"""That stage ends when a full step would gain less than this in log-likelihood."""
+_LAST_GAIN = 1e-4
+"""The same for the last stage. The optimum is then within 0.015 standard errors."""
 _CONVERGED = 0.05
 """A search that stalls is still at the optimum if a step would gain less than this."""
 _LEAST_STEP = 1e-7
 """Or if it would move less than this share of a range, as with data that have no noise."""
-_FIRST_RADIUS, _MOST_TRIALS, _RESTARTS = 0.15, 60, 3
+_FIRST_RADIUS = 0.15
+"""Of the trust region, as a share of each range."""
+_MOST_TRIALS = 60
+"""A climb that needs more is better begun afresh, with a new trust region."""
+_RESTARTS = 3
+"""That is done so often, while it still gains."""
 _RIDGE = 1e-10
 """This share of each parameter's information, and as much absolutely, keeps the matrix
 invertible."""
@@ -74,7 +82,7 @@ class Search:
         """It raises if the model fails at the start itself."""
         free = np.ones(len(start), dtype=bool) if free is None else free
         point = np.where(free, start.clip(_INSIDE, 1 - _INSIDE), start)
-        for slack, enough in _STAGES[is_near:]:
+        for slack, enough in ((_FAR_SLACK, _FAR_GAIN), (1, _LAST_GAIN))[is_near:]:
             self._best = (point, self._checked(point, slack))
             for _ in range(_RESTARTS if slack == 1 else 1):
                 before = self._best[1].value

@@ -19,9 +19,14 @@ _INVOLVED = 1e-3
 """A parameter takes part in a direction if it makes up this share of that."""
 _UNIFORM = 12
 """The information in knowing only that a parameter lies within its range."""
-_STRIDES, _CLOSE, _MOST_POINTS, _LONGEST = 3, 0.02, 14, 0.2
-"""A profile aims to reach its end in so many steps, and locates that to within the second number of
-standard errors. No step is longer than the last share of the range."""
+_STRIDES = 3
+"""A profile aims to reach its end in so many steps."""
+_CLOSE = 0.02
+"""It locates that to within so many standard errors."""
+_MOST_POINTS = 14
+"""Each point is a search, so a side has no more than these."""
+_LONGEST = 0.2
+"""No step is longer than this share of the range, or the next search would start too far off."""
 
 
 class Curvature:

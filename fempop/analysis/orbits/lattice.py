@@ -16,8 +16,10 @@ from fempop.storage.locate import NEAR, locate
 
 _SIDES = {1: 1024, 2: 64, 3: 16}
 """By dimension, the samples along each axis."""
-_FINER, _POLISHES = 4, 3
-"""A shift is first sought on a lattice so much finer, and then polished by Newton's method."""
+_FINER = 4
+"""A shift is first sought on a lattice so much finer."""
+_POLISHES = 3
+"""So many steps of Newton's method then take it to round-off."""
 _MISMATCH = 0.01
 """A reflection is one of the domain's if it takes less than this share of the samples outside."""
 

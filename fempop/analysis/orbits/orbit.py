@@ -47,7 +47,7 @@ _MOST_HALVINGS = 5
 _ERROR_LEFT = 1 / 3
 """The share of a halving's change that remains at order 2, to which stiffness can lower the
 method."""
-_DOUBTFUL = 30
+_INACCURATE = 30
 """Over `rtol`, an error that is worth a warning."""
 _GONE = 1e-7
 """Newton's method takes a species that dies out below this share of its size."""
@@ -291,8 +291,8 @@ class Shooter:
                 break
         return solved
 
-    def is_doubtful(self, solved: Solved) -> bool:
-        return solved.error > _DOUBTFUL * self.map.rtol
+    def is_inaccurate(self, solved: Solved) -> bool:
+        return solved.error > _INACCURATE * self.map.rtol
 
     def multipliers(self, solved: Solved, count: int, check: bool = True) -> Multipliers:
         """Apart from the neutral ones."""

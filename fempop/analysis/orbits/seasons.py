@@ -112,7 +112,7 @@ class _Yearly(Observer):
 def periodic_state(
     problem: DiscreteProblem, options: Options, *observers: Observer
 ) -> tuple[Solved, list[str], int]:
-    """The one that the initial data lead to, with any doubts, and the count of periods run."""
+    """The one that the initial data lead to, with any warnings, and the count of periods run."""
     period, equations, comm = problem.model.period, problem.equations, problem.comm
     assert period is not None
     x, count, rtol = problem.initial_state(), equations.species_count, problem.settings.rtol
@@ -179,7 +179,7 @@ def _attempt(
         warning = (
             "The periodic state did not settle as the time steps were halved. Compare with `run`."
         )
-        return solved, [warning] * shooter.is_doubtful(solved)
+        return solved, [warning] * shooter.is_inaccurate(solved)
 
 
 class SeasonalAnalyser:

@@ -27,12 +27,17 @@ _NOISE = 1e-10
 """The relative error that round-off may leave in a solve, unless `rtol` asks for less."""
 _UNBORN = 1e-16
 """A species that starts from nothing is judged against this share of the rarest other."""
-_COLLAPSED, _COLLAPSE_TIME, _COLLAPSE_FLOOR = 1e-4, 1e-6, 1e-8
-"""A species is collapsing if it is below the first share of its peak, and would reach zero within
-the second share of the time so far. It is then judged against what it loses in the third."""
-_STEPS_AHEAD, _MOST_STEPS_AHEAD = 10, 300
-"""Rule 2 looks at the change over the first count of steps. Steps much shorter than the kinetics'
-time cannot damp an instability of the kinetics, so it may then look as far as the second."""
+_COLLAPSED = 1e-4
+"""A species may be collapsing once it is below this share of its peak."""
+_COLLAPSE_TIME = 1e-6
+"""It is, if it would reach zero within this share of the time so far."""
+_COLLAPSE_FLOOR = 1e-8
+"""It is then judged against what it loses in this share of that time."""
+_STEPS_AHEAD = 10
+"""Rule 2 looks at the change over so many steps."""
+_MOST_STEPS_AHEAD = 300
+"""Steps much shorter than the kinetics' time cannot damp an instability of the kinetics, so it may
+then look as far as this."""
 _MOST_OF_CHANGE = 0.05
 """However loose `rtol` is, the error is no more than this share of a step's change."""
 _MOST_CREST = 8

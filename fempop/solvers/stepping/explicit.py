@@ -31,8 +31,12 @@ _STABLE = 12
 the sign, except beside a few cells that are much smaller than their neighbours."""
 _STABLE_FOR = 25
 """That bound is found again after so many steps, and whenever one is rejected."""
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.1, 4
-"""The usual margin on the step that the error asks for, and the limits on its change."""
+_SAFETY = 0.9
+"""The usual margin on the step that the error asks for."""
+_LEAST_FACTOR = 0.1
+"""A rejected step shrinks by no more, since the error of one far too long says little."""
+_MOST_FACTOR = 4
+"""A step grows by no more, since an error may be small by chance."""
 _MOST_REJECTIONS = 8
 """After so many in a row, the trouble is left to the implicit method."""
 

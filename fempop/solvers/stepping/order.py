@@ -3,15 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
-_LOW, _HIGH = 3, 5
-_AGE_SHARES = (0.25, 0.12, 0.07)
-"""A step above the first share of the time since a restart calls for order 3, one above the second
-for order 4, and one below the third for order 5. The gap keeps the order from flipping."""
-_PATIENCE, _STALL = 100, 3
-"""The step has stalled if it stays within a factor of 3 for 100 quiet steps. Each failed trial of
-order 2 lengthens the wait by the same factor."""
-_TRIAL, _ESCAPE = 50, 16
-"""Order 2 gets so many steps, in which to lengthen the step so many times."""
+_LOW = 3
+"""The order after a restart, which can lengthen its steps quickly."""
+_HIGH = 5
+"""The highest order that is stable enough to use."""
+_LONG_STEP = 0.25
+"""A step above this share of the time since a restart calls for order 3."""
+_MIDDLING_STEP = 0.12
+"""One above this share calls for order 4."""
+_SHORT_STEP = 0.07
+"""One below this share calls for order 5. The gap keeps the order from flipping."""
+_PATIENCE = 100
+"""The step has stalled if it stays much the same for so many quiet steps."""
+_STALL = 3
+"""That is, within this factor. Each failed trial of order 2 lengthens the wait as much."""
+_TRIAL = 50
+"""Order 2 gets so many steps in which to end a stall."""
+_ESCAPE = 16
+"""It has done so once the step is so many times longer."""
 _CRANK_NICOLSON = 0.5
 
 
@@ -57,9 +66,9 @@ class OrderChoice:
             self._count, self._size = 0, size
         if self._count >= self._patience:
             self.order, self._count = 2, 0
-        elif size > _AGE_SHARES[0] * age:
+        elif size > _LONG_STEP * age:
             self.order = _LOW
-        elif size < _AGE_SHARES[2] * age:
+        elif size < _SHORT_STEP * age:
             self.order = _HIGH
-        elif size > _AGE_SHARES[1] * age or self.order == _LOW:
+        elif size > _MIDDLING_STEP * age or self.order == _LOW:
             self.order = _LOW + 1

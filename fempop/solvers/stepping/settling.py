@@ -11,21 +11,26 @@ from fempop.solvers.stepping.observer import Observer
 
 _STILL = 1e-8
 """A species is at rest if it moves by less than this share of its maximum."""
-_CREEP, _MOST_CREEP = 1e-10, 1e-4
-"""A pattern that is free to slide creeps over the mesh for ever. So a species may also move at the
-first share of the fastest rate that the totals ever had, as far as the second of its maximum."""
+_CREEP = 1e-10
+"""A pattern that is free to slide creeps over the mesh for ever. So a species may also move at this
+share of the fastest rate that the totals ever had."""
+_MOST_CREEP = 1e-4
+"""In all, it may creep by this share of its maximum."""
 _ABOVE_FLOOR = 10
 """Motion within so many times the error that is always accepted may be that error."""
 _GONE = 1e-12
 """A declining species below this share of its peak is on its way to extinction."""
-_CONFIRMATION, _CONFIRMING_STEPS = 1.25, 3
-"""Rest must last until the run is this much longer than when it began, and for so many steps."""
+_CONFIRMATION = 1.25
+"""Rest must last until the run is this much longer than when it began."""
+_CONFIRMING_STEPS = 3
+"""And for so many steps, since one long step may end where it began."""
 _FEWEST_STEPS = 25
 """The first steps are short, and nothing moves far in them."""
 
-_FIRST_MARK, _MARK_SPACING = 50, 2
-"""A state is marked after so many steps, and again whenever their count has grown by this
-factor."""
+_FIRST_MARK = 50
+"""A state is first marked after so many steps."""
+_MARK_SPACING = 2
+"""It is marked again whenever their count has grown by this factor, to leave transients behind."""
 _CLOSED = 0.005
 """A cycle closes if it comes back within this share of its furthest distance from the mark."""
 _LEAST_EXCURSION = 1e-5

@@ -29,9 +29,14 @@ from fempop.studies.data.forecast import Forecast
 from fempop.studies.data.report import FitReport
 from fempop.studies.data.tasks import Tasks, plan_of, refuse_changes
 
-_MOST_STARTS, _MOST_DRAWS = 10_000, 100_000
-_BETTER, _MOST_TURNS = 0.05, 3
-"""If a profile beats the optimum by the first in log-likelihood, the fit goes on from there."""
+_MOST_STARTS = 10_000
+"""More is surely a slip, since each is a whole search."""
+_MOST_DRAWS = 100_000
+"""The last densities of all are held in memory."""
+_BETTER = 0.05
+"""If a profile beats the optimum by this in log-likelihood, the fit goes on from there."""
+_MOST_TURNS = 3
+"""After so many rounds of profiles, the search is taken to have stalled."""
 
 
 def fit(

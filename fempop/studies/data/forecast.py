@@ -24,11 +24,16 @@ from fempop.studies.common.observers import History
 from fempop.studies.data.report import FitReport
 from fempop.studies.data.tasks import Tasks
 
-_FRAMES, _TIMES = (100, 10), 40
-"""By default, on a line and otherwise; and the times at which the totals get bands."""
+_FRAMES_ON_A_LINE = 100
+"""By default. They make a picture of space against time."""
+_FRAMES = 10
+"""By default, in more dimensions."""
+_TIMES = 40
+"""The totals get bands at so many times."""
 _PRESENT = 0.05
 """Unless [arrival] gives a density, a species is present above this share of its greatest."""
 _MANY_FAILED = 0.05
+"""If more of the runs fail than lie outside the bands, those may be far too narrow."""
 _AGREE = 0.03
 """The fit's own steps and those of `run` must give totals that agree to this share."""
 
@@ -61,9 +66,8 @@ class Forecast:
         self._frames: Sequence[float] = [0.0]
         if self.end > 0:
             spec = setup.problem.spec.changed({"time.end": self.end})
-            self._frames = read_schedule(
-                spec.table.table("time"), spec.limits, _FRAMES[setup.problem.space.dimension > 1]
-            ).outputs
+            frames = _FRAMES if setup.problem.space.dimension > 1 else _FRAMES_ON_A_LINE
+            self._frames = read_schedule(spec.table.table("time"), spec.limits, frames).outputs
         self._outcomes: list[Outcome | None] = []
 
     def draw(self, tasks: Tasks, best: Optimum, curvature: Curvature, count: int) -> None:

@@ -20,13 +20,16 @@ from fempop.storage.files import write_text
 
 _AT_BOUND = 1e-3
 """An estimate within this share of its range from a bound is at it."""
-_ALIKE, _VAGUE = 0.99, 0.5
-"""Two parameters cannot be told apart if their correlation is above the first. One is not known at
-all if its standard error is above the second share of its range."""
-_RIVAL, _APART = 10, 3
-"""Another optimum matters if its log-likelihood is within the first of the best. It is another if
-it lies so many standard errors away, or is that much less likely."""
+_ALIKE = 0.99
+"""Two parameters cannot be told apart if their correlation is above this."""
+_VAGUE = 0.5
+"""One is not known at all if its standard error is above this share of its range."""
+_RIVAL = 10
+"""Another optimum matters if its log-likelihood is within this of the best."""
+_APART = 3
+"""It is another if it lies so many standard errors away, or is that much less likely."""
 _SAME_PLACE = 1e-3
+"""Optima within this share of each range are one, however small their errors."""
 
 
 class FitReport:

@@ -23,7 +23,9 @@ from fempop.studies.common.progress import Progress
 from fempop.studies.common.stopping import Stopper
 from fempop.studies.common.task_queue import TaskQueue
 
-_SEED, _MARGIN = 8, 0.1
+_SEED = 8
+"""Fixed, so that a fit that is resumed has the same starts."""
+_MARGIN = 0.1
 """Further starts keep this share of each range away from its bounds."""
 _PROFILES = 100_000
 """The tasks of each round of profiles are numbered from a multiple of this."""

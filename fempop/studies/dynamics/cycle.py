@@ -151,7 +151,7 @@ def report_cycle(session: Session, shooter: Shooter, solved: Solved, count: int)
             "The orbits beside this one close almost as well, so it is one of a family, or "
             "is near a bifurcation. Its size and period may then depend on the initial data."
         )
-    if shooter.is_doubtful(solved):
+    if shooter.is_inaccurate(solved):
         session.warn("The orbit did not settle as the time steps were halved. Compare with `run`.")
     if max(slips) > _KEPT * rtol * max(1, np.exp(growth)):
         session.warn(
