@@ -5,6 +5,7 @@ import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -136,9 +137,10 @@ class Simulation:
         self, planned: Grid, rtol: float, differences: Mapping[str, float]
     ) -> Iterator[tuple[Move, _Knot]]:
         problem, driver = self._problem, self._driver
-        timeline, x = Timeline.of(problem, 0.0, self._times[-1]), problem.initial_state()
-        stops = self._stops(timeline)
-        sizes = Adaptive(problem, timeline, x, rtol, planned, sorted({*self._times} - {*stops}))
+        timeline = Timeline.of(problem.equations, 0.0, self._times[-1], problem.settings.max_step)
+        x, stops = problem.initial_state(), self._stops(timeline)
+        settings, between = replace(problem.settings, rtol=rtol), sorted({*self._times} - {*stops})
+        sizes = Adaptive(problem.equations, settings, timeline, x, planned, between)
         sensitivities = Sensitivities(problem.equations, differences)
         tangents = Tangents(v := sensitivities.of_initial_state(), 0 * v)
         for move in driver.moves(x, timeline, sizes, Limiter(len(problem.model.species)), stops):

@@ -27,6 +27,8 @@ _STEP_ERROR = 3
 this, or by this share of itself."""
 _MOST_HALVINGS = 6
 """Each doubles the cost. After these, the multiplier is marked as inaccurate."""
+_HALVING_GAIN = 16
+"""At order 4. For an error that one halving would not cure, steps are chosen to suit the modes."""
 _DEEP_TAIL = 1e-4
 """In a flow, a mode that falls below this share of its peak is sought again in units of its own
 size."""
@@ -149,17 +151,24 @@ def multipliers(
         found = search.balanced(path)
         values, vectors = found.pairs()
         changes = np.zeros(len(values))
-        for _ in range(_MOST_HALVINGS if check and len(values) else 0):
-            path = period_map.along(path.states[0], path.period, halved(path.grid))
-            images = np.array([search.product(path, v) for v in found.basis])
+        for number in range(_MOST_HALVINGS if check and len(values) else 0):
+            finer = period_map.along(path.states[0], path.period, halved(path.grid))
+            images = np.array([search.product(finer, v) for v in found.basis])
             coarse = values
             values, vectors = found._replace(
                 matrix=reduce(coordinates.comm, found.basis @ images.T)
             ).pairs()
             changes = np.array([np.abs(np.log(value / coarse)).min() for value in values])
-            if np.all((changes <= _allowed(period_map, values))[:count]):
+            excess = (changes / _allowed(period_map, values))[:count].max()
+            if excess > _HALVING_GAIN and not number and period_map.problem.is_seasonal:
+                shapes = [search.coordinates.state(v) for v in vectors[:count]]
+                finer = period_map.suited_to(path, np.abs(shapes).sum(axis=0))
+            path = finer
+            if excess <= 1:
                 break
-            found = search.once(path, vectors.real.sum(axis=0) + vectors.imag.sum(axis=0))
+            # Steps that were far too long may have put another mode first.
+            fresh = min(changes[:count].max(), 1) * next(search.coordinates.guesses())
+            found = search.once(path, vectors.real.sum(axis=0) + vectors.imag.sum(axis=0) + fresh)
             values, vectors = found.pairs()
             changes = np.full(len(values), changes[:count].max())
     except StepFailed:

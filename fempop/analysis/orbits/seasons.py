@@ -14,7 +14,6 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.inputs.pointwise import Pointwise
 from fempop.discretisation.system.seeding import Seeding
 from fempop.errors import SolverError
-from fempop.model.calendar import repeating_events
 from fempop.scenario.settings import rounded_time
 from fempop.solvers.driver.period_map import Path, PeriodMap
 from fempop.solvers.eigen.spectrum import Eigenvalue, Rightmost
@@ -59,7 +58,8 @@ def require_period(problem: DiscreteProblem) -> None:
     """Refuse a model that does not repeat itself after `time.period`."""
     equations, period, comm = problem.equations, problem.model.period, problem.comm
     assert period is not None
-    events, environment = repeating_events(problem.model, period), equations.environment
+    timeline, environment = Timeline.of_period(equations, period), equations.environment
+    events = timeline.events
     units = natural_units(equations, np.ones(equations.shape))
     coordinates = Coordinates(equations, units)
     x = 2 + coordinates.state(next(coordinates.guesses())) / units
@@ -84,13 +84,14 @@ def require_period(problem: DiscreteProblem) -> None:
 
     count = _MAP_PAIRS if environment.series else _PAIRS
     pairs = [(t, False) for t in random.uniform(0, period, count * equations.time_dependent)]
-    legs = Timeline.of(problem, 0.0, period, events).legs()
-    pairs += [(leg.end, True) for leg in legs if leg.events for _ in range(_MAP_PAIRS)]
+    pairs += [(leg.end, True) for leg in timeline.legs() if leg.events for _ in range(_MAP_PAIRS)]
     for number, (t, event_only) in enumerate(pairs):
         later = t + period * round(_FURTHEST ** (number % _MAP_PAIRS / (_MAP_PAIRS - 1)))
         compare(t, later, event_only)
     if not environment.series:
-        for leg in list(Timeline.of(problem, 0.0, _SWITCHED * period, ()).legs())[1:]:
+        for t in Timeline.of(equations, 0.0, period, events=()).samples():
+            compare(t, t + period)
+        for leg in list(Timeline.of(equations, 0.0, _SWITCHED * period, events=()).legs())[1:]:
             compare((middle := (leg.start + leg.end) / 2) % period, middle)
 
 

@@ -21,6 +21,7 @@ from fempop.expressions.tree import free_parts
 from fempop.model.model import AXES
 from fempop.parallel import anywhere, reduce
 from fempop.solvers.scales import largest
+from fempop.solvers.stepping.timeline import Timeline
 
 _WAVENUMBERS, _DISTURBANCE, _SEED = (1, 4), 0.1, 11
 """Test states add waves of about the domain's size, and of this share of each species' size."""
@@ -65,9 +66,10 @@ class Symmetries:
         random = np.random.default_rng(_SEED)
         place = equations.space.unit_points()[equations.space.numbering.owned]
         totals, sizes = [], np.zeros((count, many))
-        for _ in range(
-            count * many + 2
-        ):  # smooth, unrelated states, on which only a true law holds
+        period = equations.model.period or 0
+        times = Timeline.of(equations, 0.0, period).samples()
+        # Smooth, unrelated states, on which only a true law holds.
+        for t in [*random.uniform(0, period, count * many + 2), *times]:
             waves = np.sin(
                 random.uniform(*_WAVENUMBERS, (len(x), len(AXES))) @ place.T
                 + random.uniform(0, math.tau, (len(x), many))[:, parts]
@@ -75,7 +77,7 @@ class Symmetries:
             state = np.abs(x) + _DISTURBANCE * units * (2 + waves)
             for row, total in equations.totals.items():  # one may hand back just what is lost
                 state[row] = total.value(0.0, equations.space.numbering.spread(state))
-            rates = self._losses(state, random.uniform(0, equations.model.period or 0))
+            rates = self._losses(state, t)
             totals.append(np.ravel([np.bincount(parts, row, many) for row in rates]))
             sizes += [np.bincount(parts, np.abs(row), many) for row in rates]
         sums, sizes = reduce(equations.comm, totals), reduce(equations.comm, sizes.ravel())

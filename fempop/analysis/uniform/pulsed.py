@@ -1,5 +1,6 @@
 """Uniform states that repeat with the model's period, and how fast waves grow on them."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -16,7 +17,6 @@ from fempop.analysis.uniform.dispersion import ALL, Among, Dispersion
 from fempop.arrays import Floats
 from fempop.expressions.evaluate import Program
 from fempop.expressions.tree import ZERO, Expr, substitute, symbol
-from fempop.model.calendar import repeating_events
 from fempop.model.events import Event
 from fempop.model.fields import uniform_values
 from fempop.model.model import Model
@@ -46,6 +46,10 @@ _FEWEST_STEPS = 12
 """They take at least so many from one switch or event to the next, as the state changes too."""
 _MOST_STEPS = 400
 """Kinetics that would need more are stiff, and the exponentials deal with that exactly."""
+_STEP_ERROR = 1e-6
+"""In e-foldings. A step is halved while two rules for its integral differ by more."""
+_MOST_HALVINGS = 30
+"""Enough for the tail of the briefest pulse that the timeline can tell from a jump."""
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 _BLEND = 0.25 + np.array([1, -1]) * math.sqrt(3) / 6
 """The times and the weights of the commutator-free Magnus method of order 4."""
@@ -66,14 +70,6 @@ class Jump(NamedTuple):
     before: Floats
 
 
-def _pieces(timeline: Timeline, leg: Leg) -> list[tuple[float, float]]:
-    times = [leg.start]
-    while (t := times[-1]) < leg.end:
-        count = math.ceil((leg.end - t) / timeline.longest_step(t))
-        times.append(t + (leg.end - t) / count if count > 1 else leg.end)
-    return list(itertools.pairwise(times))
-
-
 class PulsedKinetics:
     """The model with space taken out. Its states are those at the start of a period."""
 
@@ -84,8 +80,8 @@ class PulsedKinetics:
         self.is_signed = np.array([species.is_signed for species in model.species])
         self.model, self.constants, self.period = model, constants, period
         self._means = np.ones(len(self.names)) if means is None else means
-        timeline = Timeline.uniform(model, constants, period, repeating_events(model, period))
-        self._legs = [(leg, _pieces(timeline, leg)) for leg in timeline.legs()]
+        timeline = Timeline.uniform(model, constants, period)
+        self._legs = [(leg, timeline.pieces(leg)) for leg in timeline.legs()]
         uniform = uniform_values(model.fields)
 
         def compiled(trees: list[Expr]) -> Callable[[float, Floats], Floats]:
@@ -191,6 +187,40 @@ class PulsedKinetics:
         return sorted(found, key=lambda u: (-np.count_nonzero(self.present(u)), *u))
 
 
+def _steps(
+    stretch: Stretch, frozen: Callable[[float, Floats], Dispersion], is_forced: bool
+) -> Iterator[tuple[float, list[Dispersion]]]:
+    """The length of each step of the linear equations, and those at its two Gauss points."""
+    leg, start, end, state_at = stretch
+
+    @functools.cache
+    def at(t: float) -> tuple[Dispersion, NDArray]:
+        relation = frozen(leg.inside(t), state_at(t))
+        return relation, relation.matrices(np.array([0, 1.0]))
+
+    def divided(a: float, b: float, depth: int) -> Iterator[tuple[float, list[Dispersion]]]:
+        """Simpson's rule sees the ends, where a pulse's tail may hide from Gauss's."""
+        (first, early), (second, late) = (at(a + (b - a) * share) for share in _GAUSS)
+        middle = (a + b) / 2
+        gap = (at(a)[1] + 4 * at(middle)[1] + at(b)[1]) / 6 - (early + late) / 2
+        error = np.abs(np.linalg.eigvals(gap[0])).max() * (b - a)
+        spread = np.abs(gap[1] - gap[0]).max() / (np.abs(early[1] - early[0]).max() or np.inf)
+        if depth and max(error, spread * (b - a) / (leg.end - leg.start)) > _STEP_ERROR:
+            yield from divided(a, middle, depth - 1)
+            yield from divided(middle, b, depth - 1)
+        else:
+            yield b - a, [first, second]
+
+    share = (end - start) / (leg.end - leg.start)
+    count = math.ceil(_FEWEST_STEPS * share)
+    samples = np.array([at(t)[1] for t in np.linspace(start, end, count + 1)])
+    foldings = np.abs(np.linalg.eigvals(samples[:, 0])).max() * (end - start)
+    count = max(count, math.ceil(min(_STEPS_PER_FOLDING * foldings, _MOST_STEPS * share)))
+    count = 1 if np.all(samples == samples[0]) and not is_forced else count
+    for a, b in itertools.pairwise(np.linspace(start, end, count + 1)):
+        yield from divided(a, b, _MOST_HALVINGS)
+
+
 class PulsedDispersion(Dispersion):
     """Its rates are Floquet exponents: the logarithm of a period's multiplier, over the period."""
 
@@ -205,18 +235,8 @@ class PulsedDispersion(Dispersion):
         for part, _ in kinetics.course(densities):
             if isinstance(part, Jump):
                 self._factors.append((part.event, [frozen(part.t, part.before)]))
-                continue
-            leg, start, end, state_at = part
-            share = (end - start) / (leg.end - leg.start)
-            count = math.ceil(_FEWEST_STEPS * share)
-            times = [*map(leg.inside, np.linspace(start, end, count + 1))]
-            samples = np.array([frozen(t, state_at(t)).matrices(np.array([0, 1.0])) for t in times])
-            foldings = np.abs(np.linalg.eigvals(samples[:, 0])).max() * (end - start)
-            count = max(count, math.ceil(min(_STEPS_PER_FOLDING * foldings, _MOST_STEPS * share)))
-            count = 1 if np.all(samples == samples[0]) and "t" not in model.uses() else count
-            step = (end - start) / count
-            for times in start + step * (np.arange(count)[:, None] + _GAUSS):
-                self._factors.append((step, [frozen(t, state_at(t)) for t in times]))
+            else:
+                self._factors += _steps(part, frozen, "t" in model.uses())
 
     def eigenvalues(
         self, k: NDArray, angle: float = 0.0, among: Among = ALL

@@ -1,5 +1,6 @@
 """The record of what the driver did: enough to differentiate it, in either direction."""
 
+import itertools
 from typing import NamedTuple
 
 from fempop.arrays import Floats, Mask, Owned
@@ -21,6 +22,12 @@ type Grid = tuple[Span, ...]
 def halved(grid: Grid) -> Grid:
     middles = ((span, (span.start + span.end) / 2) for span in grid)
     return tuple(s for span, m in middles for s in (span._replace(end=m), span._replace(start=m)))
+
+
+def merged(first: Grid, second: Grid) -> Grid:
+    """With steps that stop wherever those of either do."""
+    stops = sorted({(span.leg, share) for span in (*first, *second) for share in span[1:]})
+    return tuple(Span(*a, b[1]) for a, b in itertools.pairwise(stops) if a[0] == b[0])
 
 
 class Stride(NamedTuple):

@@ -1,19 +1,28 @@
 """Carries a state, or a small disturbance of it, through one period."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError
-from fempop.model.calendar import repeating_events
+from fempop.scenario.settings import Settings
 from fempop.solvers.driver.driver import Driver, Tangents
-from fempop.solvers.driver.moves import Grid, Move, Stride
+from fempop.solvers.driver.moves import Grid, Move, Stride, merged
 from fempop.solvers.driver.sizes import SOLVED, Adaptive, Replay, Sizes
 from fempop.solvers.options import Options
+from fempop.solvers.scales import TINY, largest
 from fempop.solvers.stepping.limiter import Limiter
 from fempop.solvers.stepping.method import StepFailed
 from fempop.solvers.stepping.timeline import Timeline
 
 _MOST_KEPT = 6e7
 """Beyond so many matrix entries on a rank, a period's Jacobians are assembled for each use."""
+_DISTURBANCE = 1e-4
+"""A share of a species' size that is small enough to act linearly, and well above round-off."""
+_SEED = 1e-100
+"""The density given to a species that is absent. It stays rare however much it grows."""
 
 
 class Path:
@@ -47,12 +56,28 @@ class PeriodMap:
         self._most_operators = _MOST_KEPT / (entries * self.equations.shape[0] ** 2)
 
     def _timeline(self, period: float) -> Timeline:
-        return Timeline.of(self.problem, 0.0, period, repeating_events(self.problem.model, period))
+        return Timeline.of_period(self.equations, period, self.problem.settings.max_step)
 
     def adapted(self, x: Owned, period: float, slack: float = 1) -> Path:
         """On a grid that suits this state, to `slack` times `rtol`."""
+        return self._adapted(x, period, replace(self.problem.settings, rtol=slack * self.rtol))
+
+    def _adapted(self, x: Owned, period: float, settings: Settings) -> Path:
         timeline = self._timeline(period)
-        return self._path(x, timeline, Adaptive(self.problem, timeline, x, slack * self.rtol))
+        return self._path(x, timeline, Adaptive(self.equations, settings, timeline, x))
+
+    def suited_to(self, path: Path, v: Owned) -> Path:
+        """The same path, on steps that follow this disturbance too.
+
+        A state that is absent or at rest asks for no steps, however its disturbances grow and die.
+        """
+        x, count = path.states[0], self.equations.species_count
+        v = np.abs(v) / largest(self.problem.comm, v).clip(TINY)[:, None]
+        sizes = largest(self.problem.comm, x[:count])
+        disturbed = x.copy()
+        disturbed[:count] += np.where(sizes > 0, _DISTURBANCE * sizes, _SEED)[:, None] * v[:count]
+        probe = self._adapted(disturbed, path.period, replace(self.problem.settings, atol=None))
+        return self.along(x, path.period, merged(path.grid, probe.grid))
 
     def along(self, x: Owned, period: float, grid: Grid, like: Path | None = None) -> Path:
         """A path on the same grid that it is `like` gives good guesses."""

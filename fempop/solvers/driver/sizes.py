@@ -3,14 +3,14 @@
 import bisect
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fempop.arrays import Floats, Owned
-from fempop.discretisation.discrete import DiscreteProblem
+from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
+from fempop.scenario.settings import Settings
 from fempop.solvers.driver.moves import Grid, Span, Stride
 from fempop.solvers.driver.sdirk import ORDER
 from fempop.solvers.operator import Operator
@@ -88,20 +88,19 @@ class Adaptive:
 
     def __init__(
         self,
-        problem: DiscreteProblem,
+        equations: Equations,
+        settings: Settings,
         timeline: Timeline,
         x: Owned,
-        rtol: float,
         planned: Grid = (),
         outputs: Sequence[float] = (),
     ) -> None:
         """It tries the `planned` steps first. The state is to be interpolated at any `outputs`."""
-        self._equations = equations = problem.equations
+        self._equations, rtol = equations, settings.rtol
         self._timeline, self._outputs, self._rtol = timeline, outputs, rtol
         self._planned = {span[:2]: span for span in planned}
         self._growth = Growth(equations, Seeding(equations))
         self._growth.look_ahead(timeline.start, timeline.end, x)
-        settings = replace(problem.settings, rtol=rtol)
         self._control = ErrorControl(equations, settings, self._largest(x), self._growth)
         self._control.noise = min(_NOISE, rtol)
         self._widest = self._wanted = (timeline.end - timeline.start) / _FEWEST_STEPS

@@ -35,7 +35,8 @@ class TimeLoop:
         self.extinctions, self.lost_tails = Extinctions(), LostTails(count)
         self._observers: list[Observer] = []
         self._counts: collections.Counter[str] = collections.Counter()
-        self.timeline, self.events = Timeline.of(problem, t, end), Events(problem, t)
+        self.timeline = Timeline.of(problem.equations, t, end, problem.settings.max_step)
+        self.events = Events(problem, t)
         self._move_to(problem, t, x)
         self.add(self.lost_tails, Soundness(), self.extinctions)
 

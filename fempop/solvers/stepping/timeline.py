@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -11,9 +12,10 @@ from mpi4py import MPI
 import numpy as np
 
 from fempop.arrays import Floats
-from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.system.boundary import facet_sites
+from fempop.discretisation.system.equations import Equations
 from fempop.expressions.tree import Expr, free_parts
+from fempop.model.calendar import repeating_events
 from fempop.model.events import Event
 from fempop.model.model import Model
 from fempop.scenario.settings import rounded_time
@@ -84,31 +86,38 @@ class Timeline:
     @classmethod
     def of(
         cls,
-        problem: DiscreteProblem,
+        equations: Equations,
         start: float,
         end: float,
+        max_step: float = math.inf,
         events: Sequence[Event] | None = None,
     ) -> "Timeline":
-        """At its present parameters. Any `events` stand for its own. It is collective."""
-        environment, max_step = problem.equations.environment, problem.settings.max_step
+        """At their present parameters. Any `events` stand for the model's. It is collective."""
+        environment = equations.environment
         is_finite = start < end < math.inf
         changes = [each.changes(start, end) for each in environment.series.values() if is_finite]
-        extras = [species.extra for species in problem.equations.species]
+        extras = [species.extra for species in equations.species]
         if is_finite and any("t" in term.names for term in extras if term is not None):
             max_step = min(max_step, (end - start) / _UNSEEN_STEPS)
-        forcing = Forcing(_inputs(problem), environment.constants, problem.comm, end)
-        events = problem.model.events if events is None else events
+        forcing = Forcing(_inputs(equations), environment.constants, equations.comm, end)
+        events = equations.model.events if events is None else events
         return cls(forcing, events, start, end, changes, max_step)
 
     @classmethod
-    def uniform(
-        cls, model: Model, constants: Mapping[str, float], end: float, events: Sequence[Event]
+    def of_period(
+        cls, equations: Equations, period: float, max_step: float = math.inf
     ) -> "Timeline":
-        """For a model that is the same everywhere, with no boundary."""
+        """From 0, with the events as they are once all have begun. It is collective."""
+        return cls.of(equations, 0.0, period, max_step, repeating_events(equations.model, period))
+
+    @classmethod
+    def uniform(cls, model: Model, constants: Mapping[str, float], period: float) -> "Timeline":
+        """One period of a model that is the same everywhere, with no boundary."""
         trees = [tree for species in model.species for _, tree in species.coefficients()]
         parts = _timed_parts(model, [*trees, *(field.source for field in model.fields)])
         inputs = [Input(part, {}) for part in parts]
-        return cls(Forcing(inputs, constants, MPI.COMM_SELF, end), events, 0.0, end)
+        forcing = Forcing(inputs, constants, MPI.COMM_SELF, period)
+        return cls(forcing, repeating_events(model, period), 0.0, period)
 
     def _resolution(self, t: Floats | float) -> Floats:
         return resolution(t, self._span)
@@ -138,8 +147,9 @@ class Timeline:
             t = leg.end
 
     @functools.cached_property
-    def _limits(self) -> tuple[Floats, Floats]:
-        """A step that starts before one of the first times must end by the second."""
+    def _limits(self) -> tuple[Floats, Floats, Floats]:
+        """Times; and for a step that starts just before each, its latest end, and the most by which
+        its length may exceed its start."""
         pairs = np.zeros((0, 2))
         if self.start < self.end < math.inf:
             spans = np.transpose([[self.start, *self._after], [*self._before, self.end]])
@@ -148,12 +158,29 @@ class Timeline:
                 pairs = self._forcing.limits(spans[is_open])
         pairs = pairs[pairs[:, 1] - pairs[:, 0] > _SHORTEST_LIMIT * self._resolution(pairs[:, 1])]
         starts, ends = pairs[np.argsort(pairs[:, 0])].T
-        return starts, np.minimum.accumulate(np.append(ends, np.inf)[::-1])[::-1]
+        latest = np.minimum.accumulate(np.append(ends, np.inf)[::-1])[::-1]
+        # After a fast change steps only double, since a long one may have no stage in its tail.
+        return starts, latest, np.minimum.accumulate(np.append(np.inf, ends - 2 * starts))
 
     def longest_step(self, t: float) -> float:
         """Within `time.max_step`, and too short to pass over a pulse. It is collective."""
-        starts, ends = self._limits
-        return min(self._max_step, float(ends[np.searchsorted(starts, t, side="right")]) - t)
+        starts, latest, excess = self._limits
+        number = np.searchsorted(starts, t, side="right")
+        return float(min(self._max_step, latest[number] - t, t + excess[number]))
+
+    def pieces(self, leg: Leg) -> list[tuple[float, float]]:
+        """A leg in about the longest steps that are allowed. It is collective."""
+        times = [leg.start]
+        while (t := times[-1]) < leg.end:
+            count = math.ceil((leg.end - t) / self.longest_step(t))
+            times.append(t + (leg.end - t) / count if count > 1 else leg.end)
+        return list(itertools.pairwise(times))
+
+    def samples(self) -> list[float]:
+        """Times that between them show every season, pulse and event. It is collective."""
+        legs = list(self.legs())
+        middles = [(start + end) / 2 for leg in legs for start, end in self.pieces(leg)]
+        return [*middles, *(leg.end for leg in legs if leg.events)]
 
 
 def _roundest(low: float, high: float) -> float:
@@ -167,15 +194,15 @@ def _timed_parts(model: Model, trees: Sequence[Expr]) -> list[Expr]:
     return [part for part in free_parts(trees, model.unknowns) if "t" in part.names]
 
 
-def _inputs(problem: DiscreteProblem) -> Iterator[Input]:
+def _inputs(equations: Equations) -> Iterator[Input]:
     """Boundary data are looked at only on their boundaries."""
-    model, environment = problem.model, problem.equations.environment
+    model, environment = equations.model, equations.environment
     inside = list(model.expressions())
     for condition in (each for species in model.species for each in species.conditions):
         inside.remove(condition.value)
         for part in _timed_parts(model, [condition.value]):
-            where = facet_sites(environment, problem.space.boundaries[condition.boundary])
+            where = facet_sites(environment, equations.space.boundaries[condition.boundary])
             arrays = {name: values[where] for name, values in environment.arrays.items()}
-            if problem.comm.allreduce(len(where)):
+            if equations.comm.allreduce(len(where)):
                 yield Input(part, arrays)
     yield from (Input(part, environment.arrays) for part in _timed_parts(model, inside))
