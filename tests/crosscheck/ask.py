@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 import fempop
 
+from . import ask_squares
 from .units import in_units
 
 _SAME_UNITS = {"length": 1.0, "time": 1.0, "density": 1.0}
@@ -15,7 +16,9 @@ _TRANSECT = 0.37
 _PERTURBATION = 1e-5
 
 
-def ask(study, tables, arguments, samples, preconditioner=None, units=None, growth=False):
+def ask(
+    study, tables, arguments, samples, preconditioner=None, units=None, growth=False, layout=None
+):
     """The quantities by name, and the warnings. A profile has `samples` equal cells."""
     tables = in_units(tables, **units) if units else tables
     if preconditioner:
@@ -23,6 +26,10 @@ def ask(study, tables, arguments, samples, preconditioner=None, units=None, grow
     scenario, units = fempop.Scenario(**tables), units or _SAME_UNITS
     result = getattr(fempop, study)(scenario, progress="none", **arguments)
     summary, values = result.summary, {}
+    reply = {"warnings": summary.get("warnings") or [], "accuracy": summary.get("accuracy")}
+    reply["nodes"] = summary["domain"]["nodes"]
+    if layout:
+        return reply | ask_squares.answers(study, result, tables, layout)
     if study == "run":
         for number, time in enumerate(tables["time"]["outputs"], 1):
             values |= _densities(result, time, f" at output {number}", samples, units, tables)
@@ -35,7 +42,6 @@ def ask(study, tables, arguments, samples, preconditioner=None, units=None, grow
         values = {name: rate * units["time"] for name, rate in rates.items()}
     else:
         values = {"threshold": summary["threshold"]}
-    reply = {"values": values, "warnings": summary.get("warnings") or []}
     if study != "threshold":
         reply["peaks"] = {
             n: max(result.frame(t)[n].max() for t in result.times) / units["density"]
@@ -43,7 +49,7 @@ def ask(study, tables, arguments, samples, preconditioner=None, units=None, grow
         }
     if growth:
         reply["growth"] = _growth_of_mode(tables, result)
-    return reply | {"nodes": summary["domain"]["nodes"], "accuracy": summary.get("accuracy")}
+    return reply | {"values": values}
 
 
 def _densities(result, time, when, samples, units, tables):

@@ -5,7 +5,7 @@ import contextlib
 from .pool import replies
 from .verdict import judge
 
-# Some fifty times what a case usually takes.
+# In CPU seconds: some fifty times what a case usually takes.
 TIMEOUT = 120
 
 
@@ -28,8 +28,11 @@ def check(cases, workers=1, timeout=TIMEOUT):
 
 
 def _job(prepared, **options):
+    case = prepared.case
+    if case.layout:
+        options |= {"layout": case.layout, "files": case.files}
     profiles = [q.shares for q in prepared.expected.values() if q.shares is not None]
-    question = {key: getattr(prepared.case, key) for key in ("study", "tables", "arguments")}
+    question = {key: getattr(case, key) for key in ("study", "tables", "arguments")}
     return {**question, "samples": len(profiles[0]) if profiles else 0, **options}
 
 

@@ -5,6 +5,7 @@ import pickle
 import queue
 import select
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -13,8 +14,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 DONE = "the reply is ready"
-# How long a worker gets to leave by itself, and how much of its last output is reported.
-_GRACE_SECONDS, _LAST_WORDS = 5, 600
+# How long a worker gets to leave by itself.
+_GRACE_SECONDS = 5
+# How many characters of a dead worker's output are reported.
+_LAST_WORDS = 600
+# A worker's limit is in CPU time, so that a busy machine fails no case. One that is stuck without
+# computing is stopped after this many times as long.
+_SLOWEST_MACHINE = 15
 
 
 class Worker:
@@ -39,17 +45,19 @@ class Worker:
         if self._process is None:
             self._start()
         file, output = Path(self._folder.name) / "job.pickle", b""
-        file.write_bytes(pickle.dumps(job))
+        file.write_bytes(pickle.dumps((job, timeout)))
         self._process.stdin.write(f"{file}\n".encode())
-        started, pipe = time.monotonic(), self._process.stdout
+        started, process = time.monotonic(), self._process
+        pipe = process.stdout
         while DONE.encode() not in output:
-            left = max(started + timeout - time.monotonic(), 0)
+            left = max(started + _SLOWEST_MACHINE * timeout - time.monotonic(), 0)
             ready = left and select.select([pipe], [], [], left)[0]
             if not ready or not (more := pipe.read(65536)):
-                self.stop(patience=0)
+                self.stop(patience=_GRACE_SECONDS if ready else 0)
+                if not ready or process.returncode == -signal.SIGPROF:
+                    return {"error": f"no answer in {timeout} s", "seconds": timeout}
                 last_words = output[-_LAST_WORDS:].decode(errors="replace")
-                error = f"the worker died: {last_words}" if ready else f"no answer in {timeout} s"
-                return {"error": error, "seconds": time.monotonic() - started}
+                return {"error": f"the worker died: {last_words}", "seconds": 0}
             output += more
         return pickle.loads(file.read_bytes())
 

@@ -25,6 +25,8 @@ class Quantity(NamedTuple):
     scale: float
     shares: np.ndarray | None = None
     """For a profile over equal cells, each cell's share of the domain."""
+    error: float = 0.0
+    """The reference solver's estimate of its own error, as a share of the tolerance."""
 
 
 def density_scale(mean, greatest):
@@ -47,6 +49,11 @@ def of_spectrum(values, count):
     if np.ptp(abs(rivals.imag)) < margin / 100 and len(rivals) < len(values):
         found["frequency"] = Quantity(abs(values[0].imag), of_rate(values[0]).scale)
     return found
+
+
+def true_values(bounds):
+    """Of the parameters that are to be fitted: the geometric middle of each one's bounds."""
+    return {name: float(np.sqrt(low * high)) for name, (low, high) in bounds.items()}
 
 
 def errors(values, expected):

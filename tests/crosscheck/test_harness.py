@@ -1,13 +1,17 @@
 """The cross-check must be able to fail, and must generate what it claims to."""
 
+import json
 import tomllib
 
 import pytest
 
 import fempop
+from crosscheck.__main__ import main
 from crosscheck.check import check
 from crosscheck.generator import kinetics, mechanisms
 from crosscheck.generator.draw import TOTAL_SEEDS, draw
+from crosscheck.generator.squares import features, plans
+from crosscheck.generator.squares.draw import SQUARE_SEEDS
 from crosscheck.pool import replies
 from crosscheck.prepare import Prepared
 from crosscheck.quantities import Quantity
@@ -55,6 +59,20 @@ def test_outcomes(answers, outcome):
     assert judge(prepared(1, ceilings={"u": 1}), *answers)["outcome"] == outcome
 
 
+@pytest.mark.parametrize(
+    ("arguments", "answer", "outcome"),
+    [
+        ({"accuracy": 0.01}, reply(1.009), "right"),
+        ({"accuracy": 0.01}, reply(1.011), "wrong"),
+        ({"accuracy": 0.01}, reply(1.011, "out of reach"), "warned"),
+        ({}, reply(1.02, claims={"eigenvalue 1": 0.01}), "right"),
+        ({}, reply(1.02, claims={"eigenvalue 1": 0.005}), "wrong"),
+    ],
+)
+def test_a_false_certificate_is_wrong(arguments, answer, outcome):
+    assert judge(prepared(1, arguments=arguments), answer)["outcome"] == outcome
+
+
 def test_gates():
     good = {"cases": 500, "wrong": 0, "failed": 4, "fine enough": 300, "false alarms": 14}
     assert not broken_gates(good)
@@ -76,7 +94,7 @@ def test_a_hung_case_does_not_hold_up_the_next():
         {"study": "run", "tables": endless, "arguments": {}, "samples": 1},
         {"study": "steady", "tables": DECAY, "arguments": {}, "samples": 1},
     ]
-    hung, following = replies(jobs, ranks=1, workers=1, timeout=10)
+    hung, following = replies(jobs, ranks=1, workers=1, timeout=3)
     assert "no answer" in hung["error"] and following["values"]["total of u"] == 0
 
 
@@ -98,6 +116,30 @@ def test_totals_have_seeds_of_their_own():
     wanted = {f"{kind} total" for kind in ("mixing", "domain", "region", "boundary")}
     assert wanted <= {feature for seed in TOTAL_SEEDS[:40] for feature in draw(seed).features}
     assert wanted.isdisjoint(feature for case in CASES for feature in case.features)
+
+
+def test_the_seeds_on_squares_cover_every_feature_and_way_of_asking():
+    cases = [draw(seed) for seed in SQUARE_SEEDS[:500]]
+    groups = (features.IN_LAND, features.IN_WALLS, features.IN_TIME, features.INFLOWS)
+    wanted = {kind.__name__.replace("_", " ") for group in groups for kind in group}
+    wanted |= {"source", "release", "founders", "drift", "land map", "late", "brief", "pulse"}
+    assert wanted | set(plans.PLANS) <= {feature for case in cases for feature in case.features}
+    assert any({"mesh file", "region"} <= set(case.features) for case in cases)
+    for family in ("run", "steady", "stability", "seasons", "wave", "cycle", "continuation", "fit"):
+        ways = {"degree 1", "degree 2", "mesh"}
+        ways |= set() if family in ("continuation", "fit") else {"accuracy"}
+        assert ways <= {way for case in cases if case.family == family for way in case.features}
+
+
+def test_a_resumed_check_runs_only_the_missing_cases(tmp_path, monkeypatch):
+    output = tmp_path / "cases.jsonl"
+    kept = judge(prepared(1, seed=8), reply(2))
+    output.write_text(json.dumps(kept) + "\n")
+    flags = ["--resume", "--workers", "1", "--output", str(output)]
+    monkeypatch.setattr("sys.argv", ["crosscheck", "8-9", *flags])
+    assert main() == 1
+    records = [json.loads(line) for line in output.read_text().splitlines()]
+    assert [(r["seed"], r["outcome"] == "wrong") for r in records] == [(8, True), (9, False)]
 
 
 def test_a_case_is_repeatable_and_prints_as_a_scenario():

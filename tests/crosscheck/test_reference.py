@@ -1,6 +1,7 @@
 """The reference solver against closed forms, and against values known from elsewhere."""
 
 import ast
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -38,14 +39,11 @@ def centres(profile, length=1):
 
 def test_it_imports_only_numpy_and_scipy():
     folder = Path(reference.__file__).parent
-    files = [*folder.glob("*.py"), folder.parent / "quantities.py"]
+    files = [*folder.rglob("*.py"), folder.parent / "quantities.py"]
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
     names = [n.module for n in nodes if isinstance(n, ast.ImportFrom) and not n.level]
     names += [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
-    assert {name.split(".")[0] for name in names} - {"functools", "itertools", "typing"} == {
-        "numpy",
-        "scipy",
-    }
+    assert {name.split(".")[0] for name in names} - sys.stdlib_module_names == {"numpy", "scipy"}
 
 
 def test_a_pushed_front_has_its_exact_speed():

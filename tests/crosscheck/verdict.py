@@ -1,12 +1,17 @@
 """The outcome of one case, and the gates on all of them."""
 
+import math
+import re
 from collections import Counter
 
-from .quantities import CEILING_TOLERANCE, errors, of_rate
+from .quantities import CEILING_TOLERANCE, NUMBER_TOLERANCE, errors, of_rate
 
 OUTCOMES = ("right", "warned", "failed", "wrong")
 # A mesh is fine enough if every error is under this share of its tolerance.
 FINE_ENOUGH = 0.1
+# An error may be this many times what fempop claims for it. One that is fine enough is let pass,
+# since the reference cannot vouch for much less.
+MOST_UNDERSTATEMENT = 3
 # The shares that must not be reached: of all cases, and of those whose mesh is fine enough.
 MOST_FAILED, MOST_FALSE_ALARMS = 0.01, 0.05
 
@@ -17,10 +22,12 @@ def judge(prepared, first, twin=None):
     replies = [first, twin] if twin else [first]
     answered = [reply for reply in replies if "error" not in reply]
     misses = [errors(reply["values"], expected) for reply in answered]
-    silent = any(
-        max(found.values()) > 1 and not reply["warnings"]
-        for found, reply in zip(misses, answered, strict=True)
-    )
+    unwarned = [pair for pair in zip(misses, answered, strict=True) if not pair[1]["warnings"]]
+    understated = {}
+    for found, reply in unwarned:
+        understated |= _understated(found, reply.get("claims", {}), expected)
+        understated |= _beyond_accuracy(found, case, expected)
+    silent = understated or any(max(found.values()) > 1 for found, _ in unwarned)
     failures = [reply["error"] for reply in replies if "error" in reply]
     disagreements = {} if failures else _disagreements(expected, first, twin)
     disagreements |= _excesses(case.ceilings, answered)
@@ -49,6 +56,33 @@ def judge(prepared, first, twin=None):
         "redraws": prepared.redraws,
         "errors": {name: max(found[name] for found in misses) for name in expected if misses},
         "disagreements": disagreements,
+        "understated": understated,
+        "reference_error": max(quantity.error for quantity in expected.values()),
+    }
+
+
+def _understated(misses, claims, expected):
+    """The claimed errors that are far below the true ones, in tolerances."""
+    shares = {
+        name: abs(claims[name]) / expected[name].scale / NUMBER_TOLERANCE
+        for name in expected.keys() & claims.keys()
+    }
+    return {
+        name: float(share)
+        for name, share in sorted(shares.items())
+        if misses[name] > max(MOST_UNDERSTATEMENT * share, FINE_ENOUGH)
+    }
+
+
+def _beyond_accuracy(misses, case, expected):
+    """The accuracy that was asked for, in tolerances, for each promised number that misses it."""
+    asked = case.arguments.get("accuracy", math.inf) / NUMBER_TOLERANCE
+    last = len(case.tables.get("time", {}).get("outputs", ()))
+    unpromised = re.compile(rf"profile|total of \w+ in \w+ at output (?!{last})")
+    return {
+        name: asked
+        for name, miss in misses.items()
+        if not unpromised.match(name) and miss > asked + expected[name].error
     }
 
 

@@ -9,6 +9,7 @@ from .dice import Dice, rounded
 from .draft import DIVISIONS, Draft
 from .mechanisms import total
 from .patterns import pattern
+from .squares import draw as squares
 from .transport import transport
 
 _ALL_STUDIES = {"run": 3, "steady": 2, "stability": 3, "threshold": 2}
@@ -43,11 +44,13 @@ _ADDED = {
     additions.tensor: range(105_000, 106_000),
 }
 _WITH_ADDITIONS = (invasion, habitat, river)
-USUAL_SEEDS = [range(500), *(seeds[:20] for seeds in _ADDED.values())]
+USUAL_SEEDS = [range(500), *(seeds[:20] for seeds in _ADDED.values()), squares.SQUARE_SEEDS[:500]]
 
 
 def draw(seed, attempt=0):
     """A later `attempt` keeps the family, study and geometry, so redraws do not shift their mix."""
+    if seed in squares.SQUARE_SEEDS:
+        return squares.draw(seed, attempt)
     dice = Dice(f"case {seed}")
     added = next((add for add, seeds in _ADDED.items() if seed in seeds), None)
     family = dice.pick({f: _FAMILIES[f][0] for f in (_WITH_ADDITIONS if added else _FAMILIES)})

@@ -7,3 +7,7 @@ Richardson extrapolation from two grids.
 
 class NoAnswer(Exception):
     """The question has no answer, or none that this solver can vouch for."""
+
+
+class StepsTooLong(NoAnswer):
+    """Steps that were fixed in advance could not be taken. Shorter ones may do."""

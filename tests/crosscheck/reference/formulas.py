@@ -4,13 +4,14 @@ import functools
 
 import numpy as np
 
-_FUNCTIONS = ("abs", "sqrt", "exp", "log", "sin", "cos", "tanh", "hypot", "where", "pi")
+_FUNCTIONS = ("abs", "sqrt", "exp", "log", "sin", "cos", "tanh", "hypot", "where", "mod", "pi")
 _GLOBALS = {"__builtins__": {}, **{name: getattr(np, name) for name in _FUNCTIONS}}
 
 
 @functools.cache
 def _compiled(formula):
-    return compile(str(formula).replace("^", "**"), "<formula>", "eval")
+    """`and` works on arrays if each side of it is in brackets."""
+    return compile(str(formula).replace("^", "**").replace(" and ", " & "), "<formula>", "eval")
 
 
 def evaluate(formula, names):
@@ -25,6 +26,6 @@ def constants_of(tables):
     """The parameters that are one number. Each may use those before it."""
     constants = {}
     for name, formula in tables.get("parameters", {}).items():
-        if names_in(formula) <= constants.keys():
+        if not isinstance(formula, dict) and names_in(formula) <= constants.keys():
             constants[name] = evaluate(formula, constants)
     return constants

@@ -1,0 +1,1 @@
+"""Draws scenarios on domains made of grid squares, with narrow and late features."""
