@@ -58,9 +58,9 @@ class Bordered:
         b = self._operator(v) + np.tensordot(extra, self._columns, axes=1)
         return self._precondition(b, self._dot(v) + self._corner @ extra)
 
-    def solve(self, b: NDArray, c: Sequence[float], rtol: float) -> tuple[NDArray, NDArray] | None:
+    def solve(self, b: NDArray, c: NDArray, rtol: float) -> tuple[NDArray, NDArray] | None:
         """v and a, or None if GMRES did not reach them."""
-        while (solution := self._attempt(b, np.array(c, dtype=float), rtol)) is None:
+        while (solution := self._attempt(b, c, rtol)) is None:
             if not self._operator.solver.preconditioner.strengthen(self._operator):
                 break
             self._eliminate()
@@ -68,7 +68,7 @@ class Bordered:
 
     def last_column(self, rtol: float) -> tuple[NDArray, float] | None:
         """Of the inverse: v and the last unknown, where the last equation alone has a 1."""
-        solution = self.solve(np.zeros(self._shape), list(np.eye(self._extra)[-1]), rtol)
+        solution = self.solve(np.zeros(self._shape), np.eye(self._extra)[-1], rtol)
         return solution and (solution[0], float(solution[1][-1]))
 
     def _attempt(self, b: NDArray, c: NDArray, rtol: float) -> tuple[NDArray, NDArray] | None:

@@ -15,30 +15,42 @@ from fempop.solvers.scales import fastest_rate, largest, natural_units
 
 _MOST_ITERATIONS = 12
 """From a good guess it takes three or four. Near a branch point it converges only linearly."""
-_CONVERGED, _NEARLY = 1e-10, 1e-7
-"""Sizes of an update. Below the second, it is the last if round-off has stopped its shrinking, or
-if it has shrunk so fast that the next would be below the first."""
+_CONVERGED = 1e-10
+"""An update so small, in units, is the last."""
+_NEARLY = 1e-7
+"""So is one below this, if round-off has stopped its shrinking or the next would have converged."""
 _STAGNANT = 0.1
 """An update that is no less than this share of the one before has stopped shrinking."""
-_CONTRACTION, _LONGEST_UPDATE = 0.7, 0.5
-"""An iteration that shrinks less, or moves further, may be on its way to another state."""
-_ROUND_OFF, _SAME_TOTAL = 1e-15, 1e-12
-"""A state is exact if its rates are below this share of the fastest, and its totals this near."""
-_UPDATE_RTOL, _DIRECTION_RTOL, _PRECISE_RTOL = 1e-5, 1e-7, 1e-10
-"""For linear solves: of an update, which the next corrects; of a direction; and of a slope that
-will be differenced."""
+_CONTRACTION = 0.7
+"""An iteration that shrinks less may be on its way to another state."""
+_LONGEST_UPDATE = 0.5
+"""So may one that moves further, in units."""
+_ROUND_OFF = 1e-15
+"""A state is exact if its rates are below this share of the fastest."""
+_SAME_TOTAL = 1e-12
+"""Its conserved totals must be this near their values too."""
+_UPDATE_RTOL = 1e-5
+"""For the linear solve of an update, which the next corrects."""
+_DIRECTION_RTOL = 1e-7
+"""For that of a direction, which nothing corrects."""
+_PRECISE_RTOL = 1e-10
+"""For that of a slope that will be differenced."""
 _ROUGH_RTOL = 1e-3
-"""For a step from far away."""
+"""For that of a step from far away."""
 _REGULARISATION = 1e-9
 """The Jacobian is singular at a fold, so its factors are shifted by this share of the fastest
 rate."""
 _FORCE = 1e-4
 """The force of a constraint, over the fastest rate. It makes its multiplier like the state in
 size."""
-_DIFFERENCE, _LEAST_VALUE = 1e-7, 1e-2
-"""A parameter's difference is this share of its value, or of that share of its range near zero."""
-_NEGATIVE = (1e-7, 1e-3)
-"""A density below minus this share of its size is no round-off: with degree 1, and with others."""
+_DIFFERENCE = 1e-7
+"""A parameter's difference is this share of its value: about the root of round-off."""
+_LEAST_VALUE = 1e-2
+"""Near zero, this share of its range stands for that value."""
+_NEGATIVE = 1e-7
+"""A density below minus this share of its size is no round-off."""
+_UNDERSHOOT = 1e-3
+"""Above degree 1, a sound state may fall so far below zero."""
 
 
 class Point(NamedTuple):
@@ -84,6 +96,19 @@ class Corrector:
 
     def _conserved(self, x: Owned) -> Floats:
         return reduce(self.equations.comm, [(law * x).sum() for law in self._laws])
+
+    def _excess(self, x: Owned, count: int) -> Floats:
+        """By how much a state misses each of so many constraints. Only the totals can be missed."""
+        return np.pad(self._conserved(x) - self._totals, (0, count - len(self._laws)))
+
+    def _review_laws(self, point: Point) -> None:
+        """A total that was conserved at the start, by a rate of 0 say, may not be so here."""
+        if self._laws and self.parameter is not None:
+            self.place(point.p)
+            laws = self.analyser.symmetries.conserved(point.x, self.units)
+            if len(laws) < len(self._laws):
+                self._laws = laws
+                self._totals = self._conserved(point.x)
 
     def rescale(self, x: Owned) -> None:
         """Let the units grow with the state, so that a rare species does not force short steps."""
@@ -164,6 +189,7 @@ class Corrector:
         gives None unless the iteration contracts from the start, so it does not wander.
         """
         equations, count, h = self.equations, self.equations.species_count, 0.0
+        self._review_laws(point)
         constraints, previous, precise = self._constraints(point.x, held), np.inf, force is not None
         for self.iterations in range(_MOST_ITERATIONS):
             self.move_to(point)
@@ -171,16 +197,13 @@ class Corrector:
             defects = largest(equations.comm, defect / equations.space.node_volumes / self.units)
             if not np.isfinite(defects).all():
                 return None
-            excess = np.zeros(len(constraints) + (normal is not None))
-            excess[: len(self._laws)] = self._conserved(point.x) - self._totals
+            excess = self._excess(point.x, len(constraints) + (normal is not None))
             is_exact = defects.max() < _ROUND_OFF * self._fastest
             if is_exact and np.all(np.abs(excess) < _SAME_TOTAL) and not precise:
                 return _Root(point, h, None)  # at a branch point, nothing better exists
             column = force if precise or normal is None else self._sensitivity(point)
             system = self._bordered(point, constraints, column, normal)
-            solution = system.solve(
-                defect, list(excess), _DIRECTION_RTOL if precise else _UPDATE_RTOL
-            )
+            solution = system.solve(defect, excess, _DIRECTION_RTOL if precise else _UPDATE_RTOL)
             if solution is None:
                 return None
             extra = 0.0 if normal is None else float(solution[1][-1])
@@ -192,11 +215,17 @@ class Corrector:
             is_last = size > _STAGNANT * previous or size * _NEARLY < _CONVERGED * previous
             if size < _CONVERGED or (size < _NEARLY and is_last and not precise):
                 self.move_to(point)
-                return _Root(point, h, system)
+                is_forced = precise or len(held) > 0
+                return _Root(point, h, system) if is_forced or self._stays(point.x) else None
             if size > min(_CONTRACTION * previous, _LONGEST_UPDATE):
                 return None
             previous = size
         return None
+
+    def _stays(self, x: Owned) -> bool:
+        """The force that kept a pattern from sliding is left in its residual, and must be none."""
+        slides = self.slides(x)
+        return not slides or not self.analyser.symmetries.travels(x, self.units, slides)
 
     def correct(
         self, guess: Point, normal: Point | None = None, held: Sequence[Owned] = ()
@@ -215,10 +244,8 @@ class Corrector:
         if not np.isfinite(largest(self.equations.comm, defect)).all():
             return None
         constraints = self._constraints(x)
-        excess = np.zeros(len(constraints))
-        excess[: len(self._laws)] = self._conserved(x) - self._totals
         system = self._bordered(Point(x, 0.0), constraints, shift=shift)
-        solution = system.solve(defect, list(excess), _ROUGH_RTOL)
+        solution = system.solve(defect, self._excess(x, len(constraints)), _ROUGH_RTOL)
         return solution and solution[0]
 
     def with_totals(self, x: Owned) -> Owned:
@@ -226,9 +253,8 @@ class Corrector:
         if not self._laws:
             return x
         parts = reduce(self.equations.comm, [(law * x).sum(axis=1) for law in self._laws])
-        return x * (1 + np.linalg.lstsq(parts, self._totals - parts.sum(axis=1))[0])[:, None].clip(
-            0
-        )
+        changes = np.linalg.lstsq(parts, self._totals - parts.sum(axis=1))[0]
+        return x * (1 + changes).clip(0)[:, None]
 
     def hold(self, guess: Point, mode: Owned) -> Held | None:
         """The state that a force along `mode` holds as far along that mode as `guess` is."""
@@ -264,4 +290,4 @@ class Corrector:
             self.equations.comm,
             np.minimum(x[:count] - self.equations.least, 0) / self.units[:count],
         )
-        return bool(below.max() > _NEGATIVE[self.equations.space.degree > 1])
+        return bool(below.max() > (_UNDERSHOOT if self.equations.space.degree > 1 else _NEGATIVE))

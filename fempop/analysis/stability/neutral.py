@@ -3,48 +3,51 @@
 import functools
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
 
+from fempop.analysis.stability.symmetry import can_slide, can_turn, round_centre
 from fempop.arrays import Floats, Indices, Owned
 from fempop.discretisation.inputs.pointwise import Pointwise
 from fempop.discretisation.spaces.space import Space
 from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.terms.frame import slope_matrices
 from fempop.domain.meshing.pairing import leaders
-from fempop.expressions.evaluate import evaluate
-from fempop.expressions.tree import free_parts
 from fempop.model.model import AXES
-from fempop.parallel import anywhere, reduce
+from fempop.parallel import reduce
 from fempop.solvers.scales import largest
 from fempop.solvers.stepping.timeline import Timeline
 
-_WAVENUMBERS, _DISTURBANCE, _SEED = (1, 4), 0.1, 11
-"""Test states add waves of about the domain's size, and of this share of each species' size."""
+_WAVENUMBERS = (1, 4)
+"""Test states add waves of about the domain's size, so that any mesh resolves them."""
+_DISTURBANCE = 0.1
+"""Those have this share of each species' size."""
+_SEED = 11
+"""Fixed, so that all ranks agree."""
 _CONSERVED = 1e-10
 """A total is conserved if its rate, beside the sum of its parts, is round-off in all of them."""
 _MOST_PARTS = 40
 """With more separate parts, only the totals over all of them are tested."""
 _SOFTENING = 1e-4
 """Brings the flux across a cut down to the size of the others."""
-_INDEPENDENT, _OBLIQUE = 0.1, 0.03
-"""A slide is a new one if the first share of it is left when the others are taken out. It is only
-the mesh's unevenness if it is below the second share of the state's whole slope."""
+_INDEPENDENT = 0.1
+"""A slide is a new one if this share of it is left when the others are taken out."""
+_UNEVENNESS = 0.03
+"""A slide below this share of the state's whole slope comes only of the mesh's unevenness."""
 _FLAT = 1e-6
 """A state that varies by less than this share of its size along an axis has no pattern to slide."""
-_ROUND = 1e-6
+_MESH_PUSH = 0.25
+"""An uneven mesh pushes a pattern of wavenumber k by less than this times (hk)² of its terms. The
+most seen, for a sharp peak on a coarse disk, is a fifth of that."""
+_NUDGE = 1e-3
+"""The terms' size is measured by a change of this share of the pattern."""
 
 
 def sliding_axes(equations: Equations) -> tuple[int, ...]:
-    """The periodic axes along which the model is the same everywhere."""
-    space = equations.space
-    varying = equations.model.uses() & equations.environment.arrays.keys()
-    periodic = space.domain.periodic if space.has_geometry and space.twins is None else ()
-    return tuple(a for a in periodic if varying <= set(AXES) - {AXES[a]})
+    """The periodic axes along which the equations are the same everywhere. Collective."""
+    return tuple(axis for axis in equations.space.domain.periodic if can_slide(equations, axis))
 
 
 class Symmetries:
@@ -58,12 +61,8 @@ class Symmetries:
 
     def conserved(self, x: Owned, units: NDArray) -> list[NDArray[np.float64]]:
         """Weights whose product with the state no dynamics can change."""
-        equations, count, (parts, many) = (
-            self._equations,
-            self._equations.species_count,
-            self._parts,
-        )
-        random = np.random.default_rng(_SEED)
+        equations, (parts, many) = self._equations, self._parts
+        count, random = equations.species_count, np.random.default_rng(_SEED)
         place = equations.space.unit_points()[equations.space.numbering.owned]
         totals, sizes = [], np.zeros((count, many))
         period = equations.model.period or 0
@@ -100,34 +99,28 @@ class Symmetries:
             losses += _SOFTENING * (equations.residual(t, state) - losses)
         for event in equations.model.events:
             for name, expression in event.assignments.items():
-                row, after = (
-                    equations.names.index(name),
-                    Pointwise(environment, expression).values(t, local),
-                )
+                row = equations.names.index(name)
+                after = Pointwise(environment, expression).values(t, local)
                 change = state[row] - environment.sites.to_owned(after)
                 losses[row] += change * equations.space.lumped_mass / (event.every or 1)
         return losses[:count]
 
     @property
     def motion(self) -> str:
-        return "rotation" if not self.axes and self.centre is not None else "translation"
+        return "translation" if self.axes else "rotation"
 
     def translations(self, x: Owned, units: NDArray) -> list[NDArray[np.float64]]:
         """For each way a pattern can slide or turn, weights that measure how far a change does so.
 
         A change of unit root mean square, in these units, gives 1 if it is a pure slide.
         """
-        equations, space = self._equations, self._equations.space
-        if not self.axes and self.centre is None:
+        space, centre = self._equations.space, self.centre
+        if not self.axes and centre is None:
             return []
-        local = space.numbering.spread(x / units).T
-        slopes = [
-            space.numbering.collect((matrix @ local).T) * equations.free / space.measure
-            for matrix in self._slopes
-        ]
+        slopes = self._slope_moments(x / units)
         slides = [(slopes[a], (space.upper - space.lower)[a]) for a in self.axes]
-        if self.centre is not None and not self.axes:
-            across, up = (space.points[space.numbering.owned, :2] - self.centre).T / self._radius
+        if centre is not None:
+            across, up = (space.points[space.numbering.owned, :2] - centre).T / self._radius
             slides = [(across * slopes[1] - up * slopes[0], self._radius)]
         steepness = math.sqrt(sum(self._product(each, each) for each in slopes))
         found: list[NDArray] = []
@@ -137,9 +130,29 @@ class Symmetries:
                 moments = moments - other * units * self._product(moments, other * units)
             size = math.sqrt(self._product(moments, moments))
             steepest = largest(space.comm, moments / space.node_volumes * space.measure).max()
-            if size > max(_INDEPENDENT * whole, _OBLIQUE * steepness) and steepest * length > _FLAT:
+            if (
+                size > max(_INDEPENDENT * whole, _UNEVENNESS * steepness)
+                and steepest * length > _FLAT
+            ):
                 found.append(moments / size / units)
         return found
+
+    def travels(self, x: Owned, units: NDArray, slides: list[NDArray]) -> bool:
+        """Whether the residual moves a pattern along its `translations` by more than the error of
+        the mesh could. Holding such a pattern in place does not make it steady."""
+        equations, space = self._equations, self._equations.space
+        residual, volumes = equations.residual(0.0, x), space.node_volumes
+        drift = reduce(space.comm, [(weights * residual / volumes).sum() for weights in slides])
+        means = reduce(space.comm, x @ volumes)[:, None] / space.measure
+        pattern = (x - means) / units * equations.free
+        # The terms cancel in the pattern itself, but not in its square.
+        nudge = _NUDGE * pattern**2 / largest(space.comm, pattern).max()
+        change = (equations.residual(0.0, x + nudge * units) - residual) / units * equations.free
+        terms = math.sqrt(self._product(change, change)) / space.measure / _NUDGE
+        steps = [each * volumes ** (1 / space.dimension) for each in self._slope_moments(x / units)]
+        moments = pattern * volumes / space.measure
+        coarseness = sum(self._product(s, s) for s in steps) / self._product(moments, moments)
+        return bool(np.linalg.norm(drift) > _MESH_PUSH * coarseness * terms)
 
     def follow(self, x: Owned, units: NDArray) -> None:
         """Give a frame that can move the velocity at which this state changes least."""
@@ -162,6 +175,12 @@ class Symmetries:
         space = self._equations.space
         return float(reduce(space.comm, (a * b / space.node_volumes).sum())) * space.measure
 
+    def _slope_moments(self, x: Owned) -> list[Owned]:
+        """For each axis, the mean of the species' slopes times each basis function."""
+        equations, space = self._equations, self._equations.space
+        local, weights = space.numbering.spread(x).T, equations.free / space.measure
+        return [space.numbering.collect((matrix @ local).T) * weights for matrix in self._slopes]
+
     @functools.cached_property
     def _slopes(self) -> list[scipy.sparse.csr_array]:
         space = self._equations.space
@@ -173,61 +192,15 @@ class Symmetries:
         return float(np.max(self._equations.space.upper - self._equations.space.lower)) / 2
 
     @functools.cached_property
-    def centre(self) -> Floats | None:
-        """Of a disk or a ring on which the model is the same in every direction."""
-        equations, space = self._equations, self._equations.space
-        model, environment = equations.model, equations.environment
-        if space.dimension != 2 or space.domain.periodic or not self._is_isotropic():
-            return None
-        facets = space.boundaries["all"]
-        ends = space.points[space.cell_dofs[space.facet_corners(facets)][:, :2], :2]
-        rim = np.concatenate(space.comm.allgather(ends))
-        # The perpendicular bisector of every edge of a circle passes through its centre.
-        along, squares = rim[:, 1] - rim[:, 0], np.diff((rim**2).sum(axis=2), axis=1)[:, 0] / 2
-        centre = np.linalg.lstsq(along, squares)[0]
-        if np.abs(along @ centre - squares).max() > _ROUND * self._radius**2:
-            return None
-        radii = np.linalg.norm(rim[:, 0] - centre, axis=1)
-        for name in model.boundaries():
-            mine = np.isin(facets, space.boundaries[name])
-            inside = np.concatenate(space.comm.allgather(mine))
-            if np.isclose(
-                radii[inside][:, None], np.unique(radii[~inside].round(9)), rtol=_ROUND
-            ).any():
-                return None
-        z = (environment.arrays["x"] - centre[0]) + 1j * (environment.arrays["y"] - centre[1])
-        for part in free_parts(model.expressions(), model.unknowns):
-            first, second = (
-                evaluate(
-                    part,
-                    {
-                        **environment.constants,
-                        "x": w.real + centre[0],
-                        "y": w.imag + centre[1],
-                        "z": 0,
-                        "t": 0,
-                    },
-                )
-                for w in (z, z * np.exp(1j))
-            )
-            size = reduce(space.comm, np.max(np.abs(first), initial=0), MPI.MAX)
-            if anywhere(space.comm, np.any(np.abs(first - second) > _ROUND * size)):
-                return None
-        return centre
+    def _round_centre(self) -> Floats | None:
+        return None if self.axes else round_centre(self._equations)
 
-    def _is_isotropic(self) -> bool:
-        equations = self._equations
-        model, constants = equations.model, equations.environment.constants
-        gradients = {field.name for field in model.fields if field.is_gradient}
-        return (
-            model.uses() & equations.environment.arrays.keys() <= set(AXES)
-            and equations.space.twins is None
-            and all(field.is_isotropic(constants) for field in model.fields)
-            and all(
-                not s.tensor and {c.name for c in s.velocity} <= gradients for s in model.species
-            )
-            and all(each.extra is None for each in equations.species)
-        )
+    @property
+    def centre(self) -> Floats | None:
+        """Of a disk or a ring on which the model, as its parameters are now, is alike all round."""
+        centre = self._round_centre
+        is_alike = centre is not None and can_turn(self._equations, centre, self._radius)
+        return centre if is_alike else None
 
 
 def _separate_parts(space: Space) -> tuple[Indices, int]:

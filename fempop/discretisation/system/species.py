@@ -58,6 +58,8 @@ class SpeciesEquation:
         """Identifies that term."""
         self.is_tied_to_mesh = False
         """Whether it uses Functions or tags of the user's, which no other mesh has."""
+        self.reads_position = False
+        """Whether it uses the coordinates."""
         self.is_moved_by_extra = False
         """Whether it has derivatives, so that it is no mere gain or loss."""
         if extra is not None:
@@ -97,6 +99,7 @@ class SpeciesEquation:
         self.is_tied_to_mesh = bool(foreign) or any(
             i.subdomain_data() is not None for i in form.integrals()
         )
+        self.reads_position = bool(ufl.algorithms.extract_type(form, ufl.SpatialCoordinate))
         expanded = ufl.algorithms.expand_derivatives(form)
         self.is_moved_by_extra = bool(ufl.algorithms.extract_type(expanded, ufl.classes.Grad))
         on_edges = form.integrals_by_type("exterior_facet")
