@@ -62,6 +62,9 @@ class Point(NamedTuple):
     def plus(self, step: float, other: "Point") -> "Point":
         return Point(self.x + step * other.x, self.p + step * other.p)
 
+    def at(self, p: float) -> "Point":
+        return Point(self.x, p)
+
 
 class Held(NamedTuple):
     """A state that a force holds steady, at a given distance along a mode."""

@@ -64,6 +64,13 @@ class Orbit(NamedTuple):
     def period(self) -> float:
         return math.exp(self.numbers[0])
 
+    @property
+    def p(self) -> float:
+        return float(self.numbers[1])
+
+    def at(self, p: float) -> "Orbit":
+        return Orbit(self.x, np.array([self.numbers[0], p, *self.numbers[2:]]))
+
     def plus(self, step: float, other: "Orbit") -> "Orbit":
         return Orbit(self.x + step * other.x, self.numbers + step * other.numbers)
 
@@ -118,7 +125,7 @@ class Shooter:
 
     def place(self, orbit: Orbit) -> None:
         if self.parameter is not None:
-            self.problem.set_parameters({self.parameter: float(orbit.numbers[1]) * self.span})
+            self.problem.set_parameters({self.parameter: orbit.p * self.span})
         self.equations.velocity = orbit.numbers[2:]
 
     def path(self, orbit: Orbit, grid: Grid | None = None, like: Path | None = None) -> Path:
@@ -224,8 +231,7 @@ class Shooter:
         return Solved(orbit._replace(x=path.states[0]), path)
 
     def _parameter_column(self, orbit: Orbit, path: Path) -> Floats:
-        numbers = orbit.numbers + _DIFFERENCE * np.eye(len(orbit.numbers))[1]
-        moved = self.path(orbit._replace(numbers=numbers), path.grid, path).end
+        moved = self.path(orbit.at(orbit.p + _DIFFERENCE), path.grid, path).end
         self.place(orbit)
         return self.coordinates.flat(moved - path.end) / _DIFFERENCE
 

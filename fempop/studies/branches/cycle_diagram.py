@@ -46,11 +46,8 @@ class CycleDiagram:
             self._session.notice("There is no Hopf point, so there are no cycles to follow.")
         for state, event in points:
             corrector.move_to(state.point)
-            self._problem.equations.velocity = (
-                corrector.equations.velocity
-                if corrector.equations.frame
-                else 0 * self._problem.equations.velocity
-            )
+            if not corrector.equations.frame:  # its own frame starts at rest
+                self._problem.equations.velocity = 0 * self._problem.equations.velocity
             shooter = Shooter(
                 self._problem, self._session.options, state.point.x, self._name, corrector.span
             )
@@ -93,7 +90,7 @@ class CycleDiagram:
                     }
                     self._diagram.events.append({**event, "cycle": number, "period": row["period"]})
         except SolverError as error:
-            branch.stopped, branch.stalled = str(error).rstrip("."), True
+            branch.stall(str(error))
         if count:
             self._question_mesh(shooter, cycle)
         self._ends += [branch.end] if branch.end else []
@@ -109,7 +106,7 @@ class CycleDiagram:
 
     def _question_mesh(self, shooter: Shooter, cycle: Cycle) -> None:
         shooter.place(cycle.orbit)
-        where = f"On the cycle at {self._name} = {cycle.orbit.numbers[1] * shooter.span:.6g}: "
+        where = f"On the cycle at {self._name} = {cycle.orbit.p * shooter.span:.6g}: "
         warnings = worst(orbit_warnings(self._session, cycle.solved.path, self._problem))
         self._diagram.warnings += [
             warning._replace(finding=where + warning.finding) for warning in warnings
@@ -119,12 +116,8 @@ class CycleDiagram:
         self, shooter: Shooter, branch: CycleBranch, cycle: Cycle, label: str
     ) -> dict[str, Any]:
         shooter.place(cycle.orbit)
-        equations, path, unstable = (
-            shooter.equations,
-            cycle.solved.path,
-            branch.unstable_count(cycle),
-        )
-        space, value = equations.space, float(cycle.orbit.numbers[1]) * shooter.span
+        equations, path, space = shooter.equations, cycle.solved.path, shooter.equations.space
+        unstable, value = branch.unstable_count(cycle), cycle.orbit.p * shooter.span
         row: dict[str, Any] = {
             "cycle": len(self._session.findings["cycles"]),
             self._name: value,

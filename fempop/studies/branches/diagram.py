@@ -35,11 +35,8 @@ class Diagram:
     ) -> None:
         """`more` gives further columns for each state."""
         self._session, self._corrector, self._bar, self._more = session, corrector, bar, more
-        self._problem, self._name, self._ends = (
-            corrector.analyser.problem,
-            str(corrector.parameter),
-            ends,
-        )
+        self._problem, self._name = corrector.analyser.problem, str(corrector.parameter)
+        self._ends = ends
         self.bounds = (min(ends) / corrector.span, max(ends) / corrector.span)
         self.max_step = max_step and max_step / corrector.span
         self.warnings: list[MeshWarning] = []
@@ -116,7 +113,7 @@ class Diagram:
                     branch.stopped = "it joins a branch that has been followed"
                     break
         except SolverError as error:
-            branch.stopped, branch.stalled = str(error).rstrip("."), True
+            branch.stall(str(error))
         if count:
             self._question_mesh(state)
             findings["branches"].append(
@@ -203,10 +200,7 @@ class Diagram:
         return row
 
     def follow_folds(self, fold: tuple[str, float, float]) -> None:
-        folds, ends = (
-            [state for state, _ in self.found if state.event == "fold"],
-            sorted(self._ends),
-        )
+        folds, ends = [s for s, _ in self.found if s.event == "fold"], sorted(self._ends)
         corrector, findings, (second, low, high) = self._corrector, self._session.findings, fold
         start, span = self._problem.equations.environment.constants[second], corrector.span
         # The first parameter may go beyond its range, but keeps its sign.
@@ -219,15 +213,8 @@ class Diagram:
             points: list[list[float]] = []
             reasons = []
             for side in (-1, 1):
-                curve = FoldCurve(
-                    corrector,
-                    state.point,
-                    critical_modes(corrector, state)[0],
-                    second,
-                    box,
-                    start,
-                    side,
-                )
+                mode = critical_modes(corrector, state)[0]
+                curve = FoldCurve(corrector, state.point, mode, second, box, start, side)
                 points.reverse()
                 for point in curve:
                     points.append([point.p, point.q])

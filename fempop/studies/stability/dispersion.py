@@ -4,12 +4,14 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.analysis.branches.follower import HALVE, Advance, Follower, StepLimits
 from fempop.analysis.stability.analyser import Analyser
 from fempop.analysis.uniform.dispersion import Dispersion, PlaneWave
 from fempop.analysis.uniform.kinetics import Kinetics, classify
@@ -36,6 +38,11 @@ from fempop.studies.common.uniform import (
 )
 
 _MOST_MODES = 150
+"""Of the domain's modes, more take minutes to find."""
+_NEUTRAL = 1e-12
+"""Growth below this share of the kinetics' typical rate is round-off."""
+_STEPS = StepLimits(longest=1 / 16, shortest=1e-10, growth=1)
+"""As shares of the bracket. They never grow, so they bisect a change."""
 
 
 def dispersion(
@@ -140,7 +147,7 @@ def _lowest_wavenumber(model: Model, modes: NDArray | None) -> float:
 
 
 def _grows(relation: Dispersion, rate: complex) -> bool:
-    return rate.real > 1e-12 * relation.typical_rate
+    return rate.real > _NEUTRAL * relation.typical_rate
 
 
 def _describe(
@@ -168,7 +175,7 @@ def _describe(
     }
     if modes is not None:
         growths = relation.rates(modes, fastest.angle).real
-        growths[np.abs(growths) < 1e-12 * relation.typical_rate] = 0
+        growths[np.abs(growths) < _NEUTRAL * relation.typical_rate] = 0
         entry["domain_modes"] = [
             {"wavenumber": k, "growth": g}
             for k, g in zip(modes.tolist(), growths.tolist(), strict=True)
@@ -182,7 +189,7 @@ def _band(relation: Dispersion) -> float:
     growth = relation.rates(k, fastest.angle).real
     if _grows(relation, growth[-1]):  # short waves grow without end
         return float(k[-1] / 300)
-    growing = k[growth > 1e-12 * relation.typical_rate]
+    growing = k[growth > _NEUTRAL * relation.typical_rate]
     falling = k[growth < growth.max() - max(abs(growth.max()), 0.1 * relation.typical_rate)]
     return float(
         growing.max() if len(growing) else max(fastest.wavenumber, falling.min(initial=k[-1] / 300))
@@ -193,17 +200,11 @@ def _curves(relations: Sequence[Dispersion]) -> list[dict[str, float]]:
     rows = []
     for number, relation in enumerate(relations):
         k = np.linspace(0, 1.4 * (_band(relation) or 1), 1001)
-        for wavenumber, rate in zip(
-            k.tolist(), relation.rates(k, relation.fastest().angle).tolist(), strict=True
-        ):
-            rows.append(
-                {
-                    "equilibrium": number,
-                    "wavenumber": wavenumber,
-                    "growth": rate.real,
-                    "frequency": rate.imag,
-                }
-            )
+        rates = relation.rates(k, relation.fastest().angle)
+        rows += [
+            {"equilibrium": number, "wavenumber": each, "growth": rate.real, "frequency": rate.imag}
+            for each, rate in zip(k.tolist(), rates.tolist(), strict=True)
+        ]
     return rows
 
 
@@ -213,15 +214,8 @@ def _domain_wavenumbers(session: Session, relations: Sequence[Dispersion]) -> ND
     patterned = [r for r in relations if r.fastest().wavenumber > 0 and _grows(r, r.fastest().rate)]
     top = max(map(_band, patterned), default=0.0)
     # Weyl's law, with room for the boundary's share.
-    count = (
-        int(
-            1.3
-            * space.measure
-            * top**space.dimension
-            / [math.pi, 4 * math.pi, 6 * math.pi**2][space.dimension - 1]
-        )
-        + 10
-    )
+    per_mode = [math.pi, 4 * math.pi, 6 * math.pi**2][space.dimension - 1]
+    count = int(1.3 * space.measure * top**space.dimension / per_mode) + 10
     whole_line = math.isclose(space.measure, space.upper[0] - space.lower[0])
     if space.dimension == 1 and whole_line and space.has_geometry:
         return np.arange(min(count, 10_000)) * math.pi * (1 + bool(domain.periodic)) / space.measure
@@ -258,9 +252,8 @@ def _onsets(
     def among_modes(relation: Dispersion) -> PlaneWave:
         assert modes is not None
         rates = relation.rates(modes)
-        return PlaneWave(
-            float(modes[rates.real.argmax()]), 0.0, complex(rates[rates.real.argmax()])
-        )
+        n = rates.real.argmax()
+        return PlaneWave(float(modes[n]), 0.0, complex(rates[n]))
 
     search = functools.partial(_onset, parameter, model_at, means, ends, lowest)
     onset = search(Dispersion.fastest)
@@ -273,6 +266,13 @@ def _onsets(
     return {"onset": onset, "domain_onset": on_domain} if on_domain else {"onset": onset}
 
 
+class _Uniform(NamedTuple):
+    value: float
+    state: NDArray
+    mode: PlaneWave
+    grows: bool
+
+
 def _onset(
     parameter: str,
     model_at: Callable[[float], tuple[Model, Constants]],
@@ -282,45 +282,44 @@ def _onset(
     fastest: Callable[[Dispersion], PlaneWave],
 ) -> Onset | None:
     """Walk each equilibrium across the bracket, and bisect the first change in its stability."""
+    changed: list[_Uniform] = []
 
-    def look(value: float, near: NDArray) -> tuple[NDArray, PlaneWave, bool] | None:
+    def look(value: float, near: NDArray) -> _Uniform | None:
         kinetics, relation_at = uniform_model(*model_at(value), means)
-        states = kinetics.refine(near[None])
-        if not len(states):
-            return None
-        relation = relation_at(states[0], lowest)
-        mode = fastest(relation)
-        return states[0], mode, _grows(relation, mode.rate)
+        for state in kinetics.refine(near[None])[:1]:
+            mode = fastest(relation := relation_at(state, lowest))
+            return _Uniform(value, state, mode, _grows(relation, mode.rate))
+        return None
 
-    starts = []
-    for start, goal in (ends, ends[::-1]):
-        model, constants = model_at(start)
-        starts += [
-            (state, start, goal) for state in uniform_model(model, constants, means)[0].equilibria()
-        ]
-    for state, start, goal in sorted(starts, key=lambda entry: -np.count_nonzero(entry[0])):
-        before, value, step = look(start, state), start, (goal - start) / 16
-        beyond = None
-        while (
-            before is not None
-            and abs(step) > 1e-10 * abs(goal - start)
-            and (goal - value) / step > 0.5
-        ):
-            after = look(value + step, before[0])
-            if after is not None and after[2] == before[2]:
-                before, value = after, value + step
-                step /= 1 if beyond is None else 2
-            else:
-                beyond, step = after or beyond, step / 2
-        if before is not None and beyond is not None:
-            mode = beyond[1] if beyond[2] else before[1]
-            names = [species.name for species in model.species]
+    def attempt(span: float, _: object, here: _Uniform, step: float) -> Advance[_Uniform] | float:
+        value, margin = here.value + step * span, abs(step * span) / 2
+        if changed and abs(changed[-1].value - value) < margin:
+            return HALVE
+        if (there := look(value, here.state)) is not None and there.grows == here.grows:
+            return Advance(there, is_last=min(abs(value - end) for end in ends) < margin)
+        changed.extend(filter(None, [there]))
+        return HALVE
+
+    starts = [
+        (state, start, goal - start)
+        for start, goal in (ends, ends[::-1])
+        for state in uniform_model(*model_at(start), means)[0].equilibria()
+    ]
+    for state, start, span in sorted(starts, key=lambda entry: -np.count_nonzero(entry[0])):
+        if (first := look(start, state)) is None:
+            continue
+        follower = Follower(_STEPS)
+        steps = follower.walk(functools.partial(attempt, span), first, _STEPS.longest)
+        last = [first, *(each for _, each in steps)][-1]
+        if changed:
+            mode = (changed[-1] if changed[-1].grows else last).mode
+            names = [species.name for species in model_at(start)[0].species]
             return {
                 "parameter": parameter,
-                "value": value + step,
+                "value": last.value + follower.step * span,
                 "wavenumber": mode.wavenumber,
                 "frequency": abs(mode.rate.imag),
-                "state": dict(zip(names, before[0].tolist(), strict=True)),
+                "state": dict(zip(names, last.state.tolist(), strict=True)),
             }
     return None
 

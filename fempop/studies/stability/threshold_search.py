@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fempop.analysis.branches.corrector import Corrector, Point
+from fempop.analysis.branches.follower import Advance, Follower, NotFound, StepLimits
 from fempop.analysis.orbits.orbit import Shooter
 from fempop.analysis.orbits.seasons import SeasonalAnalyser, analyser_for, require_period
 from fempop.analysis.stability.analyser import Analyser, invasion_of
@@ -22,6 +23,17 @@ from fempop.solvers.scales import largest
 from fempop.studies.common.examine import prepared, state_at, without
 from fempop.studies.common.progress import Progress
 from fempop.studies.common.session import Session
+
+_LONGEST_STEP = 1 / 8
+"""As a share of the bracket. A state that changes more than that is hard to know again."""
+_GROWTH = 1.5
+"""After a step that succeeds at once, the next is so much longer."""
+_FURTHEST = 0.3
+"""If Newton's method moves a state further, in units, it has found another."""
+_VANISHED = 1e-3
+"""So it has if a species falls below this share of its size in one step."""
+_SAME_STATE = 1e-3
+"""A state that changes by less than this share across a jump in its growth rate goes on."""
 
 
 class Trial(NamedTuple):
@@ -46,10 +58,6 @@ class Threshold(NamedTuple):
     warnings: list[str]
     is_loss: bool = False
     """Whether the state ends there."""
-
-
-class _Lost(Exception):
-    """Newton's method does not find the state at a value."""
 
 
 class ThresholdSearch:
@@ -111,10 +119,8 @@ class ThresholdSearch:
     def _onward(self, last: Trial, value: float) -> Trial | None:
         """The same state at another value, if Newton's method finds it close by."""
         problem = last.problem.changed({self._key: value})
-        guess, count = (
-            transfer(last.problem.space, last.x, problem.space).copy(),
-            len(problem.model.species),
-        )
+        count = len(problem.model.species)
+        guess = transfer(last.problem.space, last.x, problem.space).copy()
         guess[:count] = np.maximum(guess[:count], problem.equations.least)
         guess = problem.completed(0.0, guess)
         with self._analyser(problem) as analyser:
@@ -122,7 +128,7 @@ class ThresholdSearch:
                 return None
             (x, distance), is_density = found, ~problem.equations.is_signed
             old, new = (largest(problem.comm, each[:count]) for each in (guess, x))
-            if distance > 0.3 or np.any((new < 1e-3 * old) & is_density):
+            if distance > _FURTHEST or np.any((new < _VANISHED * old) & is_density):
                 return None
             return self._judge(value, problem, x, analyser)
 
@@ -175,28 +181,31 @@ class ThresholdSearch:
         raise self._no_change(starts)
 
     def _walk(self, start: Trial, goal: float) -> Threshold | None:
-        path, longest = [start], (goal - start.value) / 8
-        step, grow = longest, True
-        while (last := path[-1]).value != goal:
-            value = goal if abs(step) >= abs(goal - last.value) * (1 - 1e-9) else last.value + step
-            trial = self._onward(last, value)
+        way, longest = np.sign(goal - start.value), _LONGEST_STEP * abs(goal - start.value)
+        follower = Follower(StepLimits(longest, self._finest_step, _GROWTH))
+        path, changes = [start], list[Threshold]()
+
+        def attempt(_: Trial | None, last: Trial, step: float) -> Advance[Trial] | float:
+            value = goal if step >= abs(goal - last.value) * (1 - 1e-9) else last.value + way * step
+            trial, shorter = self._onward(last, float(value)), abs(value - last.value) / 2
             if trial is not None and (trial.growth > 0) == (start.growth > 0):
-                step, grow = min(1.5 * step, longest, key=abs) if grow else step, True
-                path.append(trial)
-                continue
+                return Advance(trial, is_last=value == goal)
             known = {v: growth for v, growth in self.growths.items() if v != value}
-            step, grow = (value - last.value) / 2, False
-            is_final = abs(step) < self._finest_step
             if trial is not None:
-                with contextlib.suppress(_Lost):
+                with contextlib.suppress(NotFound):
                     crossing, critical = self._cross(last, trial, self._nearby)
                     # A jump may only be onto another branch, which a shorter step would avoid.
+                    is_final = shorter < self._finest_step
                     if crossing.is_root or is_final or self._is_continuous(critical, crossing):
-                        return self._changed(crossing, critical, last, trial)
+                        changes.append(self._changed(crossing, critical, last, trial))
+                        return Advance(trial, is_last=True)
             self.growths = known
-            if is_final:
-                return self._lost(path, last.value + step)
-        return None
+            return shorter / step
+
+        path += [trial for _, trial in follower.walk(attempt, start, longest)]
+        if follower.stalled:
+            return self._lost(path, float(path[-1].value + way * follower.step))
+        return next(iter(changes), None)
 
     def _nearby(self, nearest: Trial, value: float) -> Trial:
         # At the root itself the Jacobian is singular, so Newton's method may need a little room.
@@ -204,7 +213,7 @@ class ThresholdSearch:
             toward = np.sign(nearest.value - value)
             if trial := self._onward(nearest, value + toward * offset):
                 return trial
-        raise _Lost
+        raise NotFound
 
     def _is_continuous(self, critical: Trial, crossing: Crossing) -> bool:
         """Whether the state is the same on both sides of a jump in its growth rate."""
@@ -215,7 +224,7 @@ class ThresholdSearch:
             if (trial := self._onward(critical, value)) is None:
                 return False
             change = transfer(trial.problem.space, trial.x, space) - critical.x
-            if np.any(largest(space.comm, change[:count]) > 1e-3 * sizes):
+            if np.any(largest(space.comm, change[:count]) > _SAME_STATE * sizes):
                 return False
         return True
 
