@@ -1,4 +1,4 @@
-"""A symmetry is used only if the equations have it, and a state is reported only if it is steady."""
+"""A symmetry is used only if the equations have it, and a state is reported only if steady."""
 
 import json
 

@@ -9,8 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fempop.arrays import Floats, Indices
+from fempop.arrays import Floats
 from fempop.discretisation.spaces.space import Space, add_at
 from fempop.discretisation.system.equations import Equations
 from fempop.expressions.evaluate import evaluate
@@ -66,7 +67,7 @@ def can_turn(equations: Equations, centre: Floats, radius: float) -> bool:
     if not all(field.is_isotropic(constants) for field in model.fields):
         return False
     random = np.random.default_rng(_SEED)
-    before = {name: random.random(_SAMPLES) for name in (*model.unknowns, "t")}
+    before: dict[str, Any] = {name: random.random(_SAMPLES) for name in (*model.unknowns, "t")}
     before |= {**constants, "z": np.zeros(_SAMPLES)}
     after, turns = dict(before), np.exp(2j * np.pi * random.random(_SAMPLES))
     gradients = [field.name for field in model.fields if field.is_gradient]
@@ -119,7 +120,7 @@ def _keeps_walls(equations: Equations, flow: Flow) -> bool:
     )
 
 
-def _is_carried_into_itself(space: Space, edges: Indices, flow: Flow) -> bool:
+def _is_carried_into_itself(space: Space, edges: NDArray, flow: Flow) -> bool:
     """Whether the flow runs along these edges, and leaves by one each node that it reaches."""
     nodes = _ends(space, edges)
     first, last = space.points[nodes.T, :2]
@@ -131,5 +132,5 @@ def _is_carried_into_itself(space: Space, edges: Indices, flow: Flow) -> bool:
     return not anywhere(space.comm, crosses or arrivals.any())
 
 
-def _ends(space: Space, edges: Indices) -> Indices:
+def _ends(space: Space, edges: NDArray) -> NDArray:
     return space.cell_dofs[space.facet_corners(edges)][:, :2]
