@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from numpy.typing import NDArray
@@ -15,6 +15,9 @@ from fempop.scenario.table import Table
 
 type Constants = Mapping[str, float]
 type Multiplier = Callable[[NDArray], NDArray]
+
+_REFINEMENT = 8
+"""Twice the samples would often put a jump in a kernel at just the same place."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +65,17 @@ class Field(abc.ABC):
         """The distance at which its weights end, which puts ripples in its multiplier; else 0."""
         return 0.0
 
+    def steepest(self, constants: Constants, side: int) -> float:
+        """On a line, the steepness of its weights' tail toward one side; infinite if they have
+        none. Its multiplier has a pole there, so it spreads no tail that is steeper."""
+        return math.inf
+
     def is_isotropic(self, constants: Constants) -> bool:
         return True
+
+    def refined(self) -> "Field":
+        """The same, with more samples behind its multiplier if that has no formula."""
+        return self
 
     @abc.abstractmethod
     def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
@@ -82,6 +94,10 @@ class Smoothing(Field):
 
     def length(self, constants: Constants) -> float:
         return math.sqrt(abs(evaluate(self.epsilon, constants)))
+
+    def steepest(self, constants: Constants, side: int) -> float:
+        length = self.length(constants)
+        return 1 / length if length else math.inf
 
     def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
         epsilon = float(evaluate(self.epsilon, constants))
@@ -113,13 +129,19 @@ class Average(Field):
         return self.kernel.uses()
 
     def length(self, constants: Constants) -> float:
-        return self.kernel.reach(constants)
+        return float(evaluate(self.kernel.radius, constants))
 
     def cutoff(self, constants: Constants) -> float:
-        return self.length(constants)
+        return self.kernel.reach(constants)
+
+    def steepest(self, constants: Constants, side: int) -> float:
+        return self.kernel.steepest(constants, side)
 
     def is_isotropic(self, constants: Constants) -> bool:
         return self.kernel.is_isotropic(constants)
+
+    def refined(self) -> "Average":
+        return replace(self, kernel=replace(self.kernel, refinement=_REFINEMENT))
 
     def multiplier(self, constants: Constants, dimension: int, angle: float) -> Multiplier:
         return self.kernel.transform(constants, dimension, angle)

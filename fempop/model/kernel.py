@@ -15,11 +15,25 @@ from fempop.scenario.table import Table
 
 KERNEL_KEYS = ("kernel", "radius", "asymmetry", "direction", "edge")
 
-# How far each shape reaches, in radii: beyond, less than 1e-7 of its weight is left.
 _REACH = {"step": 1.0, "gaussian": 4.5, "exponential": 20.0}
-# A transform takes so many samples on each side of the centre and along each chord, and is padded
-# to so many times their span. It is then right to about 1e-7.
-_SAMPLES, _CHORD_POINTS, _PADDING = 1024, 64, 32
+"""In radii, how far each shape reaches before less than 1e-7 of its weight is left."""
+_FAR_REACH = {"step": 1.0, "gaussian": 8.3, "exponential": 221.0}
+"""In radii, how far a front can feel each shape. It would need to grow 1e10 times in a generation
+to feel more of the Gaussian. The exponential goes on to 1e-96, as deep as tails are kept."""
+_SLOWEST_FALL = 1e-3
+"""However it is tilted, the exponential is taken to fall at this share of its own rate."""
+_SAMPLES = {1: 2**15, 2: 1024}
+"""By dimension, on each side of a kernel's projection. On a line a jump is placed to 2e-5 radii."""
+_CHORD_POINTS = 64
+"""Gauss points along each chord of that projection."""
+_TABLE_SAMPLES = 1024
+"""On each side, the pieces from which a transform is tabulated."""
+_PADDING = 32
+"""Those pieces are padded to so many times their span, so a spline through the table is right to
+about 1e-7."""
+_TAIL_HEIGHT = 0.1
+"""An expression that has fallen below this share of its peak at `radius` is cut off in its tail.
+Otherwise that edge is part of its shape."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +48,8 @@ class Kernel:
     renormalise: bool
     """Whether the part inside the domain is scaled to weigh 1, or the rest simply lost."""
     table: Table
+    refinement: int = 1
+    """Its transform is taken from so many times the usual samples."""
     tilt: tuple[float, ...] = ()
     """Its density is multiplied by exp(tilt · offset)."""
 
@@ -43,34 +59,73 @@ class Kernel:
         return frozenset().union(*(part.names for part in parts))
 
     def reach(self, constants: Mapping[str, float]) -> float:
-        """The distance beyond which the kernel is zero."""
+        """The distance within which nearly all of its weight lies, with its tilt."""
         radius, asymmetry = evaluate(self.radius, constants), evaluate(self.asymmetry, constants)
-        if isinstance(self.shape, Expr):
+        if isinstance(self.shape, Expr) or self.shape == "step":
             return float(radius)
-        return float(radius * (_REACH[self.shape] + abs(asymmetry) * (self.shape == "gaussian")))
+        steepness = math.hypot(*self.tilt)
+        if self.shape == "gaussian":
+            return float(radius * (_REACH[self.shape] + abs(asymmetry) + steepness * radius / 2))
+        pole = self.steepest(constants, 1 if sum(self.tilt) > 0 else -1)
+        return float(radius * _REACH[self.shape] / max(1 - steepness / pole, _SLOWEST_FALL))
+
+    def far_reach(self, constants: Mapping[str, float]) -> float:
+        """The distance beyond which no front can feel it."""
+        more = 0 if isinstance(self.shape, Expr) else _FAR_REACH[self.shape] - _REACH[self.shape]
+        return self.reach(constants) + more * float(evaluate(self.radius, constants))
+
+    def steepest(self, constants: Mapping[str, float], side: int) -> float:
+        """On a line, the steepness of its own tail toward one side. It spreads none steeper."""
+        if self.shape == "exponential" and 1 + side * self._lean(constants, 0.0) > 0:
+            return 1 / float(evaluate(self.radius, constants))
+        return math.inf
+
+    def _unit_direction(self, constants: Mapping[str, float]) -> NDArray:
+        direction = np.array([evaluate(component, constants) for component in self.direction])
+        return direction / np.linalg.norm(direction)
+
+    def _lean(self, constants: Mapping[str, float], angle: float) -> float:
+        """The component of its asymmetry in a direction."""
+        asymmetry, direction = evaluate(self.asymmetry, constants), self._unit_direction(constants)
+        if abs(asymmetry) > 1 and self.shape != "gaussian":
+            raise self.table.error("asymmetry", "must lie between −1 and 1 for this kernel.")
+        return float(asymmetry * (direction @ [math.cos(angle), math.sin(angle)][: len(direction)]))
 
     def density(self, offsets: Sequence[NDArray], constants: Mapping[str, float]) -> NDArray:
         """The kernel, up to a constant factor, at offsets given as one array for each axis."""
-        density = self._level_density(offsets, constants)
-        return density * np.exp(sum(map(np.multiply, offsets, self.tilt))) if self.tilt else density
-
-    def _level_density(self, offsets: Sequence[NDArray], constants: Mapping[str, float]) -> NDArray:
         radius, asymmetry = evaluate(self.radius, constants), evaluate(self.asymmetry, constants)
         distance = np.sqrt(sum(offset**2 for offset in offsets)) / radius
+        tilt = sum(map(np.multiply, offsets, self.tilt))
         if isinstance(self.shape, Expr):
-            position = dict(zip("xyz", [*offsets, 0.0, 0.0], strict=False))
-            values = np.where(distance <= 1, evaluate(self.shape, {**constants, **position}), 0.0)
+            values = np.where(distance <= 1, self._uncut(offsets, constants), 0.0)
             if not np.all(np.isfinite(values) & (values >= 0)):
                 raise self.table.error("kernel", "must be finite and not negative within `radius`.")
-            return values
-        direction = np.array([evaluate(component, constants) for component in self.direction])
-        along = sum(map(np.multiply, offsets, direction / np.linalg.norm(direction))) / radius
+            return values * np.exp(tilt)
+        along = sum(map(np.multiply, offsets, self._unit_direction(constants))) / radius
         if self.shape == "gaussian":
-            return np.exp(-(distance**2 - 2 * asymmetry * along + asymmetry**2))
-        if abs(asymmetry) > 1:
-            raise self.table.error("asymmetry", "must lie between −1 and 1 for this kernel.")
-        profile = distance <= 1 if self.shape == "step" else np.exp(-distance)
-        return profile * (1 + asymmetry * np.sign(along))
+            return np.exp(tilt - (distance**2 - 2 * asymmetry * along + asymmetry**2))
+        self._lean(constants, 0.0)  # which checks it
+        weights = 1 + asymmetry * np.sign(along)
+        if self.shape == "step":
+            return weights * (distance <= 1) * np.exp(tilt)
+        return weights * np.exp(np.where(weights > 0, tilt - distance, 0))
+
+    def _uncut(self, offsets: Sequence[NDArray], constants: Mapping[str, float]) -> NDArray:
+        assert isinstance(self.shape, Expr)
+        position = dict(zip("xyz", [*offsets, 0.0, 0.0], strict=False))
+        return evaluate(self.shape, {**constants, **position}) + 0 * sum(offsets)
+
+    def share_cut_off(self, constants: Mapping[str, float], tilt: float) -> float:
+        """On a line, what an expression's tail would add to its tilted weight at twice `radius`."""
+        if not isinstance(self.shape, Expr):
+            return 0.0
+        edge = math.copysign(self.reach(constants), tilt)
+        within = midpoints(edge, _TABLE_SAMPLES)
+        beyond = edge + within[_TABLE_SAMPLES:]
+        kept, lost = self.density([within], constants), self._uncut([beyond], constants)
+        if not (lost[0] < _TAIL_HEIGHT * kept.max() and lost[0] > lost[-1] >= lost.min() >= 0):
+            return 0.0
+        return float(lost @ np.exp(tilt * beyond) / (kept @ np.exp(tilt * within)))
 
     def is_isotropic(self, constants: Mapping[str, float]) -> bool:
         """Whether it is sure to be the same in every direction."""
@@ -79,11 +134,25 @@ class Kernel:
     def transform(
         self, constants: Mapping[str, float], dimension: int, angle: float
     ) -> Callable[[NDArray], NDArray]:
-        """k ↦ ∫ φ(y) exp(−i k y·direction) dy, from the kernel's projection on that direction."""
+        """k ↦ ∫ φ(y) exp(−i k y·direction) dy. For a tail, k is complex."""
+        radius, lean = float(evaluate(self.radius, constants)), self._lean(constants, angle)
+        if self.shape == "gaussian":
+            return lambda k: np.exp(-((k * radius) ** 2) / 4 - 1j * k * radius * lean)
+        if self.shape == "exponential" and dimension == 1:
+            sides = [(side, (1 + side * lean) / 2) for side in (1, -1) if side * lean > -1]
+            return lambda k: np.sum(
+                [share / (1 + 1j * way * k * radius) for way, share in sides], 0
+            )
+        return self._sampled_transform(constants, dimension, angle)
+
+    def _sampled_transform(
+        self, constants: Mapping[str, float], dimension: int, angle: float
+    ) -> Callable[[NDArray], NDArray]:
+        """From the kernel's projection on the direction."""
         from scipy.interpolate import CubicSpline
 
-        reach, count, padding = self.reach(constants), _SAMPLES, _PADDING
-        along = (np.arange(-count, count) + 0.5) * (reach / count)
+        reach = self.reach(constants)
+        along = midpoints(reach, _SAMPLES[dimension] * self.refinement)
         if dimension == 1:
             weights = self.density([along], constants)
         else:
@@ -95,19 +164,26 @@ class Kernel:
                 s * math.sin(angle) + t * math.cos(angle),
             ]
             weights = chords * (self.density(offsets, constants) @ shares)
-        k = 2 * math.pi * np.fft.rfftfreq(2 * count * padding, reach / count)
-        table = np.fft.rfft(weights / weights.sum(), 2 * count * padding) * np.exp(
-            -1j * k * along[0]
-        )
-        spline = CubicSpline(k, table * np.sinc(k * reach / count / (2 * math.pi)))
+        weights, width = weights / weights.sum(), reach / _TABLE_SAMPLES
+        centres = midpoints(reach, _TABLE_SAMPLES)
+        pieces = weights.reshape(len(centres), -1).sum(axis=1)
+        k = 2 * math.pi * np.fft.rfftfreq(len(pieces) * _PADDING, width)
+        table = np.fft.rfft(pieces, len(pieces) * _PADDING) * np.exp(-1j * k * centres[0])
+        spline = CubicSpline(k, table * np.sinc(k * width / (2 * math.pi)))
 
         def at(q: NDArray) -> NDArray:
-            if np.iscomplexobj(q):  # a tail, for which this is the moment-generating function
-                steps = np.sinc(q * reach / count / (2 * math.pi))
-                return steps * (np.exp(-1j * np.outer(q, along)) @ weights) / weights.sum()
-            return np.where(q < k[-1], spline(np.minimum(q, k[-1])), 0)
+            if not np.iscomplexobj(q):
+                return np.where(q < k[-1], spline(np.minimum(q, k[-1])), 0)
+            places, masses = (centres, pieces) if q.real.any() else (along, weights)
+            steps = np.sinc(q * (places[1] - places[0]) / (2 * math.pi))
+            return steps * (np.exp(-1j * np.outer(q, places)) @ masses)
 
         return at
+
+
+def midpoints(reach: float, count: int) -> NDArray[np.float64]:
+    """Midpoints of 2 × count equal steps, whose ends fall on a kernel's centre and edges."""
+    return (np.arange(-count, count) + 0.5) * (reach / count)
 
 
 def read_kernel(table: Table, dimension: int, expand: Callable[[Expr], Expr]) -> Kernel:

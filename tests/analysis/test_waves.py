@@ -1,4 +1,6 @@
+import json
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,14 +9,16 @@ from scipy.optimize import minimize_scalar
 from shortcuts import eigenvalues, one
 
 import fempop
+from fempop.analysis.waves.spreading import growth_rate, least_ratio
 
 LAND = {"shape": "interval", "length": 100}
 RING = {"shape": "interval", "length": 10, "periodic": True}
 ALLEE = {"reaction": "u*(1 - u)*(u - a)", "diffusion": 1, "parameters": {"a": 0.25}}
 
 
-def least(growth):
-    return minimize_scalar(lambda s: growth(s) / s, bounds=(0.01, 8), options={"xatol": 1e-9}).fun
+def least(growth, most=8):
+    bounds = (0.01, most)
+    return minimize_scalar(lambda s: growth(s) / s, bounds=bounds, options={"xatol": 1e-9}).fun
 
 
 @pytest.mark.parametrize(
@@ -34,9 +38,7 @@ def test_a_bistable_front(initial, sign):
     assert u == approx(1 / (1 + np.exp(sign * (x - middle) / math.sqrt(2))), abs=2e-4)
 
 
-@pytest.mark.parametrize(
-    ("a", "regime"), [(0, "pulled"), (1.5, "pulled"), (3, "pushed"), (8, "pushed")]
-)
+@pytest.mark.parametrize(("a", "regime"), [(1.5, "pulled"), (3, "pushed")])
 def test_pulled_or_pushed(a, regime):
     """Hadeler and Rothe (1975)."""
     summary = fempop.wave(
@@ -45,6 +47,61 @@ def test_pulled_or_pushed(a, regime):
     speed = 2 if a <= 2 else math.sqrt(2 / a) + math.sqrt(a / 2)
     assert (summary["speed"], summary["regime"]) == (approx(speed, rel=5e-5), regime)
     assert summary["linear_speed"] == approx(2, abs=1e-7)
+
+
+@pytest.mark.parametrize("a", [0, 2.1, 8])
+@pytest.mark.parametrize("w", ["u", "(1 - u)"])
+def test_a_front_is_the_same_into_zero_or_one_and_within_its_error(w, a):
+    reaction = f"{'' if w == 'u' else '-'}{w}*(1 - {w})*(1 + {a}*{w})"
+    initial = "x < 20" if w == "u" else "x > 20"
+    summary = fempop.wave(one(LAND, initial, reaction=reaction, diffusion=1)).summary
+    speed = 2 if a <= 2 else math.sqrt(2 / a) + math.sqrt(a / 2)
+    assert abs(summary["speed"] - speed) < summary["speed_error"] < (1e-3 if a == 2.1 else 1e-4)
+    assert summary["regime"] == ("pushed" if a else "pulled")
+    assert summary["linear_speed"] == approx(2)
+
+
+@pytest.mark.parametrize(
+    ("species", "initial", "speed"),
+    [
+        ({"u": "u*(1 - u)*(3*u - 1)"}, {"u": "(x < 80)/3"}, -2 * math.sqrt(2 / 3)),
+        (
+            {"u": "u*(1 - u - 2*v)", "v": "v*(1 - v - 2*u)"},
+            {"u": "1/3 + 0.5*(x < 20)", "v": "1/3"},
+            2 / math.sqrt(3),
+        ),
+        (
+            {"u": "u*(1 - u - 0.5*v)", "v": "v*(1 - v - 1.5*u)"},
+            {"u": "x > 50", "v": "x <= 50"},
+            -math.sqrt(2),
+        ),
+    ],
+)
+def test_a_front_faces_the_state_that_is_unstable(species, initial, speed):
+    species = {name: {"reaction": text, "diffusion": 1} for name, text in species.items()}
+    summary = fempop.wave(fempop.Scenario(domain=LAND, species=species, initial=initial)).summary
+    assert (summary["speed"], summary["regime"]) == (approx(speed), "pulled")
+    assert not summary["warnings"]
+
+
+def test_a_rippled_tail_spreads_at_the_speed_of_swift_and_hohenberg():
+    """Growth ε − (1 − k²)² has a speed in closed form (Dee and Langer, 1983)."""
+    relation = SimpleNamespace(eigenvalues=lambda k, among: (0.5 - (1 - k**2) ** 2)[:, None])
+    found = least_ratio(lambda s: growth_rate(relation, [], [0], s, 2 + 2 * s), 1, 100, math.inf)
+    assert found.speed == approx(4 / math.sqrt(27) * (2 + 2) * math.sqrt(2 - 1))
+
+
+@pytest.mark.parametrize(
+    ("length", "initial"),
+    [(100, "1e4*(x < 5)"), (5000, "abs(x - 1013) < 6"), (100, "1 + 2e3*(x < 5)")],
+)
+def test_a_release_may_be_tall_or_narrow(length, initial):
+    """The last stands on residents, whose density counts from 1."""
+    w = "(u - 1)" if initial.startswith("1 +") else "u"
+    scenario = one(
+        {**LAND, "length": length}, initial, reaction=f"{w}*(1 - {w})*({w} - 0.25)", diffusion=1
+    )
+    assert fempop.wave(scenario).summary["speed"] == approx(0.5 / math.sqrt(2), rel=5e-5)
 
 
 def test_a_sharp_front():
@@ -157,6 +214,30 @@ def test_generations_with_a_gaussian_kernel():
     )
 
 
+@pytest.mark.parametrize("domain", [LAND, RING])
+def test_an_exponential_kernel_has_no_end(domain):
+    """Rare long flights set the speed, with a tail nearly as steep as the kernel's own."""
+    fields = {"U": {"average": "u", "kernel": "exponential", "radius": 1}}
+    rate = "1" if domain is LAND else "(1 + 1e-9*cos(pi*x/5))"
+    scenario = one(domain, 0, reaction=f"{rate}*u + 0.01*(U - u)", diffusion=0.1, fields=fields)
+    summary = fempop.wave(scenario, invader="u", accuracy=1e-3).summary
+    speed = least(lambda s: 1 + 0.1 * s * s + 0.01 * s * s / (1 - s * s), 1 - 1e-9)
+    assert abs(summary["linear_speed"] - speed) < summary["speed_error"] < 1e-3 * speed
+
+
+def test_a_kernel_that_the_user_cuts_short_is_warned_of():
+    def speed(radius):
+        fields = {"U": {"average": "u", "kernel": "exp(-r)", "radius": radius}}
+        return fempop.wave(one(LAND, 0, reaction="2*U - u", fields=fields), invader="u").summary
+
+    with pytest.warns(fempop.FempopWarning, match="cut off at its `radius`"):
+        speed(6)
+    whole, exact = speed(60), least(lambda s: 2 / (1 - s * s) - 1, 1 - 1e-9)
+    assert (
+        not whole["warnings"] and abs(whole["linear_speed"] - exact) < whole["speed_error"] < 1e-5
+    )
+
+
 def striped_speed(drift=0):
     k = np.arange(-12, 13) * math.tau / 10
     links = 0.5 * (np.eye(25, k=1) + np.eye(25, k=-1))
@@ -208,6 +289,27 @@ def test_a_wave_train():
     assert result.summary["speed"] == approx(-(2 + k * k) / k, rel=5e-5)
     assert result["u"].max() == approx(math.sqrt(1 - k * k), rel=1e-4)
     assert result.summary["neutral"][np.abs(eigenvalues(result)).argmin()] == "translation"
+
+
+def test_waves_on_two_ranks(python):
+    script = """
+import json, fempop
+from mpi4py import MPI
+def speed(key, reaction, initial, **domain):
+    species = {"u": {"reaction": reaction, "diffusion": 1}}
+    domain = {"shape": "interval", "length": 100, **domain}
+    scenario = fempop.Scenario(domain=domain, species=species, initial={"u": initial})
+    return fempop.wave(scenario, accuracy=1e-3).summary[key]
+speeds = [
+    speed("speed", "u*(1 - u)*(u - 0.25)", "x > 80"),
+    speed("speed", "-u*(1 - u)", "x > 20"),
+    speed("linear_speed", "u*(0.2 + cos(2*pi*x/10) - u)", 0, length=10, periodic=True),
+]
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(speeds))
+"""
+    speeds = json.loads(python("-c", script, ranks=2).stdout)
+    assert speeds == approx([-0.5 / math.sqrt(2), 2, striped_speed()], rel=1e-3)
 
 
 def test_too_few_cells_and_a_shallow_tail_are_warned_of():

@@ -148,3 +148,24 @@ def test_the_solver_sees_the_kernel():
     )
     assert result["u"] == pytest.approx(1, abs=1e-8)
     assert result.summary["solver"]["steps"] < 1000
+
+
+def test_a_tail_feels_the_whole_of_an_exponential_kernel():
+    """One generation from a narrow release leaves the kernel itself, down to 1e-80."""
+    fields = {"U": {"average": "3*u", "kernel": "exponential", "radius": 1}}
+    line = {"shape": "interval", "length": 200, "mesh_size": 0.05}
+    events = {"year": {"every": 1, "set": {"u": "U"}}}
+    result = fempop.run(one(line, "max(0, 1 - abs(x - 20))", fields=fields, events=events))
+    x = result.points[:, 0]
+    exact = 3 * (np.cosh(1) - 1) * np.exp(20 - x)
+    far = (x > 22) & (x < 190)
+    assert result["u"][far] == pytest.approx(exact[far], rel=2e-3, abs=0)
+
+
+def test_the_loss_at_a_shore_is_within_its_estimated_error():
+    """Of the seeds thrown a distance d in a unit square, a share (4d − d²)/π land outside."""
+    fields = {"U": {"average": "1", "radius": 0.3, "edge": "truncate"}}
+    scenario = one({"shape": "square"}, 0, reaction="1 - U - u", diffusion=0.1, fields=fields)
+    summary = fempop.steady(scenario, accuracy=2e-3).summary
+    lost = (4 * 2 / 3 * 0.3 - 0.3**2 / 2) / np.pi
+    assert abs(summary["species"]["u"]["total"] / lost - 1) < summary["accuracy"]["reached"] < 2e-3

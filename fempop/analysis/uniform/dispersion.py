@@ -1,5 +1,6 @@
 """Growth rate against wavenumber at a uniform state, derived from the model's description."""
 
+import copy
 import functools
 import math
 from collections.abc import Mapping
@@ -76,6 +77,13 @@ class Dispersion:
             for axis, component in enumerate(species.velocity):
                 self._carry[axis, row] = u * self._slopes(component)
                 self._carry[axis, row, row] += self._value(component)
+
+    def refined(self) -> "Dispersion":
+        """The same along x, from at least twice as many of any samples. That shows their error."""
+        other, model = copy.copy(self), self._model
+        finer = [f.refined().multiplier(self._constants, model.dimension, 0) for f in model.fields]
+        other.multipliers = {0.0: finer}
+        return other
 
     def _value(self, expression: Expr) -> float:
         return float(evaluate(expression, self._values))

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,40 +10,58 @@ import numpy as np
 from fempop.analysis.branches.corrector import Corrector, Point
 from fempop.analysis.branches.relaxation import relaxed
 from fempop.analysis.stability.analyser import Analyser
-from fempop.analysis.uniform.dispersion import Dispersion
 from fempop.analysis.uniform.kinetics import Kinetics
 from fempop.analysis.uniform.pulsed import PulsedKinetics
+from fempop.analysis.waves.edge import Edge
 from fempop.analysis.waves.front_run import FrontRun
-from fempop.analysis.waves.spreading import Spread, rest_state, uniform_spread
-from fempop.analysis.waves.window import Profile, Window, along_line
+from fempop.analysis.waves.invasion import Invasion
+from fempop.analysis.waves.window import Profile, Window
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.system.seeding import Seeding
-from fempop.errors import NoWave, SolverError
+from fempop.errors import SolverError
 from fempop.solvers.options import Options
 from fempop.solvers.stepping.observer import Observer
 
-_EMPTY = 1e-3
-"""At an end of the initial data, a density below this share of its greatest is none."""
-_LENGTHS, _TAIL, _PER_LENGTH, _PER_TAIL = 30, 50, 4, 8
-"""The window starts at so many of the model's lengths each way, or e-foldings of a growing tail
-ahead. There are so many cells in the shortest length, and in an e-folding."""
-_STEEP, _MOST_HALVINGS = 0.15, 3
+_LENGTHS = 30
+"""The window starts at so many of the model's lengths each way."""
+_DEPTH = 50
+"""It reaches so many e-foldings into a growing tail, which hides a push of less than 2e-4."""
+_GREATEST_DEPTH = 200
+"""A finer accuracy takes it further, up to the depth to which a kernel keeps a tail."""
+_RESIDENT_DEPTH = 20
+"""Deeper than this, a departure from a state other than zero would be lost in round-off."""
+_RESIDENT_STRETCH = 1.2
+"""So such a window is lengthened ahead by only this factor at a time."""
+_PER_LENGTH = 4
+"""Its first cells are so many to the model's shortest length."""
+_PER_FOLDING = 8
+"""They are at least so many to an e-folding of a tail, which sets the speed."""
+_STEEP = 0.15
 """While a run's front falls by this share across one cell, its cells are halved."""
-_ROUGHLY_LEVEL, LEVEL, _MOST_DOUBLINGS = 1e-2, 1e-5, 5
-"""An end of the window is doubled until it is so level: for the run, and for Newton's method."""
+_MOST_HALVINGS = 3
+"""A front that is still steep after so many is sharp."""
+_ROUGHLY_LEVEL = 1e-2
+"""The end behind a run is doubled until it is so level."""
+_LEVEL = 1e-5
+"""The same for the end ahead, and for both in Newton's method."""
+_MOST_DOUBLINGS = 5
+"""An end that is still uneven after so many has a wake."""
 MOST_CELLS = 60_000
-_FIRST_TIME, _MOST_STEPS = 8, 30_000
+"""Unless an accuracy is asked for, since more take minutes."""
+_FIRST_TIME = 8
 """The run doubles in length, from so many times of the kinetics."""
-_ROUGH_RTOL, _MEASURING_RTOL = 1e-3, 1e-5
+_MOST_STEPS = 30_000
+"""A front that has not settled by then is taken never to."""
+_ROUGH_RTOL = 1e-3
+"""For a run that only gives Newton's method its guess."""
+_MEASURING_RTOL = 1e-5
+"""For a run whose speed is the answer."""
 _NEAR = 0.1
 """The solution may differ from the run's profile by this share of each species' size."""
-_STEADY_PACE, _PULLED_LAG, _TRIES = 2e-4, 0.02, 4
-"""A measured speed has settled if doubling the run changes it by less than the first share; or if
-it lags the linear speed by less than the second, and nears it as 1/t. A front that might have a
-fixed shape is first given so many tries."""
-MEASURED = 3e-3
-"""A measured speed within this share of the linear speed cannot be told from it."""
+_STEADY_PACE = 2e-4
+"""A measured speed has settled if doubling the run changes it by less than this share."""
+_TRIES = 4
+"""A front that might have a fixed shape is given so many tries before its speed is measured."""
 
 
 class Front(NamedTuple):
@@ -52,92 +70,37 @@ class Front(NamedTuple):
     profile: Profile
     speed: float
     """Toward the land ahead. In a window of finite length, a pulled front lags the linear speed."""
-    is_rigid: bool
-    """Otherwise its shape keeps changing, and its speed was measured in a run."""
+    age: float | None = None
+    """If its shape keeps changing, the length of the run in which its speed was measured."""
 
 
 class FrontSolver:
     def __init__(
-        self,
-        base: DiscreteProblem,
-        options: Options,
-        kinetics: Kinetics | PulsedKinetics,
-        relation_at: Callable[[Floats, float], Dispersion],
-        room: float,
+        self, base: DiscreteProblem, options: Options, invasion: Invasion, room: float
     ) -> None:
         """`room` lengthens the window."""
-        self._room = room
-        self._base, self._options, self._kinetics = base, options, kinetics
-        self.relation_at = relation_at
-        line = along_line(base, base.initial_state())
-        peaks = np.abs(line.values).max(axis=1)
-        ends = line.values[:, [0, -1]].T.copy()
-        is_empty = (np.abs(ends) < _EMPTY * peaks) | (peaks == 0)
-        if not np.any(np.ptp(line.values, axis=1) > _EMPTY * peaks):
-            raise NoWave(
-                "no wave: the initial data are the same everywhere. Start a front, as with "
-                'u = "x < 20"; or name an invader, to get its linear speed alone.'
-            )
-        self.side = 1 if is_empty[1].sum() >= is_empty[0].sum() else -1
-        self.initial = Profile(
-            (self.side * line.places)[:: self.side], line.values[:, :: self.side]
-        )
-        end = int(self.side > 0)
-        self.ahead = rest_state(kinetics, np.where(is_empty[end], 0, ends[end]))
-        self.absent = np.flatnonzero((self.ahead == 0) & ~kinetics.is_signed).tolist()
-        self.invaders = [row for row in self.absent if row in _arising(base, peaks > 0)]
-        self._relation = relation = relation_at(self.ahead, 0.0)
-        self.spreads = uniform_spread(base, relation, self.invaders)
-        self.linear: Spread | None = self.spreads.get("right" if self.side > 0 else "left")
-        relations = [relation, *(relation_at(u, 0.0) for u in (peaks / 2, peaks))]
-        self.rate = max(each.typical_rate for each in relations)
-        self._lengths = [length for each in relations for length in each.lengths()]
-        if not self._lengths:
-            raise NoWave("no wave: nothing spreads. Give a species a diffusion, or a kernel.")
-        self.pace = min(self._lengths) * self.rate
-        """A speed that is typical of the model."""
-
-    @property
-    def _has_tail(self) -> bool:
-        return self.linear is not None and math.isfinite(self.linear.steepness)
-
-    def speed_of_initial_tail(self) -> float:
-        """That at which the invaders' far tail would carry a front, if it went on for ever."""
-        tail, places = self.initial.values[self.invaders].sum(axis=0), self.initial.places
-        if self.linear is None or tail[-1] <= 0:
-            return -math.inf
-        near = max(np.flatnonzero(tail > _NEAR * tail.max())[-1], round(len(tail) * (1 - _NEAR)))
-        near = min(near, len(tail) - 2)
-        steepness = math.log(tail[near] / tail[-1]) / (places[-1] - places[near])
-        if not 0 < steepness < self.linear.steepness:
-            return math.inf if steepness <= 0 else -math.inf
-        k = np.array([1j * self.side * steepness])
-        return self._relation.eigenvalues(k, among=self.invaders).real.max() / steepness
+        self._base, self._options, self._invasion, self._room = base, options, invasion, room
+        linear = invasion.linear
+        self._tail = 0.0 if linear is None else 1 / linear.steepness
+        """The length of an e-folding of the tail ahead, if there is one that grows."""
+        self._stretch = _RESIDENT_STRETCH if invasion.unstable and self._tail else 2
 
     def _first_profile(self) -> Profile:
-        initial, behind = self.initial, self._room * _LENGTHS * max(self._lengths)
-        size, ahead = min(self._lengths) / _PER_LENGTH, behind
-        if self.linear is not None and self._has_tail:
-            tail = 1 / self.linear.steepness
-            size, ahead = min(size, tail / _PER_TAIL), max(behind, _TAIL * tail)
+        lengths, tail, asked = self._invasion.lengths, self._tail, self._base.settings.accuracy
+        behind, size = self._room * _LENGTHS * max(lengths), min(lengths) / _PER_LENGTH
+        depth = float(np.clip((asked or 1) ** -0.5, _DEPTH, _GREATEST_DEPTH))
+        ahead = _RESIDENT_DEPTH * tail if self._stretch < 2 else max(behind, depth * tail)
+        size = min(size, tail / _PER_FOLDING or size)
         size = max(size, (behind + ahead) / MOST_CELLS * 2**_MOST_HALVINGS)
-        values = initial.values.copy()
-        values[self.absent] *= values[self.absent] > _EMPTY * values[self.absent].max(
-            axis=1, keepdims=True
-        )
-        marks = np.ptp(values, axis=1) > 0
-        position = initial._replace(values=values).position(marks)
-        return Profile(initial.places - position, values).regridded(behind, ahead, size)
+        start = self._invasion.start()
+        return start.averaged(start.regridded(behind, ahead, size).places)
 
     def find(self, observers: Sequence[Observer], measures: bool = False) -> Front:
         """If it `measures`, it makes no attempt by Newton's method."""
-        self._run = run = FrontRun(
-            self._base, self._options, self.side, self._first_profile(), self.absent
-        )
+        self._run = run = FrontRun(self._base, self._options, self._invasion, self._first_profile())
         self._observers, first, speeds = observers, run.profile, list[float]()
-        period = self._kinetics.period if isinstance(self._kinetics, PulsedKinetics) else None
-        end = _FIRST_TIME / self.rate if period is None else period * _FIRST_TIME
-        measures |= period is not None
+        end = _FIRST_TIME * self._time_unit
+        measures |= isinstance(self._invasion.kinetics, PulsedKinetics)
         while run.steps < (self._base.settings.max_steps or _MOST_STEPS):
             is_measuring = measures or len(speeds) >= _TRIES
             speeds.append(
@@ -150,23 +113,24 @@ class FrontSolver:
             run.profile, end = self._adjusted(run.profile, first), 2 * end
         raise SolverError(
             f"no wave by t = {run.t:.6g}: the front's speed still changes, from "
-            f"{speeds[-2]:.4g} to "
-            f"{speeds[-1]:.4g}. See what happens with `fempop run`, or raise solver.max_steps."
+            f"{speeds[-2:][0]:.4g} to {speeds[-1]:.4g}. See what happens with `fempop run`, or "
+            "raise solver.max_steps."
         )
 
+    @property
+    def _time_unit(self) -> float:
+        kinetics = self._invasion.kinetics
+        return kinetics.period if isinstance(kinetics, PulsedKinetics) else 1 / self._invasion.rate
+
     def _has_settled(self, earlier: float, later: float) -> bool:
-        scale = max(abs(later), _NEAR * self.pace)
-        if self.linear is not None and later < self.linear.speed:
-            scale = max(abs(self.linear.speed), scale)
-            lag, beyond = (self.linear.speed - c for c in (later, 2 * later - earlier))
-            return lag < _PULLED_LAG * scale and abs(beyond) < MEASURED * scale
+        scale, linear = max(abs(later), _NEAR * self._invasion.pace), self._invasion.linear
+        if linear is not None and later < linear.speed:
+            return Edge(linear, self._run.profile.ahead, scale).is_nearing(earlier, later)
         return abs(later - earlier) < _STEADY_PACE * scale
 
     def _measured(self, speed: float) -> Front:
-        run = self._run
-        return Front(
-            run.window.problem, run.window.state(run.profile, run.t), run.profile, speed, False
-        )
+        window, profile, t = self._run.window, self._run.profile, self._run.t
+        return Front(window.problem, window.state(profile, t), profile, speed, t)
 
     @property
     def _units(self) -> Floats:
@@ -175,12 +139,11 @@ class FrontSolver:
     def _adjusted(self, profile: Profile, first: Profile) -> Profile:
         back, front = profile.unevenness(self._units)
         most, size = 2 ** (_MOST_DOUBLINGS - 2), profile.size
-        behind = profile.behind * (
-            1 + (back > _ROUGHLY_LEVEL and profile.behind < most * first.behind * (1 - _NEAR))
-        )
-        ahead = profile.ahead * (
-            1 + (front > LEVEL and profile.ahead < most * first.ahead * (1 - _NEAR))
-        )
+        behind, ahead = profile.behind, profile.ahead
+        if back > _ROUGHLY_LEVEL and behind < most * first.behind * (1 - _NEAR):
+            behind *= 2
+        if front > _LEVEL and ahead < most * first.ahead * (1 - _NEAR):
+            ahead *= self._stretch
         is_steep = np.max(np.abs(np.diff(profile.values)).max(axis=1) / self._units) > _STEEP
         if is_steep and size > first.size / 2**_MOST_HALVINGS * (1 + _NEAR):
             size /= 2
@@ -188,25 +151,25 @@ class FrontSolver:
 
     def _held(self) -> dict[str, float]:
         """What flows in from ahead must be given, unless the kinetics alone decide it."""
-        assert isinstance(self._kinetics, Kinetics)
-        slopes = self._kinetics.jacobian(self.ahead)
-        residents = [row for row in range(len(slopes)) if row not in self.absent]
-        rates = np.linalg.eigvals(slopes[np.ix_(residents, residents)]).real
-        rows = self.absent + (residents if np.any(rates > -LEVEL * self.rate) else [])
-        return {self._kinetics.names[row]: float(self.ahead[row]) for row in rows}
+        invasion, kinetics = self._invasion, self._invasion.kinetics
+        assert isinstance(kinetics, Kinetics)
+        residents = [row for row in range(len(kinetics.names)) if row not in invasion.absent]
+        rates = np.linalg.eigvals(kinetics.jacobian(invasion.ahead)[np.ix_(residents, residents)])
+        rows = invasion.absent + residents * bool(np.any(rates.real > -_LEVEL * invasion.rate))
+        return {kinetics.names[row]: float(invasion.ahead[row]) for row in rows}
 
     def _solved(self, profile: Profile) -> Front | None:
-        window = Window(self._base, self.side, profile.places, self._held())
-        x = window.state(profile)
+        window = Window(self._base, self._invasion.side, profile.places, self._held())
+        x, has_tail = window.state(profile), bool(self._tail and self._invasion.invaders)
         with contextlib.closing(Analyser(window.problem, self._options)) as analyser:
             corrector = Corrector(analyser, x)
             corrector.units[: len(self._units), 0] = self._units
-            rested = relaxed(corrector, x, 1 / self.rate, keeps_tails=self._has_tail)
+            rested = relaxed(corrector, x, self._time_unit, keeps_tails=has_tail)
             point = None if rested is None else corrector.correct(Point(rested, 0.0))
             if point is None or corrector.is_negative(point.x) or not corrector.slides(point.x):
                 return None
-        speed = self.side * float(window.problem.equations.velocity[0])
-        return Front(window.problem, point.x, window.profile(point.x), speed, True)
+        speed = self._invasion.side * float(window.problem.equations.velocity[0])
+        return Front(window.problem, point.x, window.profile(point.x), speed)
 
     def _fitted(self, profile: Profile, is_checked: bool = False) -> Front | None:
         """The solution in a window that is long enough. If it `is_checked`, it must be near."""
@@ -216,10 +179,10 @@ class FrontSolver:
             gap = np.abs(front.profile.values - profile.values).max(axis=1) / self._units
             if is_checked and gap.max() > _NEAR:
                 return None
-            back, ahead = (each > LEVEL for each in front.profile.unevenness(self._units))
+            back, ahead = (each > _LEVEL for each in front.profile.unevenness(self._units))
             if not back and not ahead:
                 return front
-            lengths = profile.behind * (1 + back), profile.ahead * (1 + ahead)
+            lengths = profile.behind * (1 + back), profile.ahead * self._stretch**ahead
             profile, is_checked = front.profile.regridded(*lengths, profile.size), False
         return None
 
@@ -227,17 +190,9 @@ class FrontSolver:
         """The same front, with cells of half the size."""
         old, run = front.profile, self._run
         profile = old.regridded(old.behind, old.ahead, old.size / 2)
-        if front.is_rigid:
+        if front.age is None:
             return self._solved(profile)
-        run.profile, kinetics = profile, self._kinetics
-        unit = kinetics.period if isinstance(kinetics, PulsedKinetics) else 1 / self.rate
+        run.profile, unit = profile, self._time_unit
         span = unit * math.ceil(_NEAR * run.t / unit)
         speeds = [run.advance(run.t + span * n, _MEASURING_RTOL, self._observers) for n in (1, 2)]
         return self._measured(speeds[-1])
-
-
-def _arising(problem: DiscreteProblem, is_present: np.ndarray) -> Sequence[int]:
-    """The species that are there at the start, and those that they give rise to."""
-    count = len(is_present)
-    reaches = Seeding(problem.equations).reaches[:count, :count]
-    return np.flatnonzero(is_present | reaches[:, is_present].any(axis=1)).tolist()

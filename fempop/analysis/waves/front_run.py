@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fempop.analysis.waves.invasion import Invasion
 from fempop.analysis.waves.window import Profile, Window
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import NoWave
@@ -21,36 +22,33 @@ of its size."""
 
 class FrontRun(Observer):
     def __init__(
-        self,
-        base: DiscreteProblem,
-        options: Options,
-        side: int,
-        profile: Profile,
-        absent: list[int],
+        self, base: DiscreteProblem, options: Options, invasion: Invasion, profile: Profile
     ) -> None:
-        """The `absent` species have no place in the land ahead."""
-        self._base, self._options, self._side, self._absent = base, options, side, absent
-        self.profile, self.t, self.steps = profile, 0.0, 0
-        self.units = np.abs(profile.values).max(axis=1)
-        """The greatest size of each species so far."""
-        self._moved = 0.0
+        self._base, self._options, self._invasion = base, options, invasion
+        self.profile, self.t, self.steps, self._moved = profile, 0.0, 0, 0.0
+        self._tops = np.abs(profile.values).max(axis=1)
+        self.units = np.minimum(self._tops, invasion.sizes)
+        """The greatest size that each species has kept up so far."""
 
     def _position(self, profile: Profile) -> float:
-        self.units = np.maximum(self.units, np.abs(profile.values).max(axis=1))
+        before, self._tops = self._tops, np.abs(profile.values).max(axis=1)
+        self.units = np.maximum(self.units, self._tops * (self._tops > before))
         marks = profile.departures.max(axis=1) > _FADED * self.units
         if not marks.any():
             raise NoWave(
                 "no wave: the front that the initial data start fades away. Try a larger release; "
                 "or see what happens with `fempop run`."
             )
-        if marks[self._absent].any():
-            marks &= np.isin(np.arange(len(marks)), self._absent)
+        leaders = self._invasion.absent + self._invasion.unstable
+        if marks[leaders].any():
+            marks &= np.isin(np.arange(len(marks)), leaders)
         return profile.position(marks)
 
     def _centred(self, profile: Profile, position: float) -> Profile:
         move = profile.size * round(position / profile.size)
         values = profile.at(profile.places + move)
-        values[np.ix_(self._absent, profile.places + move > profile.ahead)] = 0
+        rows, ahead = self._invasion.absent + self._invasion.unstable, self._invasion.ahead
+        values[np.ix_(rows, profile.places + move > profile.ahead)] = ahead[rows, None]
         self._moved += move
         return Profile(profile.places, values)
 
@@ -65,7 +63,7 @@ class FrontRun(Observer):
         way."""
         start, origin = self.t, self._moved + self._position(self.profile)
         self.window = Window(
-            self._base, self._side, self.profile.places, changes={"time.rtol": rtol}
+            self._base, self._invasion.side, self.profile.places, changes={"time.rtol": rtol}
         )
         x = self.window.state(self.profile, start)
         with contextlib.closing(

@@ -8,35 +8,35 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 from fempop.analysis.orbits.seasons import analyser_for
 from fempop.analysis.stability.analyser import invasion_of
 from fempop.analysis.stability.warnings import warnings
 from fempop.analysis.uniform.dispersion import Dispersion
-from fempop.analysis.uniform.kinetics import Kinetics
-from fempop.analysis.uniform.pulsed import PulsedKinetics
-from fempop.arrays import Floats, Owned
+from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
-from fempop.errors import SolverError
 from fempop.solvers.options import Options
 
 SIDES = {"right": 1, "left": -1}
-_RATIO, _SHALLOWEST = 1.5, 1e-6
-"""Tails are tried at this ratio, from this share of the first guess."""
+_RATIO = 1.5
+"""Tails are tried at this ratio, until the slowest lies between two."""
+_SHALLOWEST = 1e-6
+"""None is tried below this share of the first guess."""
+_STEEPEST = 1e6
+"""Over the model's shortest length. An edge that is steeper is sharp."""
+_LONGEST_EXPONENT = 300
+"""The steepness times a kernel's reach, beyond which its weights would overflow."""
 _TOLERANCE = 1e-4
 """On the logarithm of the steepness. The speed's error is its square."""
-_STEEPEST, _LONGEST_EXPONENT = 1e6, 300
-"""Over the model's shortest length; and over a kernel's reach, beyond which it would overflow."""
 _AROUND = (0.25, 0.5, 2)
 """These multiples of the best are tried too, for a picture."""
-_NO_GROWTH = 1e-10
-_FIRST_WAIT, _MOST_WAITS, _ARRIVED = 10, 9, 1e-3
-"""The kinetics run for so many of their times, doubled so often, until within this share of
-rest."""
+_NO_GROWTH = 1e-8
+"""A rate below this share of a typical one is only the error of the state that it is taken at."""
+_RIPPLES = 17
+"""So many wavenumbers are tried for the ripples on a tail, before the best is refined."""
 
 
 class Spread(NamedTuple):
@@ -44,17 +44,30 @@ class Spread(NamedTuple):
     """Outward: positive if the edge on that side advances."""
     steepness: float
     """Of the tail ahead of it."""
+    rougher: float
+    """The speed with half as many samples of kernels and seasons, or of a sharp edge's slope."""
+    curvature: float = 0.0
+    """Of a tail's speed against the logarithm of its steepness."""
     curve: tuple[tuple[float, float], ...] = ()
     """The steepnesses that were tried, with the speed at which each such tail would move."""
 
+    @property
+    def tolerance(self) -> float:
+        """Within which the least speed was found."""
+        return self.curvature * _TOLERANCE**2
 
-def least_ratio(growth: Callable[[float], float], guess: float, most: float) -> Spread:
-    """For a convex `growth` that is positive at 0. The ratio may fall all the way to `most`."""
+
+def least_ratio(growth: Callable[[float], float], guess: float, most: float, pole: float) -> Spread:
+    """For a convex `growth` that is positive at 0, and infinite from a `pole` on. The ratio may
+    fall all the way to `most`."""
     seen: dict[float, float] = {}
+
+    def steepness(place: float) -> float:
+        return 1 / (math.exp(-place) + 1 / pole)
 
     def ratio(place: float) -> float:
         if place not in seen:
-            seen[place] = growth(math.exp(place)) / math.exp(place)
+            seen[place] = growth(steepness(place)) / steepness(place)
         return seen[place]
 
     step, top = math.log(_RATIO), math.log(most)
@@ -64,14 +77,18 @@ def least_ratio(growth: Callable[[float], float], guess: float, most: float) -> 
     while place < top and ratio(min(place + step, top)) < ratio(place):
         place = min(place + step, top)
     if place >= top:  # the edge is sharp, and the ratio's limit is growth's last slope
-        limit = 2 * ratio(top) - ratio(top - math.log(2))
-        return Spread(limit if abs(limit) > _TOLERANCE * abs(ratio(top)) else 0.0, math.inf)
+        ratios = [ratio(top - n * math.log(2)) for n in range(3)]
+        limit, rougher = 2 * ratios[0] - ratios[1], 2 * ratios[1] - ratios[2]
+        return Spread(limit if abs(limit) > _TOLERANCE * abs(ratio(top)) else 0.0, pole, rougher)
     bounds = (place - step, min(place + step, top))
     best = minimize_scalar(ratio, bounds=bounds, options={"xatol": _TOLERANCE})
     for around in (best.x + math.log(factor) for factor in _AROUND):
         ratio(min(around, top))
-    curve = tuple((math.exp(place), seen[place]) for place in sorted(seen))
-    return Spread(float(best.fun), math.exp(best.x), curve)
+    places = sorted(seen)
+    other = min(places, key=lambda at: abs(abs(at - best.x) - step / 2))
+    curvature = 2 * (seen[other] - best.fun) / math.log(steepness(other) / steepness(best.x)) ** 2
+    curve = tuple((steepness(at), seen[at]) for at in places)
+    return Spread(float(best.fun), steepness(best.x), float(best.fun), curvature, curve)
 
 
 def kin_of(equations: Equations, rows: Sequence[int]) -> list[int]:
@@ -80,30 +97,70 @@ def kin_of(equations: Equations, rows: Sequence[int]) -> list[int]:
     return sorted({*rows, *np.flatnonzero((reaches & reaches.T)[rows].any(axis=0)).tolist()})
 
 
+def grows(relation: Dispersion, rate: float) -> bool:
+    return bool(rate > _NO_GROWTH * relation.typical_rate)
+
+
+def growth_rate(
+    relation: Dispersion,
+    invaders: list[int],
+    residents: list[int],
+    decay: float,
+    highest: float = 0.0,
+) -> float:
+    """Of a tail exp(−decay x). The residents' departures from their state may have either sign, so
+    their tail may have ripples, up to the `highest` wavenumber (van Saarloos, 2003)."""
+
+    def rates(rows: list[int], k: Sequence[float] | np.ndarray) -> np.ndarray:
+        return relation.eigenvalues(np.add(k, 1j * decay), among=rows).real.max(axis=1)
+
+    fastest = max(rates(rows, [0])[0] for rows in (invaders, residents) if rows)
+    if residents and highest:
+        k = np.linspace(0, highest, _RIPPLES)
+        if peak := int(rates(residents, k).argmax()):
+            bounds, options = (k[peak - 1], k[peak] + k[1]), {"xatol": _TOLERANCE * k[1]}
+            top = minimize_scalar(
+                lambda k: -rates(residents, [k])[0], None, bounds, options=options
+            )
+            fastest = max(fastest, -top.fun)
+    return float(fastest)
+
+
+def _pole(problem: DiscreteProblem, rows: Sequence[int], side: int) -> float:
+    """No tail is steeper than that of a field, among these `rows`, by which it spreads."""
+    fields = enumerate(problem.model.fields, problem.equations.species_count)
+    constants = problem.equations.environment.constants
+    return min((f.steepest(constants, side) for row, f in fields if row in rows), default=math.inf)
+
+
 def uniform_spread(
-    problem: DiscreteProblem, relation: Dispersion, invaders: list[int]
+    problem: DiscreteProblem, relation: Dispersion, invaders: list[int], residents: list[int]
 ) -> dict[str, Spread]:
-    """Toward each side, into the uniform state of the `relation`. Empty if they cannot grow
-    there."""
-
-    def growth(side: int, steepness: float) -> float:
-        values = relation.eigenvalues(np.array([1j * side * steepness]), among=invaders)
-        return float(values.real.max())
-
-    if not invaders or growth(0, 0) <= _NO_GROWTH * relation.typical_rate:
+    """Toward each side, into the uniform state of the `relation`: of the invaders, and of a
+    disturbance of `residents` that are unstable. Empty if nothing grows there."""
+    if not residents and not (invaders and grows(relation, growth_rate(relation, invaders, [], 0))):
         return {}
-    lengths, constants = relation.lengths() or [1.0], problem.equations.environment.constants
-    most, count = _STEEPEST / min(lengths), problem.equations.species_count
-    linear = kin_of(problem.equations, invaders)
-    for row, field in enumerate(problem.model.fields, count):
-        if cutoff := field.cutoff(constants):
-            most = min(most, _LONGEST_EXPONENT / cutoff)
-        elif row in linear:  # no tail is steeper than a smoothed field's own
-            most = min(most, (1 - _TOLERANCE**2) / field.length(constants))
-    return {
-        name: least_ratio(functools.partial(growth, side), 1 / max(lengths), most)
-        for name, side in SIDES.items()
-    }
+    equations, lengths = problem.equations, relation.lengths() or [1.0]
+    rows = range(len(equations.names)) if residents else kin_of(equations, invaders)
+    pattern, finer = relation.fastest().wavenumber if residents else 0.0, relation.refined()
+
+    def growth(relation: Dispersion, side: int, steepness: float) -> float:
+        highest = 2 * (pattern + steepness)
+        return growth_rate(relation, invaders, residents, side * steepness, highest)
+
+    found, constants = {}, equations.environment.constants
+    for name, side in SIDES.items():
+        most, pole = _STEEPEST / min(lengths), _pole(problem, rows, side)
+        for field in problem.model.fields:
+            if (cutoff := field.cutoff(constants)) and pole * cutoff > _LONGEST_EXPONENT:
+                most = min(most, _LONGEST_EXPONENT / cutoff)
+        spread = least_ratio(
+            functools.partial(growth, relation, side), 1 / max(lengths), most, pole
+        )
+        if spread.curve:
+            spread = spread._replace(speed=growth(finer, side, spread.steepness) / spread.steepness)
+        found[name] = spread
+    return found
 
 
 class PeriodicHabitat:
@@ -123,42 +180,13 @@ class PeriodicHabitat:
         return found.leading.growth
 
     def spread(self, coarser: dict[str, Spread] | None) -> dict[str, Spread]:
-        """The tails of a `coarser` mesh serve as guesses."""
-        if self.growth(0, 0) <= 0:
-            return {}
+        """Of an invader that grows when rare. The tails of a `coarser` mesh serve as guesses."""
         space, found = self._problem.space, {}
         for name, side in SIDES.items():
             guess = coarser[name].steepness if coarser else 2 * math.pi / space.measure
-            most = self._problem.cell_count / space.measure
-            found[name] = least_ratio(functools.partial(self.growth, side), guess, most)
-        return found
-
-
-def rest_state(kinetics: Kinetics | PulsedKinetics, u: Floats) -> Floats:
-    """The uniform state that these densities lead to."""
-    count = _FIRST_WAIT
-    for _ in range(_MOST_WAITS):
-        if isinstance(kinetics, Kinetics) and not kinetics.rates(u).any():
-            return u
-        for found in kinetics.refine(u[None]):
-            if np.allclose(found, u, rtol=_ARRIVED, atol=_ARRIVED**3 * np.abs(u).max()):
-                return found
-        before = u
-        if isinstance(kinetics, PulsedKinetics):
-            u = kinetics.after(u, count)
-        else:
-            rate = (
-                np.abs(np.linalg.eigvals(kinetics.jacobian(u))).max()
-                or np.abs(kinetics.rates(u)).max()
+            most, pole = (
+                self._problem.cell_count / space.measure,
+                _pole(self._problem, self._rows, side),
             )
-            options = {"rtol": _ARRIVED**3, "atol": _ARRIVED**6 * (np.abs(u).max() or 1)}
-            u = solve_ivp(
-                lambda _, v: kinetics.rates(v), (0, count / rate), u, "LSODA", **options
-            ).y[:, -1]
-        if not np.isfinite(u).all():
-            break
-        u, count = np.where(np.abs(u) < _ARRIVED**3 * np.abs(before), 0, u), 2 * count
-    raise SolverError(
-        "the land ahead of the front does not come to rest, so there is no fixed state to invade. "
-        "Start the residents at an equilibrium, or follow the invasion with `fempop run`."
-    )
+            found[name] = least_ratio(functools.partial(self.growth, side), guess, most, pole)
+        return found

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 from fempop.arrays import Floats, Mask, Owned
 from fempop.discretisation.discrete import DiscreteProblem
@@ -45,6 +46,14 @@ class Profile(NamedTuple):
     def regridded(self, behind: float, ahead: float, size: float) -> "Profile":
         places = size * np.arange(-round(behind / size), round(ahead / size) + 1, dtype=np.float64)
         return Profile(places, self.at(places))
+
+    def averaged(self, places: Floats) -> "Profile":
+        """Its means over the cells round these evenly spaced places, so that no release is lost."""
+        size, end = places[1] - places[0], self.values[:, -1:]
+        edges = np.append(places, places[-1] + size) - size / 2
+        points = np.union1d(edges, self.places)[::-1]
+        amounts = cumulative_trapezoid(self.at(points) - end, points, initial=0)[:, ::-1]
+        return Profile(places, end + np.diff(amounts[:, points[::-1].searchsorted(edges)]) / size)
 
     def position(self, rows: Mask | slice = slice(None)) -> float:
         departures = self.departures[rows]
@@ -103,9 +112,7 @@ class Window:
         for species in base.model.species:
             velocity = species.table.get("velocity", 0)
             velocity = velocity[0] if is_list(velocity) else velocity
-            if (
-                not {part.name for part in species.velocity} <= gradients
-            ):  # which vanish at the ends
+            if {part.name for part in species.velocity} - gradients:  # which vanish at the ends
                 for end, sign in (("left", ""), ("right", "-")):
                     boundary[end][species.name] = {"flux": f"{sign}({velocity})*{species.name}"}
         ahead = boundary["right" if side > 0 else "left"]
@@ -127,7 +134,7 @@ class Window:
                 **(changes or {}),
             }
         )
-        self.problem = DiscreteProblem(spec, base.comm, frame=() if held is None else (0,))
+        self.problem = base.rebuilt(spec=spec, domain=None, frame=() if held is None else (0,))
 
     def species(self, profile: Profile) -> Floats:
         space = self.problem.space

@@ -11,6 +11,27 @@ from numpy.typing import NDArray
 from fempop.discretisation.spaces.space import Space
 from fempop.parallel import reduce
 
+_PER_RADIUS = 8
+"""The grid has at least so many steps in a kernel's radius, unless that is far below the cells."""
+_MOST_PER_CELL = {1: 16, 2: 3}
+"""By dimension, the most steps across a typical cell. A finer grid would show nothing more."""
+_WIDE = 40
+"""In a plane, a radius of so many cells blurs so much that a grid half as fine serves."""
+_POINTS_PER_CELL = {1: 16, 2: 8}
+"""By dimension, the most grid points for each cell, which keeps the memory linear."""
+_FREE_POINTS = 2**20
+"""So many points are affordable however few cells there are."""
+_MOST_PER_REACH = {1: 2**20, 2: 2048}
+"""By dimension, on a periodic domain. Images far wider than the period leave nothing fine."""
+_FEWEST_PER_RADIUS = 3
+"""With fewer steps in a radius, the kernel's shape is lost."""
+_PARTS_PER_STEP = 1.5
+"""A triangle is deposited in parts so many times smaller than a step, so that none is skipped."""
+_PARTS_AT_ONCE = 500_000
+"""It bounds the memory for those parts."""
+_WHOLE = 1e-6
+"""A count that is this near a whole number is one, but for round-off."""
+
 
 @dataclass(frozen=True)
 class KernelGrid:
@@ -63,11 +84,11 @@ class KernelGrid:
         # Each triangle is cut into parts smaller than the grid's spacing, however large it is.
         corners = space.points[space.cell_dofs, :2]
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        cuts = np.ceil(1.5 * longest / min(self.spacing)).astype(int).clip(2)
+        cuts = np.ceil(_PARTS_PER_STEP * longest / min(self.spacing)).astype(int).clip(2)
         total = scipy.sparse.csr_array((math.prod(self.shape), space.local_size))
         for count in np.unique(cuts):
             centres, alike = _centres(count), np.flatnonzero(cuts == count)
-            for cells in np.array_split(alike, math.ceil(len(alike) * count**2 / 500_000)):
+            for cells in np.array_split(alike, math.ceil(len(alike) * count**2 / _PARTS_AT_ONCE)):
                 points = (centres @ corners[cells]).reshape(-1, 2)
                 values = centres * (space.volumes[cells] / count**2)[:, None, None]
                 dofs = np.repeat(space.cell_dofs[cells], count**2, axis=0)
@@ -90,15 +111,17 @@ def choose_grid(space: Space, radius: float, reach: float) -> KernelGrid:
     fine = (cells / inverse) ** (1 / dimension)  # the size of most cells, in a graded mesh
     # Halving keeps a uniform line's nodes on the grid, and the grid fixed as the radius varies.
     wanted = max(
-        min(mean / 2, radius / 8, math.exp(logs / cells)), fine / (16 if dimension == 1 else 3)
+        min(mean / 2, radius / _PER_RADIUS, math.exp(logs / cells)),
+        fine / _MOST_PER_CELL[dimension],
     )
-    spacing = mean / 2 ** math.ceil(math.log2(mean / wanted) - 1e-6)
-    if dimension == 2 and radius > 40 * mean:
+    spacing = mean / 2 ** math.ceil(math.log2(mean / wanted) - _WHOLE)
+    if dimension == 2 and radius > _WIDE * mean:
         spacing *= 2
-    affordable = (np.prod(extent) / max(8 * cells * 2 ** (2 - dimension), 2**20)) ** (1 / dimension)
-    if space.domain.periodic:  # images far wider than the period leave nothing fine to resolve
-        spacing = max(spacing, reach / (2048 if dimension == 2 else 2**20))
-    steps = np.ceil(extent / max(spacing, affordable) - 1e-6).astype(int)
+    most_points = max(_POINTS_PER_CELL[dimension] * cells, _FREE_POINTS)
+    affordable = (np.prod(extent) / most_points) ** (1 / dimension)
+    if space.domain.periodic:
+        spacing = max(spacing, reach / _MOST_PER_REACH[dimension])
+    steps = np.ceil(extent / max(spacing, affordable) - _WHOLE).astype(int)
     periodic = tuple(axis in space.domain.periodic for axis in range(dimension))
     return KernelGrid(
         lower=tuple(space.lower[:dimension]),
@@ -106,7 +129,7 @@ def choose_grid(space: Space, radius: float, reach: float) -> KernelGrid:
         shape=tuple(int(n) + (not wraps) for n, wraps in zip(steps, periodic, strict=True)),
         periodic=periodic,
         excess_variance=max(affordable**2 - spacing**2, 0) / 2,
-        too_coarse=bool(affordable > max(radius / 3, fine)),
+        too_coarse=bool(affordable > max(radius / _FEWEST_PER_RADIUS, fine)),
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from fempop.analysis.stability.root import cross
 from fempop.analysis.uniform.dispersion import Dispersion
+from fempop.analysis.waves.invasion import unstable_residents
 from fempop.analysis.waves.spreading import uniform_spread
 from fempop.analysis.waves.window import along_line
 from fempop.arrays import Owned
@@ -16,9 +17,11 @@ from fempop.studies.waves.search import WaveSearch
 
 _UNEVEN = 1e-3
 """A window is too short for a front that changes by this share near one of its ends."""
-_TOLERANCE, _SLACK = 1e-6, 5e-3
-"""Shares of the bracket, and of the value. Each trial has its own mesh, so finer ones gain
-nothing."""
+_TOLERANCE = 1e-6
+"""A reversal is found to this share of the bracket. Each trial has its own mesh, so a finer one
+would gain nothing."""
+_SLACK = 5e-3
+"""It is no jump if moving the parameter by this share would undo the speed that is left."""
 
 
 class WaveBranch:
@@ -40,31 +43,30 @@ class WaveBranch:
     def columns(self, x: Owned) -> dict[str, float]:
         wave, equations = self._wave, self._wave.problem.equations
         speed, constants = float(equations.velocity[0]), equations.environment.constants
-        if wave.kind == "pattern":
+        if (invasion := wave.invasion) is None:
             return {"speed": speed}
         line = along_line(wave.problem, x)
         line = line._replace(places=line.places - line.places.mean())
         sizes = np.abs(line.values).max(axis=1)
         if max(line.unevenness(np.where(sizes > 0, sizes, 1))) > _UNEVEN:
             self._short.append(dict(constants))
-        ahead = line.values[:, -1 if wave.side > 0 else 0]
-        spreads = uniform_spread(
-            wave.problem, Dispersion(wave.problem.model, constants, ahead), wave.invaders
-        )
+        ahead = line.values[:, -1 if invasion.side > 0 else 0]
+        relation = Dispersion(wave.problem.model, constants, ahead)
+        unstable = unstable_residents(relation, len(ahead), invasion.absent)
+        spreads = uniform_spread(wave.problem, relation, invasion.invaders, unstable)
         if not spreads:
             return {"speed": speed}
-        linear = spreads["right" if wave.side > 0 else "left"].speed
+        linear = spreads["right" if invasion.side > 0 else "left"].speed
         return {
-            "speed": wave.side * max(wave.side * speed, linear),
-            "linear_speed": wave.side * linear,
+            "speed": invasion.side * max(invasion.side * speed, linear),
+            "linear_speed": invasion.side * linear,
         }
 
     def warn(self, name: str) -> None:
         if values := [constants[name] for constants in self._short]:
             self._session.warn(
-                f"From {name} = {min(values):.6g} to {max(values):.6g}, the front is too "
-                "wide for the "
-                "window that it started in, so its speed is in doubt. Start the branch there."
+                f"From {name} = {min(values):.6g} to {max(values):.6g}, the front is too wide for "
+                "the window that it started in, so its speed is in doubt. Start the branch there."
             )
 
 

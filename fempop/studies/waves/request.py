@@ -1,9 +1,11 @@
 """What `wave` can be asked, and what its search gives."""
 
+import math
 from dataclasses import dataclass, field
 
 from fempop.analysis.orbits.orbit import Solved
 from fempop.analysis.stability.neutral import sliding_axes
+from fempop.analysis.waves.invasion import Invasion
 from fempop.analysis.waves.spreading import SIDES, Spread
 from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
@@ -21,12 +23,14 @@ class Wave:
     """Its state, which for a front or a pattern is steady in the problem's frame."""
     speed: float | None = None
     """Along x."""
-    error: float = 0.0
+    error: float = math.inf
     scale: float = 1.0
     """Against which that error is judged."""
     spreads: dict[str, Spread] = field(default_factory=dict)
-    side: int = 1
-    invaders: list[int] = field(default_factory=list)
+    growth: float | None = None
+    """The rate of an invader that cannot grow in a habitat that varies, and so has no speed."""
+    invasion: Invasion | None = None
+    """Of a front."""
     slack: float = 0.0
     """An error that is small enough, whatever the accuracy."""
     regime: str | None = None
@@ -42,6 +46,11 @@ class Wave:
     def linear_speeds(self) -> dict[str, float]:
         """Of the edge on each side, along x."""
         return {name: SIDES[name] * each.speed for name, each in self.spreads.items()}
+
+    @property
+    def numbers(self) -> list[float]:
+        """Those whose errors count."""
+        return [self.speed or self.growth or 0, *self.linear_speeds.values(), *self.speeds]
 
 
 def check_wave(problem: DiscreteProblem, invader: str | None) -> None:

@@ -15,13 +15,10 @@ from fempop.analysis.orbits.recurrence import mean_speeds
 from fempop.analysis.orbits.seasons import require_period
 from fempop.analysis.stability.analyser import Analyser
 from fempop.analysis.stability.neutral import Symmetries, sliding_axes
-from fempop.analysis.waves.front import MEASURED, MOST_CELLS, Front, FrontSolver
-from fempop.analysis.waves.spreading import (
-    PeriodicHabitat,
-    kin_of,
-    rest_state,
-    uniform_spread,
-)
+from fempop.analysis.waves.edge import MEASURED, Edge
+from fempop.analysis.waves.front import MOST_CELLS, Front, FrontSolver
+from fempop.analysis.waves.invasion import Invasion, rest_state, unstable_residents
+from fempop.analysis.waves.spreading import PeriodicHabitat, Spread, kin_of, uniform_spread
 from fempop.analysis.waves.window import carried
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.plan import most_cells
@@ -33,25 +30,34 @@ from fempop.solvers.scales import largest, natural_units
 from fempop.solvers.stepping.observer import Observer
 from fempop.studies.common.examine import state_at, without
 from fempop.studies.common.session import Session
-from fempop.studies.common.uniform import (
-    UniformModel,
-    initial_means,
-    uniform_model,
-)
+from fempop.studies.common.uniform import UniformModel, initial_means, uniform_model
 from fempop.studies.dynamics.steady import require_autonomous
 from fempop.studies.waves.request import Wave
 
-ACCURACY, _STEPPED, _DOUBTFUL = 2e-5, 1e-3, 1e-2
-"""Unless another is asked for: of a speed that is solved for, and of one that takes steps in time.
-An error above the last is then a warning."""
-_ON_BRANCH, _ROOM = 2e-4, 2
-"""A branch has many waves to solve for, at this accuracy, and its front may widen so many times."""
-SLOW = 0.1
+_SOLVED = 2e-5
+"""The accuracy of a speed that is solved for, unless another is asked for."""
+_STEPPED = 1e-3
+"""The same for one that takes steps in time."""
+_ON_BRANCH = 2e-4
+"""The same on a branch, which has many waves to solve for."""
+_TOLERATED = 1e-2
+"""If no accuracy was asked for, a greater error is a warning."""
+_ROOM = 2
+"""On a branch, a front may widen so many times."""
+_SLOW = 0.1
 """A speed near zero is judged against this share of a speed that is typical of the model."""
 _MOST_RESTARTS = 4
 """A mesh that cannot show the pattern is halved so often, and the run begun again."""
-_SHORT_OF_LINEAR = 0.2
-"""A front that lags its linear speed is pulled, once its error is below this share of that lag."""
+_SURE = 0.2
+"""The lag of a pulled front, or the decline of an invader, is sure once its error is below this
+share of it."""
+_INITIAL_CELLS = 2000
+"""A front's initial data are read from at least so many, since a narrow release must stay tall."""
+
+
+def _error_of(spread: Spread) -> float:
+    """Of a linear speed in a uniform habitat, which needs no mesh."""
+    return estimate([2, 1], [spread.rougher, spread.speed]) + spread.tolerance
 
 
 class WaveSearch:
@@ -63,7 +69,7 @@ class WaveSearch:
         for_branch: bool = False,
     ) -> None:
         """A wave that is `for_branch` has a coarser mesh, and a longer window."""
-        self._room, self._goal = (_ROOM, _ON_BRANCH) if for_branch else (1, ACCURACY)
+        self._room, self._goal = (_ROOM, _ON_BRANCH) if for_branch else (1, _SOLVED)
         self._session, self._problem, self._observers = session, problem, observers
         self._options, self._asked = session.options, problem.settings.accuracy
         self._most_cells = min(most_cells(problem.spec), MOST_CELLS * (10 if self._asked else 1))
@@ -84,33 +90,30 @@ class WaveSearch:
         self, first: T, finer: Callable[[T], T | None], wave: Callable[[T], Wave], goal: float
     ) -> Wave:
         """Halve the cells until the speed is accurate."""
-        found, last, waves = math.inf, first, [wave(first)]
+        last, waves = first, [wave(first)]
         while 2 * waves[-1].problem.cell_count <= self._most_cells:
             if (better := finer(last)) is None:
                 break
-            waves.append(wave(last := better))
-            rows = np.array(
-                [
-                    [each.speed or 0, *each.linear_speeds.values(), *each.speeds]
-                    for each in waves[-3:]
-                    if each.spreads.keys() == waves[-1].spreads.keys()
-                ]
-            )
-            sizes = list(0.5 ** np.arange(len(rows)))
-            found = max(estimate(sizes, list(c), 2) for c in rows.T) if len(rows) > 1 else math.inf
-            if found <= max((self._asked or goal) * waves[-1].scale, waves[-1].slack):
+            waves.append(best := wave(last := better))
+            rows = [each.numbers for each in waves if each.spreads.keys() == best.spreads.keys()]
+            if len(rows) > 1:
+                sizes = list(0.5 ** np.arange(len(rows)))
+                best.error = max(estimate(sizes, column) for column in zip(*rows, strict=True))
+            if best.error <= max((self._asked or goal) * best.scale, best.slack):
                 break
         best = waves[-1]
-        best.error = found
-        if not found <= max((self._asked or _DOUBTFUL) * best.scale, best.slack):
-            amount = (
-                f"may be off by {found:.2g}" if math.isfinite(found) else "has an unknown error"
-            )
+        if not best.error <= max(self._allowed(best), best.slack):
+            known = math.isfinite(best.error)
+            amount = f"may be off by {best.error:.2g}" if known else "has an unknown error"
+            what = "speed" if best.growth is None else "invader's growth rate"
             best.warnings.append(
-                f"With {best.problem.cell_count:,} cells, the speed {amount}. Raise "
+                f"With {best.problem.cell_count:,} cells, the {what} {amount}. Raise "
                 "limits.cells, or ask for less accuracy."
             )
         return best
+
+    def _allowed(self, wave: Wave) -> float:
+        return (self._asked or _TOLERATED) * wave.scale
 
     def _uniform(self, problem: DiscreteProblem) -> UniformModel:
         constants = {**problem.equations.environment.constants, **problem.equations.extents}
@@ -118,65 +121,78 @@ class WaveSearch:
 
     def _front(self, invader: str | None) -> Wave:
         problem = self._problem
-        solver = FrontSolver(problem, self._options, *self._uniform(problem), self._room)
-        if invader is not None and problem.equations.names.index(invader) not in solver.invaders:
+        halvings = math.ceil(
+            math.log2(min(_INITIAL_CELLS, self._most_cells / 2) / problem.cell_count)
+        )
+        invasion = Invasion(self._halved(problem, halvings), *self._uniform(problem))
+        if invader is not None and problem.equations.names.index(invader) not in invasion.invaders:
             raise NoWave
-        linear = -math.inf if solver.linear is None else solver.linear.speed
+        solver = FrontSolver(problem, self._options, invasion, self._room)
+        linear = -math.inf if invasion.linear is None else invasion.linear.speed
 
         def raw(front: Front) -> Wave:
-            kind, scale = (
-                "front" if front.is_rigid else "changing front",
-                max(abs(front.speed), SLOW * solver.pace),
-            )
-            wave = Wave(
-                kind,
-                front.problem,
-                front.x,
-                front.speed,
-                0,
-                scale,
-                solver.spreads,
-                solver.side,
-                solver.invaders,
-            )
-            wave.slack = _SHORT_OF_LINEAR * max(linear - front.speed, 0)
-            if front.is_rigid:
-                behind = solver.relation_at(front.profile.values[:, 0], 0.0)
-                wave.behind_growth = behind.fastest().rate.real / solver.rate
+            kind = "front" if front.age is None else "changing front"
+            wave = Wave(kind, front.problem, front.x, front.speed, invasion=invasion)
+            wave.scale = max(abs(front.speed), _SLOW * invasion.pace)
+            wave.spreads, wave.slack = invasion.spreads, _SURE * max(linear - front.speed, 0)
+            if front.age is None:
+                behind = invasion.relation_at(front.profile.values[:, 0], 0.0)
+                wave.behind_growth = behind.fastest().rate.real / invasion.rate
             return wave
 
         def converged(front: Front) -> Wave:
-            if not front.is_rigid and front.speed <= linear + MEASURED * abs(linear):
+            if front.age is not None and front.speed <= linear + MEASURED * abs(linear):
                 return raw(front)
-            return self._converge(
-                front, solver.finer, raw, self._goal if front.is_rigid else _STEPPED
-            )
+            goal = self._goal if front.age is None else _STEPPED
+            return self._converge(front, solver.finer, raw, goal)
 
         wave = converged(front := solver.find(self._observers))
-        if front.is_rigid and wave.error > max(_STEPPED * wave.scale, wave.slack):
+        if front.age is None and wave.error > max(_STEPPED * wave.scale, wave.slack):
             # At a sharp foot, the moving frame has order 1 at best, and a run does better.
             measured = converged(solver.find(self._observers, measures=True))
             if measured.error < wave.error:
                 wave = replace(
                     wave, speed=measured.speed, error=measured.error, warnings=measured.warnings
                 )
+        wave.regime = "pushed" if invasion.invaders or invasion.unstable else None
+        if invasion.linear is not None:
+            self._compare_with_linear(
+                wave, Edge(invasion.linear, front.profile.ahead, wave.scale), front.age
+            )
         assert wave.speed is not None
-        if wave.speed <= linear + (ACCURACY if front.is_rigid else MEASURED) * wave.scale:
-            wave.error = max(wave.speed + wave.error - linear, 0)
-            wave.regime, wave.speed = "pulled", linear
-        elif solver.invaders:
-            wave.regime = "pushed"
-        if solver.speed_of_initial_tail() > wave.speed + _DOUBTFUL * wave.scale:
+        if invasion.speed_of_initial_tail() > wave.speed + _TOLERATED * wave.scale:
             wave.warnings.append(
                 "The initial data have a tail so shallow that it would make the front faster than "
                 "this, which is the speed after a release in a bounded area. Cut the tail off."
             )
-        wave.speed *= solver.side
+        wave.speed *= invasion.side
         if any(species.conditions for species in problem.model.species):
             wave.notices.append(
                 "A front is found on an endless line, so boundary conditions play no part."
             )
         return wave
+
+    def _compare_with_linear(self, wave: Wave, edge: Edge, age: float | None) -> None:
+        """Give a pulled front its linear speed, and any front the error of its window."""
+        assert wave.speed is not None
+        was_accurate, linear = wave.error <= self._allowed(wave), edge.linear
+        if edge.is_far_behind(wave.speed):
+            wave.warnings.append(
+                f"The front that was followed has the speed {wave.speed:.4g}, far below the linear "
+                "speed, so it may not be the leading one. See what happens with `fempop run`."
+            )
+        if age is None or math.isfinite(wave.error):
+            wave.speed, wave.error = edge.on_endless_line(wave.speed, wave.error)
+        else:
+            was_accurate, wave.error = True, edge.push_hidden_in_run(wave.speed, age)
+        if wave.speed <= linear.speed + (_SOLVED if age is None else MEASURED) * wave.scale:
+            wave.error += max(wave.speed - linear.speed, 0) + _error_of(linear)
+            wave.regime, wave.speed = "pulled", linear.speed
+        if was_accurate and wave.error > self._allowed(wave):
+            wave.warnings.append(
+                "The front is so near the change from pulled to pushed that its speed may be off "
+                f"by {wave.error:.2g}. Ask for less accuracy."
+            )
 
     def _without(self, problem: DiscreteProblem, invader: str) -> tuple[DiscreteProblem, list[int]]:
         """The problem with no stage of the invader, and the rows of those."""
@@ -202,13 +218,16 @@ class WaveSearch:
                 "produces it."
             )
         relation = relation_at(ahead, 0.0)
-        wave = Wave("invader", self._problem, spreads=uniform_spread(problem, relation, rows))
-        residents = [row for row in range(len(ahead)) if ahead[row]]
-        if (
-            residents
-            and relation.eigenvalues(relation.wavenumbers(), among=residents).real.max()
-            > ACCURACY * relation.typical_rate
-        ):
+        spreads = uniform_spread(problem, relation, rows, [])
+        error = max(map(_error_of, spreads.values()), default=math.inf)
+        wave = Wave("invader", self._problem, error=error, spreads=spreads)
+        wave.scale = max((abs(each.speed) for each in spreads.values()), default=math.inf)
+        if error > self._allowed(wave):
+            wave.warnings.append(
+                f"The linear speed may be off by {error:.2g}, since a kernel or a season has a "
+                "feature that is very narrow beside its `radius` or period. Ask for less accuracy."
+            )
+        if unstable_residents(relation, len(ahead), np.flatnonzero(ahead == 0).tolist()):
             if problem.domain.periodic:
                 return self._in_habitat(invader)
             wave.warnings.append(
@@ -217,23 +236,24 @@ class WaveSearch:
             )
         return wave
 
-    def _halved(self, problem: DiscreteProblem) -> DiscreteProblem:
-        return problem.changed(
-            {"domain.refine": problem.spec.table.table("domain").integer("refine", 0) + 1}
-        )
+    def _halved(self, problem: DiscreteProblem, times: int = 1) -> DiscreteProblem:
+        before = problem.spec.table.table("domain").integer("refine", 0)
+        return problem.changed({"domain.refine": before + times}) if times > 0 else problem
 
     def _in_habitat(self, invader: str) -> Wave:
         def solve(problem: DiscreteProblem, coarser: Wave | None = None) -> Wave:
             is_alone = len(rows) == problem.equations.species_count
             problem, x = state_at(self._session, problem, "zero" if is_alone else "steady")
             habitat = PeriodicHabitat(problem, self._options, x, invader)
+            if (rate := habitat.growth(0, 0)) <= 0:
+                return Wave("invader", problem, growth=rate, scale=-rate, slack=-_SURE * rate)
             spreads = habitat.spread(coarser.spreads if coarser else None)
-            scale = max((abs(each.speed) for each in spreads.values()), default=1)
+            scale = max(abs(each.speed) for each in spreads.values())
             return Wave("invader", problem, spreads=spreads, scale=scale, warnings=habitat.warnings)
 
         problem, rows = self._without(self._problem.changed({"solver.degree": 1}), invader)
         (require_period if problem.is_seasonal else require_autonomous)(problem)
-        goal = _STEPPED if problem.is_seasonal else ACCURACY
+        goal = _STEPPED if problem.is_seasonal else _SOLVED
         return self._converge(
             solve(problem),
             lambda last: solve(self._halved(last.problem), last),
@@ -264,7 +284,7 @@ class WaveSearch:
         relation = self._uniform(problem)[1](
             largest(problem.comm, x[: equations.species_count]), 0.0
         )
-        pace = SLOW * min(relation.lengths() or [problem.space.measure]) * relation.typical_rate
+        pace = _SLOW * min(relation.lengths() or [problem.space.measure]) * relation.typical_rate
 
         def wave(each: tuple[DiscreteProblem, Rigid | Solved]) -> Wave:
             (problem, found), speed = each, float(each[0].equations.velocity[0])
@@ -272,19 +292,12 @@ class WaveSearch:
                 return Wave("pattern", problem, found.x, speed, scale=max(abs(speed), pace))
             speeds = mean_speeds(problem.equations, found.path).tolist()
             speed, scale = next(filter(None, speeds), speed), max(*map(abs, speeds), pace)
-            return Wave(
-                "modulated pattern",
-                problem,
-                found.orbit.x,
-                speed,
-                scale=scale,
-                solved=found,
-                speeds=speeds,
-            )
+            kind, x = "modulated pattern", found.orbit.x
+            return Wave(kind, problem, x, speed, scale=scale, solved=found, speeds=speeds)
 
         goal = self._goal if isinstance(found, Rigid) else _STEPPED
         best = self._converge((problem, found), self._finer_pattern, wave, goal)
-        if best.solved is None and best.speed is not None and abs(best.speed) < ACCURACY**2 * pace:
+        if best.solved is None and best.speed is not None and abs(best.speed) < _SOLVED**2 * pace:
             best.speed = 0.0
         return best
 

@@ -2,11 +2,14 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
 from fempop.analysis.orbits.orbit import Shooter
 from fempop.analysis.stability.analyser import Analyser
+from fempop.analysis.waves.spreading import SIDES, kin_of
+from fempop.model.fields import Average
 from fempop.problem import ProblemLike
 from fempop.result import Result
 from fempop.studies.common.examine import check_count
@@ -20,6 +23,8 @@ from fempop.studies.waves.search import WaveSearch
 
 _GROWS = 1e-3
 """The state behind a front is unstable if it has this share of the kinetics' rate."""
+_FELT = 0.01
+"""A front feels the part of a kernel that would add this share to the growth of its tail."""
 
 
 def wave(
@@ -99,16 +104,18 @@ def wave(
 def _report(session: Session, found: Wave) -> None:
     findings, speeds = session.findings, found.linear_speeds
     given = session.problem.spec.get("domain.mesh_size")
+    is_known = math.isfinite(found.error) and found.growth is None
     session.move_to(found.problem)
     findings |= {
         "wave": found.kind,
         "speed": found.speed,
-        "speed_error": found.error if math.isfinite(found.error) else None,
+        "speed_error": found.error if is_known else None,
     }
     if "pattern" not in found.kind:
-        findings["linear_speed"] = speeds.get("right" if found.side > 0 else "left")
+        side = 1 if found.invasion is None else found.invasion.side
+        findings["linear_speed"] = speeds.get("right" if side > 0 else "left")
         findings |= {"linear_speeds": speeds, "regime": found.regime}
-    curves = [(side, *pair) for side, each in found.spreads.items() for pair in each.curve]
+    curves = [(edge, *pair) for edge, each in found.spreads.items() for pair in each.curve]
     if rows := [
         dict(zip(("edge", "steepness", "outward_speed"), row, strict=True)) for row in curves
     ]:
@@ -124,8 +131,24 @@ def _report(session: Session, found: Wave) -> None:
         )
     for text in found.notices:
         session.notice(text)
-    for text in found.warnings:
+    for text in [*found.warnings, *_cut_tails(found)]:
         session.warn(text)
+
+
+def _cut_tails(found: Wave) -> Iterator[str]:
+    """Of the kernels given as expressions, those whose `radius` holds the front back."""
+    equations = found.problem.equations
+    constants, count = equations.environment.constants, equations.species_count
+    tilts = [SIDES[edge] * each.steepness for edge, each in found.spreads.items() if each.curve]
+    rows = kin_of(equations, range(count))[count:]
+    fields = [equations.model.fields[row - count] for row in rows]
+    for field in (field for field in fields if isinstance(field, Average)):
+        if any(field.kernel.share_cut_off(constants, tilt) > _FELT for tilt in tilts):
+            yield (
+                f"The kernel of {field.name} is cut off at its `radius` where the front still "
+                "feels its tail, so the speed depends on that radius. Raise it. With a tail that "
+                "falls more slowly than any exponential, no speed is great enough."
+            )
 
 
 def _examine(session: Session, found: Wave, count: int) -> None:
