@@ -13,8 +13,8 @@ _GAMMA = 1 - np.sqrt(0.5)
 LONGEST_STEP = 0.2
 # Its fewest steps between two switches, which must trace a pulse.
 _FEWEST_STEPS = 8
-# After a release, the first step is quartered this often: a narrow peak spreads in 1e-4.
-_RELEASE_QUARTERINGS = 5
+# After a release, the first step is quartered this often: a narrow peak spreads in 1e-5.
+_RELEASE_QUARTERINGS = 7
 # After a switch only the slopes are rough, so fewer will do.
 _SWITCH_QUARTERINGS = 2
 # Inputs are read this far inside a span, so that a switch at its end is not seen.
