@@ -29,6 +29,8 @@ _WEIGHTS = (
 )
 _ERROR = (-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4)
 """The method's weights, less those of its companion of order 3."""
+_PREDICTORS = ((), (1,), (2 / 5, 3 / 5), (1 / 10, -1 / 10, 1), (3 / 4, 27 / 8, -25 / 8, 0))
+"""Each stage's rate is guessed from the earlier ones: by a line, and the last by the companion."""
 _MOST_ITERATIONS = 20
 """Beyond these, a shorter step is cheaper."""
 _SLOW_CONTRACTION = 0.1
@@ -81,13 +83,14 @@ class Sdirk:
         stages, rates = list[Stage](), np.zeros((len(TIMES), *x.shape))
         for n, t in enumerate(times):
             known = x + size * np.tensordot(_WEIGHTS[n], rates[:n], 1)
+            rate = np.tensordot(_PREDICTORS[n], rates[:n], 1) if n else rate
             stage = Stage(equations, t, known + rate / shift, shift)
             if similar is not None:
                 before, others = similar
                 stage.x = others[n].x + (stages[-1].x - others[n - 1].x if n else x - before)
                 operator = others[n].operator or operator
             operator = self._solve(stage, known, operator, units, tolerance)
-            rates[n] = rate = shift * (stage.x - known)
+            rates[n] = shift * (stage.x - known)
             stages.append(stage)
         return stages, rates, operator
 
@@ -140,6 +143,7 @@ class Sdirk:
         rates, end = np.zeros((len(TIMES), *v.shape)), v
         for n, stage in enumerate(stages):
             known = v + np.tensordot(_WEIGHTS[n], rates[:n], 1) / (DIAGONAL * shift)
+            rate = np.tensordot(_PREDICTORS[n], rates[:n], 1) if n else rate
             loads = None if sources is None else sources(stage.t, stage.x)
             end = self.stage_tangent(stage, known, known + rate / shift, units, tolerance, loads)
             rates[n] = rate = shift * (end - known)
