@@ -1,12 +1,14 @@
-"""What is asked of an optimum: that the mesh resolves it, and that it foretells what was held
-out."""
+"""What is asked of an optimum: that the mesh resolves it, and that it predicts later rows."""
 
 import contextlib
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
+from fempop.adaptation.estimate import APART, extrapolate
 from fempop.arrays import Floats
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.domain.build import is_meshed_here
@@ -29,6 +31,13 @@ _COARSE_FROM = 2000
 """With fewer cells than this, the finer mesh costs too little to save."""
 _TIGHTER = 1 / 8
 """Of the tolerance in time, for the run that shows the error of the steps."""
+_WORSE = 2
+"""A smaller gap in log-likelihood is no evidence, as when the population is in fact constant."""
+_FEW_INSIDE = 0.8
+"""The range of a held-out row leaves out the estimates' own errors, so sound fits cover fewer rows
+than it claims. They seldom cover less than this share."""
+_UNLIKELY = 0.005
+"""With few rows, the chance of covering so few must be below this too."""
 
 
 def allowed_shifts(setup: Setup, best: Optimum, curvature: Curvature) -> Floats:
@@ -40,8 +49,15 @@ def allowed_shifts(setup: Setup, best: Optimum, curvature: Curvature) -> Floats:
     )
 
 
-def resolution_shifts(setup: Setup, best: Optimum, curvature: Curvature) -> Floats | None:
-    """How far the point would move with no error in space or in time; None if that is unknown."""
+def _error(shifts: Floats, scale: float, order: int) -> Floats:
+    """Of the point, which moves by these when the cells or the tolerance are scaled."""
+    scales = sorted([scale, 1], reverse=True)
+    of_finer = np.array([extrapolate(scales, [shift, 0], order) for shift in shifts])
+    return of_finer + np.abs(shifts) * (scale < 1)
+
+
+def resolution_errors(setup: Setup, best: Optimum, curvature: Curvature) -> Floats | None:
+    """How far the point could move with no error in space or in time; None if that is unknown."""
     problem, here = setup.problem, best.likelihood.predictions
     table, space = problem.spec.table.table("domain"), problem.space
 
@@ -68,16 +84,20 @@ def resolution_shifts(setup: Setup, best: Optimum, curvature: Curvature) -> Floa
     if is_scalable and problem.cell_count > _COARSE_FROM:
         with contextlib.suppress(SolverError, InputError):
             coarser = problem.changed({"domain.mesh_size": 2 * table.number("mesh_size")})
-            if (ratio := (problem.cell_count / coarser.cell_count) ** (2 / space.dimension)) > 2:
+            if (
+                scale := (problem.cell_count / coarser.cell_count) ** (1 / space.dimension)
+            ) > APART:
                 loose = shift(coarser)
-                found = (shift(coarser, _TIGHTER) - loose) / (1 - _TIGHTER) - loose / (ratio - 1)
-                if np.all(np.abs(found) < _REASSURING * allowed_shifts(setup, best, curvature)):
+                found = _error(loose, scale, 2) + _error(
+                    shift(coarser, _TIGHTER) - loose, _TIGHTER, 1
+                )
+                if np.all(found < _REASSURING * allowed_shifts(setup, best, curvature)):
                     return found
     try:
-        found = shift(problem, _TIGHTER) / (1 - _TIGHTER)
+        found = _error(shift(problem, _TIGHTER), _TIGHTER, 1)
         if space.has_geometry:
             finer = problem.changed({"domain.refine": table.integer("refine", 0) + 1})
-            found += shift(finer) / (1 - 4.0**-space.degree)
+            found += _error(shift(finer), 1 / 2, 2 * space.degree)
     except (SolverError, InputError):
         return None
     return found
@@ -115,6 +135,22 @@ def held_out(setup: Setup, best: Optimum) -> tuple[dict[str, Any], list[Fitted]]
         "constant_log_likelihood": constant,
         "coverage": float(inside / count),
     }, rows
+
+
+def hold_out_warning(scores: Mapping[str, float]) -> str | None:
+    """If the held-out rows speak against the model, by more than chance would."""
+    count, faults = int(scores["rows"]), []
+    if (deficit := scores["constant_log_likelihood"] - scores["log_likelihood"]) > _WORSE:
+        faults.append(f"a constant predicts them better, by {deficit:.3g} in log-likelihood")
+    inside = round(scores["coverage"] * count)
+    if scores["coverage"] < _FEW_INSIDE and stats.binom.cdf(inside, count, LEVEL) < _UNLIKELY:
+        faults.append(f"{count - inside} of the {count} lie outside their {LEVEL:.0%} range")
+    if not faults:
+        return None
+    return (
+        f"The fit fails on the rows that were held out: {', and '.join(faults)}. Do not trust the "
+        "forecast. Look in fit.png for what changes later, and add that to the model."
+    )
 
 
 def _constant(table: Observations, scales: Floats) -> tuple[float, float]:

@@ -32,9 +32,9 @@ _MOST_STOPS = 32
 """With more times than this, steps pass over them."""
 _DIP = 0.5
 """Between steps, a density is no less than this share of its least at their ends."""
-_TANGENT_ERROR = 0.01
-"""Of the tolerance, for each solve of a tangent. Its error steers the search, and is in no
-likelihood."""
+_TANGENT_ERROR = 0.003
+"""Of the tolerance, for each iterative solve of a tangent. Slopes are then right to under 1%, and
+so are the standard errors."""
 _MOST_STEPS = 20_000
 """Unless `solver.max_steps` says otherwise, a run that takes more has failed."""
 

@@ -18,6 +18,8 @@ _FEWEST_PRECONDITIONERS = 6
 """So many are always kept, since the steps of one period have about so many lengths."""
 _MOST_UNKNOWNS = 2e6
 """More are kept while they have fewer unknowns than this on a rank."""
+_LEVELS = 8
+"""Preconditioners for each doubling of the shift. A tail needs one that is nearly exact."""
 _EXTRA_ITERATIONS = 10
 """A solve that takes so many more than twice those of a new preconditioner gets a new one."""
 
@@ -27,7 +29,7 @@ class ReplaySolver(LinearSolver):
 
     If `factorised`, each operator keeps its own factors, which do not pivot, so tails keep their
     digits. Its `approximate_solve` is then exact but for kernels, and so is the transpose of that.
-    Otherwise operators whose shifts are within a factor of 2 share a preconditioner.
+    Otherwise operators whose shifts are within 9% share a preconditioner.
     """
 
     def __init__(
@@ -56,12 +58,20 @@ class ReplaySolver(LinearSolver):
             self._tails = groups
             self._forget(0)
 
+    @property
+    def tail_rows(self) -> list[int]:
+        return sorted(row for group in self._tails for row in group)
+
+    def is_direct(self, operator: Operator) -> bool:
+        """Whether its `approximate_solve` is exact."""
+        return self.factorised and not operator.actions and operator.shift == operator.entries.shift
+
     def inverse(self, operator: Operator) -> Inverse:
         if self.factorised:
             if not operator.own_inverse:
                 operator.own_inverse.append(TotalCorrection(operator, operator.factors().solve))
             return operator.own_inverse[0]
-        level = round(math.log2(operator.shift))
+        level = round(_LEVELS * math.log2(operator.shift))
         if (found := self._shared.pop(level, None)) is None:
             self._forget(self._most - 1)
             found = Preconditioner(self.options, self._kind)
@@ -87,25 +97,28 @@ class ReplaySolver(LinearSolver):
         surely: bool,
     ) -> Owned | None:
         inverse, before = self.inverse(operator), self.iterations
-        if self.factorised and not operator.actions and operator.shift == operator.entries.shift:
+        if self.is_direct(operator):
             return inverse(b, transposed)
         x = super().solve(operator, b, transposed, units, rtol, atol, guess, surely)
         if not self.factorised and (taken := self.iterations - before):
             usual = self._usual_iterations.setdefault(self.preconditioner, taken)
             if taken > 2 * usual + _EXTRA_ITERATIONS:
-                self._renew(operator)
+                self.renew(operator)
         return x
 
-    def _renew(self, operator: Operator) -> None:
-        self.preconditioner.update(operator)
-        self._usual_iterations.pop(self.preconditioner, None)
+    def renew(self, operator: Operator) -> None:
+        """Make the preconditioner that this operator shares from this very one."""
+        self.inverse(operator)
+        if not self.factorised and self.preconditioner.entries is not operator.entries:
+            self.preconditioner.update(operator)
+            self._usual_iterations.pop(self.preconditioner, None)
 
     def _improve(self, operator: Operator) -> bool:
         if self.factorised:
             return False
         if self.preconditioner.entries is operator.entries:
             return super()._improve(operator)
-        self._renew(operator)
+        self.renew(operator)
         return True
 
     def close(self) -> None:

@@ -116,6 +116,7 @@ def test_a_forecast_a_hold_out_and_the_fitted_scenario(tmp_path):
     )
     assert summary["hold_out"]["log_likelihood"] == approx(score, abs=0.1)
     assert summary["hold_out"]["constant_log_likelihood"] == approx(flat)
+    assert not summary["warnings"]
     again = fempop.run(result.directory / "fitted.toml")
     assert again.summary["species"]["u"]["total"] == approx(math.exp(middle), rel=5e-3)
     assert {"fit.png", "residuals.png", "forecast.png"} <= {path.name for path in result.plot()}
@@ -177,6 +178,16 @@ def test_warnings(tmp_path):
     warns("overdispersed", growth(tmp_path, y, "poisson", times=np.tile(TIMES, 5)))
     t = np.linspace(0, 3, 60)
     warns("correlated", growth(tmp_path, 5 * np.exp(0.6 * t) + np.sin(6 * t), "normal", times=t))
+
+
+@pytest.mark.parametrize(
+    ("later", "words"),
+    [(0.2, "a constant predicts them better"), (1.7, "held out: 1[0-9] of the 16 lie outside")],
+)
+def test_a_hold_out_that_fails(tmp_path, later, words):
+    y = np.random.default_rng(0).poisson(5 * np.exp(0.6 * TIMES) * np.where(TIMES > 2, later, 1))
+    with pytest.warns(fempop.FempopWarning, match=words):
+        fempop.fit(growth(tmp_path, y, "poisson"), starts=1, hold_out=2, draws=0)
 
 
 def fisher(folder, size=0.25):

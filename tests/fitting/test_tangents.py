@@ -109,6 +109,29 @@ def test_against_differences_and_against_run(tmp_path, name):
     assert found.values[0] == approx(u**2 + 0.6 * u, abs=2e-3 * found.values[0].max())
 
 
+def test_an_iterative_solver_keeps_a_tail(tmp_path):
+    """Beyond bad land, a good patch is seeded at 1e-13, and grows while all else is at rest."""
+    tables = {
+        "domain": {"shape": "interval", "length": 50, "mesh_size": 0.5},
+        "species": {"u": {"reaction": "a*u*(where(abs(x - 25) < 15, -1, 1) - u)", "diffusion": 1}},
+        "initial": {"u": "x > 40"},
+        "fit": {"a": [0.1, 10]},
+    }
+
+    def by_run(a):
+        time = {"end": 32, "outputs": 1, "rtol": 1e-7}
+        scenario = fempop.Scenario(**tables, parameters={"a": a}, time=time, probes={"p": 7})
+        with fempop.errors.silenced():
+            return fempop.run(scenario).history["u"]["probe:p"][-1]
+
+    setup = setup_of(tmp_path, [32], "u", solver={"preconditioner": "split"}, **tables)
+    (found,) = setup.predictor(point := setup.parameters.start)
+    below, above = by_run(1.099), by_run(1.101)
+    assert found.values[0][-1] == approx((below + above) / 2, rel=3e-3)
+    slope = found.slopes[0][0, -1] / setup.parameters.slopes(point)[0]
+    assert slope == approx((above - below) / 0.002, rel=0.01)
+
+
 def test_between_steps(tmp_path):
     """With 300 times, steps pass over them. The logistic has a closed form."""
     times = np.linspace(0.01, 6, 300).round(4)

@@ -10,6 +10,7 @@ import math
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 from shortcuts import PATCH, eigenvalues, mean, one
 
 import fempop
@@ -129,6 +130,23 @@ UNIFORM = [by_the_dispersion_relation, by_a_spreading_speed]
 )
 def test_every_study_finds_the_same_growth(name, study, tmp_path):
     assert study(name, tmp_path) == approx(GROWTH, abs=5e-4)
+
+
+def test_disturbances_of_a_state_that_the_seasons_leave_at_rest():
+    scenario = one(PATCH, reaction="u*(1 - u)*(1 - 40*sin(2*pi*t))", time={"period": 1})
+    assert eigenvalues(fempop.stability(scenario, count=1)) == approx([-1], abs=5e-4)
+
+
+def test_a_periodic_state_reports_the_mass_that_was_clipped():
+    """From when u reaches 0 until the period ends, it gains all that the harvest would take."""
+    with pytest.warns(fempop.FempopWarning, match="Keeping u non-negative added"):
+        result = fempop.steady(one(PATCH, reaction="4*sin(2*pi*t) - u", time={"period": 1}))
+
+    def u(t):
+        return math.sin(math.tau * t) - math.tau * (math.cos(math.tau * t) - math.exp(-t))
+
+    gain = 2 / math.pi * (1 - math.cos(math.tau * brentq(u, 0.5, 1)))
+    assert result.summary["species"]["u"]["limited_mass"] == approx(gain, rel=2e-3)
 
 
 def test_a_pulse_that_is_narrow_in_space_and_in_time():

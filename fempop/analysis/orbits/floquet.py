@@ -1,5 +1,6 @@
 """The multipliers by which one period scales small disturbances."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -162,7 +163,8 @@ def multipliers(
             excess = (changes / _allowed(period_map, values))[:count].max()
             if excess > _HALVING_GAIN and not number and period_map.problem.is_seasonal:
                 shapes = [search.coordinates.state(v) for v in vectors[:count]]
-                finer = period_map.suited_to(path, np.abs(shapes).sum(axis=0))
+                with contextlib.suppress(StepFailed):  # the disturbed state may blow up
+                    finer = period_map.suited_to(path, np.abs(shapes).sum(axis=0))
             path = finer
             if excess <= 1:
                 break

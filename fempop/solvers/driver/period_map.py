@@ -10,6 +10,7 @@ from fempop.errors import InputError
 from fempop.scenario.settings import Settings
 from fempop.solvers.driver.driver import Driver, Tangents
 from fempop.solvers.driver.moves import Grid, Move, Stride, merged
+from fempop.solvers.driver.sdirk import mean_state
 from fempop.solvers.driver.sizes import SOLVED, Adaptive, Replay, Sizes
 from fempop.solvers.options import Options
 from fempop.solvers.scales import TINY, largest
@@ -44,6 +45,13 @@ class Path:
     @property
     def end(self) -> Owned:
         return self.states[-1]
+
+    @property
+    def mean(self) -> Owned:
+        """Over time, to the order of the steps."""
+        lengths = np.diff([0, *(stride.t for stride in self.strides)])
+        means = (mean_state(s.stages) if s.stages else s.x for s in self.strides)
+        return np.tensordot(lengths / self.period, list(means), 1)
 
 
 class PeriodMap:

@@ -5,6 +5,7 @@ So a step's derivative is five solves with J + shift M at the recorded stages. I
 same five, transposed and in reverse.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -12,9 +13,10 @@ import numpy as np
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.system.equations import Equations
+from fempop.parallel import anywhere
 from fempop.solvers.operator import Operator
 from fempop.solvers.replay import ReplaySolver
-from fempop.solvers.scales import largest
+from fempop.solvers.scales import SMALLEST, largest
 from fempop.solvers.stepping.method import StepFailed
 
 ORDER = 4
@@ -37,6 +39,10 @@ _SLOW_CONTRACTION = 0.1
 """The Jacobian is renewed if an update is more than this share of the one before."""
 _ROUND_OFF = 1e-9
 """In units, an update so small that has stopped shrinking is the best there is."""
+RARE = 0.01
+"""Below this share of its maximum, a species has no say in the error of a step or of a solve."""
+_TAIL_SWEEPS = 5
+"""A tail that so many corrections leave unsolved gets a new preconditioner, and as many again."""
 
 type Sources = Callable[[float, Owned], Floats]
 """For a time and a state, what each of a stack of tangents adds to the change in R."""
@@ -50,6 +56,10 @@ class Stage:
     shift: float
     operator: Operator | None = None
     """J + shift M, once it has been needed. It may be dropped to save memory."""
+
+    def defect(self, known: Owned, x: Owned) -> Owned:
+        equations = self.equations
+        return equations.residual(self.t, x) + self.shift * equations.apply_mass(x - known)
 
 
 class Sdirk:
@@ -82,14 +92,17 @@ class Sdirk:
         (x, rate), shift, operator = start, 1 / (DIAGONAL * size), None
         stages, rates = list[Stage](), np.zeros((len(TIMES), *x.shape))
         for n, t in enumerate(times):
-            known = x + size * np.tensordot(_WEIGHTS[n], rates[:n], 1)
-            rate = np.tensordot(_PREDICTORS[n], rates[:n], 1) if n else rate
+            known = x + size * _weighted(_WEIGHTS[n], rates[:n])
+            rate = _weighted(_PREDICTORS[n], rates[:n]) if n else rate
             stage = Stage(equations, t, known + rate / shift, shift)
             if similar is not None:
                 before, others = similar
                 stage.x = others[n].x + (stages[-1].x - others[n - 1].x if n else x - before)
                 operator = others[n].operator or operator
             operator = self._solve(stage, known, operator, units, tolerance)
+            if operator is not None:
+                defect = functools.partial(stage.defect, known)
+                stage.x = self._with_tail(stage, operator, defect, stage.x, known, units, tolerance)
             rates[n] = shift * (stage.x - known)
             stages.append(stage)
         return stages, rates, operator
@@ -100,14 +113,13 @@ class Sdirk:
         """Newton's method, in place. It gives the operator with which it ended."""
         equations, previous, is_fresh = stage.equations, np.inf, False
         for _ in range(_MOST_ITERATIONS):
-            defect = equations.residual(stage.t, stage.x)
-            if not np.isfinite(largest(self._comm, defect)).all():  # as for √u, just below zero
+            defects = largest(self._comm, defect := stage.defect(known, stage.x))
+            if not np.isfinite(defects).all():  # as for √u, just below zero
                 stage.x = stage.x.copy()
                 species = stage.x[: equations.species_count]
                 np.maximum(species, equations.least, out=species)
-                defect = equations.residual(stage.t, stage.x)
-            defect += stage.shift * equations.apply_mass(stage.x - known)
-            if not (defects := largest(self._comm, defect)).any():
+                defects = largest(self._comm, defect := stage.defect(known, stage.x))
+            if not defects.any():
                 return operator
             if not np.isfinite(defects).all():
                 break
@@ -130,6 +142,37 @@ class Sdirk:
             operator, previous = None if size > _SLOW_CONTRACTION * previous else operator, size
         raise StepFailed
 
+    def _with_tail(
+        self,
+        stage: Stage,
+        operator: Operator,
+        defect_of: Callable[[Owned], Owned],
+        x: Owned,
+        known: Owned,
+        units: Floats,
+        tolerance: float,
+    ) -> Owned:
+        """A solution that is right in `units`, made right beside its own values in any tail too.
+
+        Growth multiplies errors there, and neither Newton's test nor that of GMRES can see them.
+        """
+        equations, rows = stage.equations, self._solver.tail_rows
+        if not rows:
+            return x
+        is_faint = np.abs(stage.x) < RARE * units
+        # What more than doubles in one stage is being swamped from elsewhere, and so is its error.
+        counts = (is_faint & equations.free & (np.abs(x - known) < np.abs(known)))[rows]
+        allowed = np.abs(x[rows]) + np.abs(known[rows]) + SMALLEST
+        allowed *= tolerance / RARE * stage.shift * equations.space.node_volumes
+        for sweep in range(2 * _TAIL_SWEEPS):
+            defect = defect_of(x)
+            if not anywhere(self._comm, np.any(counts & (np.abs(defect[rows]) > allowed))):
+                break
+            if sweep == _TAIL_SWEEPS:
+                self._solver.renew(operator := self._operator(stage))
+            x = x - operator.approximate_solve(np.where(is_faint, defect, 0))
+        return x
+
     def tangent(
         self,
         stages: Sequence[Stage],
@@ -142,8 +185,8 @@ class Sdirk:
         (v, rate), shift = start, stages[0].shift
         rates, end = np.zeros((len(TIMES), *v.shape)), v
         for n, stage in enumerate(stages):
-            known = v + np.tensordot(_WEIGHTS[n], rates[:n], 1) / (DIAGONAL * shift)
-            rate = np.tensordot(_PREDICTORS[n], rates[:n], 1) if n else rate
+            known = v + _weighted(_WEIGHTS[n], rates[:n]) / (DIAGONAL * shift)
+            rate = _weighted(_PREDICTORS[n], rates[:n]) if n else rate
             loads = None if sources is None else sources(stage.t, stage.x)
             end = self.stage_tangent(stage, known, known + rate / shift, units, tolerance, loads)
             rates[n] = rate = shift * (end - known)
@@ -169,10 +212,28 @@ class Sdirk:
             solution = operator.solve(load, units=units, rtol=tolerance, atol=atol, guess=guess)
             if solution is None:
                 raise StepFailed
+            if not self._solver.is_direct(operator):
+                defect = functools.partial(_linear_defect, operator, load)
+                solution = self._with_tail(
+                    stage, operator, defect, solution, known[n], units, tolerance
+                )
             found[n] = solution
         return found
 
 
+def _weighted(weights: Sequence[float], states: Floats | list[Owned]) -> Floats:
+    return np.einsum("i,i...", weights, states)
+
+
+def _linear_defect(operator: Operator, load: Owned, v: Owned) -> Owned:
+    return operator(v) - load
+
+
+def mean_state(stages: Sequence[Stage]) -> Owned:
+    """Over a step."""
+    return _weighted([*_WEIGHTS[-1], DIAGONAL], [stage.x for stage in stages])
+
+
 def embedded_error(rates: Floats, size: float) -> Owned:
     """The step less its companion's. It overstates the error of whatever is stiff."""
-    return size * np.tensordot(_ERROR, rates, 1)
+    return size * _weighted(_ERROR, rates)

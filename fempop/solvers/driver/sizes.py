@@ -12,7 +12,7 @@ from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
 from fempop.scenario.settings import Settings
 from fempop.solvers.driver.moves import Grid, Span, Stride
-from fempop.solvers.driver.sdirk import ORDER
+from fempop.solvers.driver.sdirk import ORDER, RARE
 from fempop.solvers.operator import Operator
 from fempop.solvers.scales import TINY, largest
 from fempop.solvers.stepping.control import ErrorControl
@@ -34,8 +34,6 @@ _GROWTH_ALLOWANCE = 4
 many times longer."""
 _MOST_FOLDINGS = 2
 """No step holds more e-foldings of a rare species. At 4 the method has a pole."""
-_RARE = 0.01
-"""Below this share of its maximum, a species has no say in the error of a step."""
 _NOISE = 1e-9
 """The least relative error that is asked for, so that stages can be solved well below it."""
 _SHORTEST = 2.0**-50
@@ -130,7 +128,7 @@ class Adaptive:
         """Growth may have just begun, and a step far too long for it would show no sign of it."""
         sizes, fastest = self._largest(x), np.zeros((1, 1))
         for row, rates in self._growth.rates(t, x).items():
-            is_rare = (x[row] != 0) & (np.abs(x[row]) < _RARE * sizes[row])
+            is_rare = (x[row] != 0) & (np.abs(x[row]) < RARE * sizes[row])
             fastest = np.maximum(fastest, rates[is_rare].max(initial=0))
         return _MOST_FOLDINGS / float(largest(self._equations.comm, fastest)[0] + TINY)
 

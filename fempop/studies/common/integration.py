@@ -15,6 +15,7 @@ from fempop.discretisation.system.anisotropy import unsuited
 from fempop.parallel import reduce
 from fempop.solvers.scales import TINY
 from fempop.solvers.stepping.control import EXTINCT
+from fempop.solvers.stepping.limiter import Limiter
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.studies.common.session import Session
 from fempop.studies.verification.evidence import THIN_REGION, least_totals
@@ -79,29 +80,36 @@ def report_integration(session: Session, loop: TimeLoop, transient: bool) -> Non
         )
 
 
-def _warnings(loop: TimeLoop, transient: bool) -> Iterator[str]:
-    count = loop.equations.species_count
-    least = reduce(loop.comm, loop.x[:count].min(axis=1, initial=np.inf), MPI.MIN)
-    # With an accuracy, the harm is among the errors that are measured.
-    uneven = unsuited(loop.equations, loop.t, loop.x) if loop.problem.plan is None else []
-    for row, name in enumerate(loop.equations.names[:count]):
-        mass = loop.limiter.added[row]
-        added = mass / (loop.limiter.greatest_totals[row] + 1e-300)
-        balance = loop.equations.species[row].balance
+def clipping_warnings(
+    problem: DiscreteProblem, limiter: Limiter, transient: bool = True
+) -> Iterator[str]:
+    """If keeping the densities non-negative has added a mass that matters."""
+    shares = limiter.added / (limiter.greatest_totals + TINY)
+    for each, mass, share in zip(problem.equations.species, limiter.added, shares, strict=True):
+        name, balance = problem.equations.names[each.row], each.balance
         if balance.keeps_sign:
-            if added > _UNDERSHOT and (transient or balance.has_sources):
+            if share > _UNDERSHOT and (transient or balance.has_sources):
                 yield (
                     f"Steps fell below zero, and keeping {name} non-negative added a mass of "
-                    f"{mass:.3g}. Set time.rtol = {loop.problem.settings.rtol / 100:g}."
+                    f"{mass:.3g}. Set time.rtol = {problem.settings.rtol / 100:g}."
                 )
-        elif added > _CLIPPED:
+        elif share > _CLIPPED:
             yield (
                 f"Keeping {name} non-negative added a mass of {mass:.3g}, so this is "
                 f"not the solution of the equations as written. If the model removes {name} from "
                 f"where there is none, make that loss vanish with {name}. If {name} is no density, "
                 "and may be negative, give it signed = true."
             )
-        if mass > 0 and name in uneven:
+
+
+def _warnings(loop: TimeLoop, transient: bool) -> Iterator[str]:
+    yield from clipping_warnings(loop.problem, loop.limiter, transient)
+    count = loop.equations.species_count
+    least = reduce(loop.comm, loop.x[:count].min(axis=1, initial=np.inf), MPI.MIN)
+    # With an accuracy, the harm is among the errors that are measured.
+    uneven = unsuited(loop.equations, loop.t, loop.x) if loop.problem.plan is None else []
+    for row, name in enumerate(loop.equations.names[:count]):
+        if loop.limiter.added[row] > 0 and name in uneven:
             yield (
                 f"The diffusion of {name} is too unequal in direction for this mesh, which made "
                 "some densities negative. They were set to zero, so thin tails spread too far "

@@ -11,6 +11,7 @@ from fempop.parallel import reduce
 from fempop.resolution.checks import StateCheck
 from fempop.resolution.warning import MeshWarning
 from fempop.solvers.driver.period_map import Path
+from fempop.studies.common.integration import clipping_warnings
 from fempop.studies.common.session import Session
 from fempop.studies.verification.evidence import DECLINED
 
@@ -41,7 +42,10 @@ def record_orbit(session: Session, path: Path) -> None:
     totals = reduce(
         session.comm, [x[: equations.species_count] @ equations.space.lumped_mass for x in states]
     )
-    mean = np.asarray(np.trapezoid(totals, path.times, axis=0)) / path.period
+    mean = reduce(session.comm, path.mean[: equations.species_count] @ equations.space.lumped_mass)
+    session.per_species["limited_mass"] = path.limiter.added
+    for text in clipping_warnings(session.problem, path.limiter):
+        session.warn(text)
     session.per_species["total_over_period"] = mean
     session.findings["period"] = path.period
     for name, value, peak in zip(equations.names, mean, np.abs(totals).max(axis=0), strict=False):

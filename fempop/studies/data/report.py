@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fempop.arrays import Floats
-from fempop.fitting.checks import allowed_shifts, held_out, resolution_shifts
+from fempop.fitting.checks import allowed_shifts, held_out, hold_out_warning, resolution_errors
 from fempop.fitting.likelihood import Fitted
 from fempop.fitting.observations import Observations
 from fempop.fitting.residuals import quantile_residuals, scatter
@@ -215,6 +215,8 @@ class FitReport:
         if hold_out is not None:
             scores, expected = held_out(setup, self._best)
             self.findings["hold_out"] = {"after": hold_out, **scores}
+            if warning := hold_out_warning(scores):
+                self.warn(warning)
             for table, fitted in zip(setup.held, expected, strict=True):
                 rows += self._rows(table, fitted, quantile_residuals(table, fitted), is_held=True)
         self.findings["observations"] = entries
@@ -240,7 +242,7 @@ class FitReport:
 
     def resolution(self) -> None:
         setup, best = self._setup, self._best
-        if (shifts := resolution_shifts(setup, best, self._curvature)) is None:
+        if (shifts := resolution_errors(setup, best, self._curvature)) is None:
             self.warn(
                 "The mesh could not be checked, because a run on a finer one failed or is "
                 "too large."
@@ -248,8 +250,8 @@ class FitReport:
             return
         moves = shifts * self._parameters.slopes(best.point)
         for name, move in zip(self._names, moves.tolist(), strict=True):
-            self.findings["estimates"][name]["mesh_error"] = abs(move)
-        excess = np.abs(shifts) / allowed_shifts(setup, best, self._curvature)
+            self.findings["estimates"][name]["mesh_error"] = move
+        excess = shifts / allowed_shifts(setup, best, self._curvature)
         if excess.max() > 1:
             n = int(excess.argmax())
             cure = (
@@ -260,7 +262,7 @@ class FitReport:
             self.warn(
                 f"The fit is not resolved: with finer cells and steps, {self._names[n]} "
                 "would move by about "
-                f"{moves[n]:.2g}, or {abs(shifts[n]) / self._curvature.errors[n]:.2g} "
+                f"{moves[n]:.2g}, or {shifts[n] / self._curvature.errors[n]:.2g} "
                 f"standard errors. {cure}."
             )
 
