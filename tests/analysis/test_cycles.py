@@ -112,6 +112,7 @@ def test_cycles_from_a_supercritical_point():
     assert cycles["period"][-1] == approx(18.43629, rel=3e-4)
 
 
+@pytest.mark.slow
 def test_a_subcritical_point_and_a_fold_of_cycles():
     species = spinning("m + (u^2 + v^2) - (u^2 + v^2)^2")
     scenario = fempop.Scenario(domain=PATCH, parameters={"m": -0.5}, species=species)

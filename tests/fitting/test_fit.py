@@ -207,7 +207,7 @@ def fisher(folder, size=0.25):
     )
 
 
-def test_a_survey_foretells_the_errors_of_its_fit_and_a_coarse_mesh_is_noticed(tmp_path):
+def test_a_survey_predicts_the_errors_of_its_fit_and_a_coarse_mesh_is_noticed(tmp_path):
     made, scenario = fisher(tmp_path, 0.1)
     fine = fempop.fit(scenario, starts=1)
     assert estimates(fine, "error") == approx(

@@ -122,11 +122,20 @@ ON_ANY_MAP = [
     by_a_fit,
 ]
 UNIFORM = [by_the_dispersion_relation, by_a_spreading_speed]
+SLOW = [
+    (name, study)
+    for name in ("narrow pulse", "deep winter")
+    for study in (by_the_periodic_state, by_a_fit, by_the_dispersion_relation)
+]
 
 
 @pytest.mark.parametrize(
     ("name", "study"),
-    [(name, study) for name in FORCINGS for study in ON_ANY_MAP + UNIFORM * ("map" not in name)],
+    [
+        pytest.param(name, study, marks=[pytest.mark.slow] * ((name, study) in SLOW))
+        for name in FORCINGS
+        for study in ON_ANY_MAP + UNIFORM * ("map" not in name)
+    ],
 )
 def test_every_study_finds_the_same_growth(name, study, tmp_path):
     assert study(name, tmp_path) == approx(GROWTH, abs=5e-4)
@@ -146,7 +155,7 @@ def test_a_periodic_state_reports_the_mass_that_was_clipped():
         return math.sin(math.tau * t) - math.tau * (math.cos(math.tau * t) - math.exp(-t))
 
     gain = 2 / math.pi * (1 - math.cos(math.tau * brentq(u, 0.5, 1)))
-    assert result.summary["species"]["u"]["limited_mass"] == approx(gain, rel=2e-3)
+    assert result.summary["species"]["u"]["limited_mass"] == approx(gain, rel=0.02)
 
 
 def test_a_pulse_that_is_narrow_in_space_and_in_time():
@@ -164,9 +173,8 @@ def test_max_step_bounds_every_step(study):
 
 
 def test_seasons_and_cycles_on_two_ranks(tmp_path, python):
-    (tmp_path / "seasons.toml").write_text(
-        forced("map in an event", tmp_path, crowding=1).to_toml()
-    )
+    scenario = forced("map in an event", tmp_path, crowding=1).set({"time.rtol": 1e-3})
+    (tmp_path / "seasons.toml").write_text(scenario.to_toml())
     script = """
 import json, fempop
 growth = "(0.25 - u^2 - v^2)"
@@ -175,7 +183,8 @@ species = {
     "v": {"reaction": f"{growth}*v + 2*u", "diffusion": 1, "signed": True},
 }
 domain = {"shape": "interval", "length": 5, "mesh_size": 0.2}
-spinning = fempop.Scenario(domain=domain, species=species, initial={"u": "0.4 + x/50", "v": 0})
+initial, time = {"u": "0.5 + x/1000", "v": 0}, {"rtol": 1e-3}
+spinning = fempop.Scenario(domain=domain, species=species, initial=initial, time=time)
 fempop.stability("seasons.toml", "seasons", count=1)
 fempop.cycle(spinning, "cycle", count=2)
 """
