@@ -188,9 +188,12 @@ class PulsedKinetics:
 
 
 def _steps(
-    stretch: Stretch, frozen: Callable[[float, Floats], Dispersion], is_forced: bool
+    stretch: Stretch, frozen: Callable[[float, Floats], Dispersion], is_forced: bool, halved: bool
 ) -> Iterator[tuple[float, list[Dispersion]]]:
-    """The length of each step of the linear equations, and those at its two Gauss points."""
+    """The length of each step of the linear equations, and those at its two Gauss points.
+
+    If they are `halved`, each that is short enough is cut in two once more.
+    """
     leg, start, end, state_at = stretch
 
     @functools.cache
@@ -205,9 +208,12 @@ def _steps(
         gap = (at(a)[1] + 4 * at(middle)[1] + at(b)[1]) / 6 - (early + late) / 2
         error = np.abs(np.linalg.eigvals(gap[0])).max() * (b - a)
         spread = np.abs(gap[1] - gap[0]).max() / (np.abs(early[1] - early[0]).max() or np.inf)
-        if depth and max(error, spread * (b - a) / (leg.end - leg.start)) > _STEP_ERROR:
+        if depth > 0 and max(error, spread * (b - a) / (leg.end - leg.start)) > _STEP_ERROR:
             yield from divided(a, middle, depth - 1)
             yield from divided(middle, b, depth - 1)
+        elif halved and depth >= 0:
+            yield from divided(a, middle, -1)
+            yield from divided(middle, b, -1)
         else:
             yield b - a, [first, second]
 
@@ -224,8 +230,10 @@ def _steps(
 class PulsedDispersion(Dispersion):
     """Its rates are Floquet exponents: the logarithm of a period's multiplier, over the period."""
 
-    def __init__(self, kinetics: PulsedKinetics, densities: Floats, lowest: float = 0.0) -> None:
-        model, self._period = kinetics.model, kinetics.period
+    def __init__(
+        self, kinetics: PulsedKinetics, densities: Floats, lowest: float = 0.0, halved: bool = False
+    ) -> None:
+        model, self._period, self._kinetics = kinetics.model, kinetics.period, kinetics
 
         def frozen(t: float, u: Floats) -> Dispersion:
             return Dispersion(model, {**kinetics.constants, "t": t}, u)
@@ -236,7 +244,12 @@ class PulsedDispersion(Dispersion):
             if isinstance(part, Jump):
                 self._factors.append((part.event, [frozen(part.t, part.before)]))
             else:
-                self._factors += _steps(part, frozen, "t" in model.uses())
+                self._factors += _steps(part, frozen, "t" in model.uses(), halved)
+
+    def refined(self) -> "PulsedDispersion":
+        other = PulsedDispersion(self._kinetics, self._densities, self._lowest, halved=True)
+        other.multipliers = super().refined().multipliers
+        return other
 
     def eigenvalues(
         self, k: NDArray, angle: float = 0.0, among: Among = ALL

@@ -15,8 +15,15 @@ from fempop.scenario.settings import Settings
 from fempop.solvers.scales import SMALLEST, TINY
 from fempop.solvers.stepping.growth import Growth
 
-EXTINCT = 1e-40
+_EXTINCT = 1e-40
 """A species is followed down to this share of its peak, unless `atol` says otherwise."""
+_DORMANT = 1e-100
+"""The same for one that a change of season, or an event, could bring back."""
+_DECADES_PER_TIGHTENING = 4
+"""Such a species keeps every error of its fall and its return. So its tolerance is divided by the
+count of so many decades by which it is below its peak."""
+_MOST_TIGHTENING = 10
+"""That costs 60% more steps."""
 _THIN = 0.01
 """Below this share of its maximum, a species' errors are too small for the first rule to see."""
 _GROWTH_ERROR = 39
@@ -65,6 +72,10 @@ class ErrorControl:
         self._growth = growth
         self.thin_growth = np.zeros(len(sizes))
         """For each species, the fastest growth of a thin part in the last step."""
+        self.departure_growth = 0.0
+        """The same for a thin departure from an unstable state other than zero."""
+        may_recover = equations.time_dependent or bool(equations.model.events) or self._atol == 0
+        self._may_recover = growth.seeding.amplified[: len(sizes)] & may_recover
 
     def memory(self) -> dict[str, list[float]]:
         return {"peaks": self.peaks.tolist(), "floors": self.floors.tolist()}
@@ -78,7 +89,8 @@ class ErrorControl:
             return np.full(len(self.peaks), self._atol)
         if self._atol == 0:
             return np.maximum(self.floors, SMALLEST)
-        return np.maximum(np.maximum(self.floors, self.rtol * EXTINCT * self.peaks), SMALLEST)
+        depths = np.where(self._may_recover, _DORMANT, _EXTINCT)
+        return np.maximum(np.maximum(self.floors, self.rtol * depths * self.peaks), SMALLEST)
 
     def allow_collapse(self, t: float, sizes: NDArray, rates: NDArray) -> None:
         """Let go of a species that reaches zero in finite time, which no relative error allows."""
@@ -110,6 +122,8 @@ class ErrorControl:
             min(_STEPS_AHEAD, _MOST_OF_CHANGE / self.rtol) * changes, kinetic_changes
         )
         wanted = self.rtol * np.minimum(sizes, motions) * crest_factors.clip(1, _MOST_CREST)
+        decades = self._may_recover * (np.log10(self.peaks + TINY) - np.log10(sizes + TINY))
+        wanted /= np.clip(decades / _DECADES_PER_TIGHTENING, 1, _MOST_TIGHTENING)
         return np.maximum(np.maximum(wanted, self.noise * sizes), self.floor())
 
     def longest_step(
@@ -117,6 +131,7 @@ class ErrorControl:
     ) -> float:
         """The third rule, for a method of this `order`."""
         fastest, growth = np.zeros(len(sizes)), self._growth.rates(t, new)
+        departing = self._growth.of_departures(old, new, _THIN)
         if self._equations.is_signed.any():
             old, new = np.abs(old), np.abs(new)
         for row, rates in growth.items():
@@ -126,10 +141,8 @@ class ErrorControl:
             observed = (np.log(new[row, thin]) - np.log(old[row, thin])) / step
             fastest[row] = np.minimum(observed, rates[thin]).max(initial=0)
         kinetic_rate = max(self._growth.kinetic_rate, TINY)
-        shared = reduce(self._equations.comm, [*fastest, kinetic_rate], MPI.MAX)
-        self.thin_growth, self._kinetic_rate = shared[:-1], shared[-1]
-        if not self.thin_growth.any():
+        shared = reduce(self._equations.comm, [*fastest, departing, kinetic_rate], MPI.MAX)
+        self.thin_growth, (self.departure_growth, self._kinetic_rate) = shared[:-2], shared[-2:]
+        if not (rate := shared[:-1].max()):
             return np.inf
-        return (_GROWTH_ERROR * self.rtol) ** (
-            1 / min(order, _HIGHEST_ORDER)
-        ) / self.thin_growth.max()
+        return (_GROWTH_ERROR * self.rtol) ** (1 / min(order, _HIGHEST_ORDER)) / rate

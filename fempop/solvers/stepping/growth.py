@@ -14,8 +14,9 @@ from fempop.discretisation.system.pulses import Pulses
 from fempop.discretisation.system.seeding import Seeding
 from fempop.expressions.calculus import derivative
 from fempop.expressions.tree import ZERO
-from fempop.parallel import reduce
+from fempop.parallel import anywhere, reduce
 from fempop.solvers.scales import SMALLEST
+from fempop.solvers.stepping.resting import RestingLand
 
 _KEPT_STEPS = 10
 """Growth by a life cycle or an extra term costs about a step to find, so it is kept for so many."""
@@ -38,9 +39,8 @@ class Growth:
             if (slope := derivative(species.reaction, species.name)) is not ZERO
         }
         gains = [*(s.reaction for s in model.species), *(field.source for field in model.fields)]
-        self._cycles = [
-            {row: Pointwise(environment, gains[row]) for row in cycle} for cycle in seeding.cycles
-        ]
+        self._gains = {row: Pointwise(environment, gain) for row, gain in enumerate(gains)}
+        self._cycles = [{row: self._gains[row] for row in cycle} for cycle in seeding.cycles]
         self._kept: dict[int, NDArray] = {}
         self._calls = 0
         self._times = np.zeros(1)
@@ -52,6 +52,7 @@ class Growth:
         """Find how fast growth that depends on time will be. A tail must be right before then."""
         equations = self._equations
         self.pulses = Pulses(equations, self.seeding, t, x, end)
+        self._find_unstable_land(t, x)
         rows = [row for row, (_, varies) in self._slopes.items() if varies]
         if not rows or not t < end < np.inf:
             return
@@ -68,6 +69,24 @@ class Growth:
                 rates[row, n] = _finite(self._slopes[row][0].values(time, local)).max(initial=0)
         rates = reduce(equations.comm, rates, MPI.MAX)
         self._future = np.maximum.accumulate(rates[:, ::-1], axis=1)[:, ::-1]
+
+    def _find_unstable_land(self, t: float, x: Owned) -> None:
+        """Where residents rest at an equilibrium from which a small departure could grow."""
+        equations = self._equations
+        balanced, rates = RestingLand(equations).balanced(t, x), np.zeros(x.shape[1])
+        if anywhere(equations.comm, balanced.any()):
+            local = equations.space.numbering.spread(x)
+            rates = self._cycle_rate(self._gains, t, local)
+            for slope, _ in self._slopes.values():  # as an activator's does, in a pattern
+                rates = np.maximum(rates, self._owned(slope, slope.values(t, local)))
+        self._unstable = np.nonzero(balanced & (rates > 0))
+        self._rest, self._rest_rates = x[self._unstable], rates[self._unstable[1]]
+
+    def of_departures(self, old: Owned, new: Owned, thin: float) -> float:
+        """The fastest rate on this rank at which a `thin` departure from that land is growing."""
+        before, after = (np.abs(x[self._unstable] - self._rest) for x in (old, new))
+        is_growing = (before > 0) & (after > before) & (after < thin * np.abs(self._rest))
+        return float(self._rest_rates[is_growing].max(initial=0))
 
     def rates(self, t: float, x: Owned) -> dict[int, NDArray[np.float64]]:
         """For each species that may grow, its rate at the owned nodes, now or later."""
@@ -94,6 +113,12 @@ class Growth:
         for row in np.flatnonzero(self.pulses.rates).tolist():
             rates[row] = np.maximum(rates.get(row, 0 * x[row]), 0) + self.pulses.rates[row]
         return rates
+
+    def fastest(self, row: int, t: float, x: Owned) -> float:
+        """The greatest rate at which a species, with its other stages, grows at this time."""
+        cycle = next((each for each in self._cycles if row in each), {row: self._gains[row]})
+        rates = self._cycle_rate(cycle, t, self._equations.space.numbering.spread(x))
+        return float(reduce(self._equations.comm, rates.max(initial=-np.inf), MPI.MAX))
 
     def _extra_rate(self, gain: NDArray, u: NDArray) -> float:
         comm = self._equations.comm

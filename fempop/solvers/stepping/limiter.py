@@ -6,6 +6,7 @@ from fempop.arrays import Floats, Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
 from fempop.solvers.stepping.method import Step
+from fempop.solvers.stepping.resting import RestingLand
 
 
 class Limiter:
@@ -16,9 +17,13 @@ class Limiter:
         """Densities below these are set to zero."""
         self.totals = self.greatest_totals = self._conserved = np.zeros(count)
         """For a signed species, the greatest is that of its absolute value."""
+        self._resting: RestingLand | None = None
 
     def restart(self, equations: Equations, x: Owned) -> None:
         self._conserved = self._measure(equations, x)
+        if self._resting is None or self._resting.equations is not equations:
+            self._resting = RestingLand(equations)
+        self._resting.restart(x)
 
     def _measure(self, equations: Equations, x: Owned) -> Floats:
         species = x[: equations.species_count]
@@ -32,6 +37,8 @@ class Limiter:
     def apply(self, equations: Equations, step: Step) -> None:
         """Correct the step's state in place. Where transport acts alone, its total is restored."""
         species = step.x[: equations.species_count]
+        assert self._resting is not None
+        self._resting.restore(step.t, step.x, step.size)
         if equations.space.degree == 1:
             below = np.maximum(equations.least - species, 0)
             self.added += reduce(equations.comm, step.clipped + below @ equations.space.lumped_mass)

@@ -14,12 +14,13 @@ from fempop.errors import InputError, SolverError
 from fempop.model.events import Event
 from fempop.solvers.options import Options
 from fempop.solvers.stepping.events import Events
+from fempop.solvers.stepping.extinctions import Extinctions
 from fempop.solvers.stepping.limiter import Limiter
 from fempop.solvers.stepping.method import StepFailed
 from fempop.solvers.stepping.observer import Observer
 from fempop.solvers.stepping.stepper import Stepper
 from fempop.solvers.stepping.timeline import SAME_TIME, Timeline
-from fempop.solvers.stepping.watches import Extinctions, LostTails, Soundness, diagnosis
+from fempop.solvers.stepping.watches import LostTails, Soundness, diagnosis
 
 
 class TimeLoop:
@@ -153,7 +154,7 @@ class TimeLoop:
         """What a resumed run needs to know beside the state."""
         return {
             "steps": self.steps,
-            "extinctions": self.extinctions.times,
+            **self.extinctions.memory(),
             "events": self.events.memory(),
             "limited": self.limiter.added.tolist(),
             "greatest_totals": self.limiter.greatest_totals.tolist(),
@@ -161,7 +162,8 @@ class TimeLoop:
         }
 
     def restore(self, memory: Mapping[str, Any]) -> None:
-        self.steps, self.extinctions.times = memory["steps"], memory["extinctions"]
+        self.steps = memory["steps"]
+        self.extinctions.restore(memory)
         self.limiter.added = np.array(memory["limited"])
         self.limiter.greatest_totals = np.array(memory["greatest_totals"])
         self.stepper.control.restore(memory)

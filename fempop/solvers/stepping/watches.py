@@ -9,7 +9,6 @@ import numpy as np
 from fempop.discretisation.system.checks import Validator, field_checks, species_checks
 from fempop.errors import InputError, SolverError
 from fempop.solvers.scales import TINY
-from fempop.solvers.stepping.control import EXTINCT
 from fempop.solvers.stepping.method import StepFailed
 from fempop.solvers.stepping.observer import Observer
 
@@ -40,18 +39,6 @@ class Soundness(Observer):
             raise SolverError(f"stopped at t = {loop.t:.6g}: {error}") from None
         if loop.sizes.max() > _BLOWN_UP:
             raise diagnosis(loop, StepFailed())
-
-
-class Extinctions(Observer):
-    """Notes when a species falls below the level to which errors are controlled."""
-
-    def __init__(self) -> None:
-        self.times: dict[str, float] = {}
-
-    def observe(self, loop: TimeLoop) -> None:
-        if loop.problem.settings.atol is None:
-            for row in np.flatnonzero(loop.sizes < EXTINCT * loop.stepper.control.peaks):
-                self.times.setdefault(loop.equations.names[row], loop.t)
 
 
 class LostTails(Observer):

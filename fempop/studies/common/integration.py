@@ -14,7 +14,6 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.system.anisotropy import unsuited
 from fempop.parallel import reduce
 from fempop.solvers.scales import TINY
-from fempop.solvers.stepping.control import EXTINCT
 from fempop.solvers.stepping.limiter import Limiter
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.studies.common.session import Session
@@ -74,10 +73,7 @@ def report_integration(session: Session, loop: TimeLoop, transient: bool) -> Non
             "unknown. Remove it, or compare with a run of shorter steps."
         )
     for name, time in loop.extinctions.times.items():
-        session.notice(
-            f"At t = {time:.4g}, {name} fell below {EXTINCT:g} of its peak, and was no longer "
-            "followed. If it could recover, set time.atol = 0."
-        )
+        session.notice(f"At t = {time:.4g}, {name} became so rare that it was no longer followed.")
 
 
 def clipping_warnings(

@@ -14,6 +14,7 @@ from fempop.fitting.setup import Setup
 from fempop.fitting.simulation import plain_run
 from fempop.fitting.uncertainty import LEVEL, Curvature
 from fempop.resolution.checks import RunCheck
+from fempop.resolution.precision import PrecisionCheck
 from fempop.resolution.warning import MeshWarning, worst
 from fempop.results.geotiff import write_geotiff
 from fempop.results.recorder import Recorder
@@ -98,9 +99,8 @@ class Forecast:
 
         is_beyond = self.end > max(float(table.times.max()) for table in setup.tables)
         try:
-            plain_run(
-                problem, setup.options, self._frames, visit, History(recorder), *[check] * is_beyond
-            )
+            observers = History(recorder), PrecisionCheck(report.warn), *[check] * is_beyond
+            plain_run(problem, setup.options, self._frames, visit, *observers)
         except SolverError as error:
             report.warn(f"There is no forecast, because the run at the estimates failed: {error}")
             return recorder.times[-1], states[0]

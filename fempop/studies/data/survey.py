@@ -33,6 +33,7 @@ from fempop.fitting.uncertainty import Curvature
 from fempop.model.model import AXES
 from fempop.parallel import on_root
 from fempop.problem import ProblemLike
+from fempop.resolution.precision import PrecisionCheck
 from fempop.result import Result
 from fempop.results.findings import Findings
 from fempop.results.folder import Folder
@@ -151,6 +152,7 @@ class _Survey:
                     tables[-1].noise.key, "is missing, and a survey needs it. Add it."
                 )
         readers, self._check = [Reader(problem, table) for table in tables], LastCheck()
+        self._warnings: list[str] = []
         for reader in readers:
             reader.begin(0)
 
@@ -165,6 +167,7 @@ class _Survey:
                 np.unique(np.concatenate([t.times for t in tables])).tolist(),
                 visit,
                 self._check,
+                PrecisionCheck(self._warnings.append),
             )
         self._fitted = [
             fitted_rows(table, reader.prediction([], []))
@@ -256,7 +259,7 @@ class _Survey:
                 notices, warnings = table.remarks()
                 recorder.notices += notices
                 recorder.warnings += warnings
-            recorder.warnings += [*self._problem.warnings, *self._check.texts()]
+            recorder.warnings += [*self._problem.warnings, *self._check.texts(), *self._warnings]
             text = Specification(
                 {**spec.data, "observations": rewritten}, spec.origins, spec.name
             ).to_toml()

@@ -14,6 +14,7 @@ from fempop.analysis.orbits.recurrence import mean_speeds
 from fempop.analysis.stability.neutral import sliding_axes
 from fempop.errors import SolverError
 from fempop.problem import ProblemLike
+from fempop.resolution.precision import PrecisionCheck
 from fempop.result import Result
 from fempop.studies.common.examine import check_count
 from fempop.studies.common.observers import ShowProgress
@@ -97,7 +98,7 @@ def _solve(count: int, session: Session) -> None:
         problem = first_mesh(problem, None)
     with Progress(session.comm, session.progress, "cycle") as bar:
         attractor = Attractor(problem, session.options, seeks_waves=False)
-        found = attractor.find(ShowProgress(bar))
+        found = attractor.find(ShowProgress(bar), PrecisionCheck(session.warn))
     if isinstance(found, Rigid):
         raise SolverError(
             f"no cycle: the solution has come to rest by t = {attractor.time:.6g}. Use "

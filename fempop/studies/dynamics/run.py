@@ -10,6 +10,7 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import SolverError
 from fempop.problem import ProblemLike
 from fempop.resolution.checks import RunCheck
+from fempop.resolution.precision import PrecisionCheck
 from fempop.result import Result
 from fempop.scenario.settings import Schedule, read_schedule
 from fempop.solvers.stepping.loop import TimeLoop
@@ -137,7 +138,7 @@ def _integrate(schedule: Schedule, saver: Checkpoints, session: Session) -> None
         with Progress(session.comm, session.progress, "run", end) as progress:
             frames = Frames(recorder, schedule.outputs)
             loop.add(*filter(None, [ShowProgress(progress), settling, frames, adapter]))
-            loop.add(saver, StepLimit())
+            loop.add(PrecisionCheck(session.warn), saver, StepLimit())
             if not saved:
                 loop.begin()
                 recorder.step(0, t, loop.x)

@@ -16,6 +16,7 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError
 from fempop.problem import ProblemLike
 from fempop.resolution.checks import RunCheck
+from fempop.resolution.precision import PrecisionCheck
 from fempop.resolution.warning import MeshWarning
 from fempop.result import Result
 from fempop.solvers.scales import largest, natural_units
@@ -97,7 +98,8 @@ def _periodic(
     if problem.plan is not None:
         problem = first_mesh(problem, None)
     with Progress(session.comm, session.progress, "steady") as progress:
-        return problem, *periodic_state(problem, session.options, ShowProgress(progress))
+        observers = ShowProgress(progress), PrecisionCheck(session.warn)
+        return problem, *periodic_state(problem, session.options, *observers)
 
 
 def _reach_periodic_state(session: Session, problem: DiscreteProblem) -> Owned:
@@ -159,7 +161,9 @@ def require_autonomous(problem: DiscreteProblem, may_have_events: bool = False) 
 def _start(session: Session, problem: DiscreteProblem) -> tuple[TimeLoop, Adapter | None]:
     require_autonomous(problem)
     problem, adapter = adapter_for(session, problem, math.inf)
-    return TimeLoop(problem, session.options, 0.0, problem.initial_state(), math.inf), adapter
+    loop = TimeLoop(problem, session.options, 0.0, problem.initial_state(), math.inf)
+    loop.add(PrecisionCheck(session.warn))
+    return loop, adapter
 
 
 def reach_steady_state(session: Session, problem: DiscreteProblem) -> Owned:

@@ -24,6 +24,7 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.plan import most_cells
 from fempop.errors import InputError, NoWave
 from fempop.resolution.checks import StateCheck
+from fempop.resolution.precision import PrecisionCheck
 from fempop.resolution.warning import worst
 from fempop.scenario.settings import RTOL
 from fempop.solvers.scales import largest, natural_units
@@ -268,7 +269,8 @@ class WaveSearch:
         )
         problem = self._problem.changed({"time.rtol": rtol}).in_frame((0,))
         for restarts in range(_MOST_RESTARTS + 1):
-            found = Attractor(problem, self._options, seeks_waves=True).find(*self._observers)
+            observers = *self._observers, PrecisionCheck(self._session.warn)
+            found = Attractor(problem, self._options, seeks_waves=True).find(*observers)
             x = found.x if isinstance(found, Rigid) else found.orbit.x
             is_coarse = worst(StateCheck(problem.equations, x).gross_warnings(1.0))
             if not is_coarse or restarts == _MOST_RESTARTS:
