@@ -128,7 +128,8 @@ class Sdirk:
             assert operator is not None
             if (update := operator.solve(defect, units=units, atol=tolerance)) is None:
                 break
-            update[(defects == 0) & (largest(self._comm, stage.x) == 0)] = 0  # absent stays absent
+            if not defects.all():  # the absent stay absent
+                update[(defects == 0) & (largest(self._comm, stage.x) == 0)] = 0
             stage.x = stage.x - update
             units = np.maximum(units, largest(self._comm, stage.x)[:, None])
             size = float(largest(self._comm, update / units).max())
@@ -203,21 +204,18 @@ class Sdirk:
     ) -> Floats:
         """The derivative of one stage's equation, solved to a share of each tangent's own size."""
         equations, operator, found = stage.equations, self._operator(stage), np.empty(known.shape)
+        loads = np.array([stage.shift * equations.apply_mass(each) for each in known])
+        loads -= 0 if sources is None else sources
+        if self._solver.is_direct(operator):
+            return np.array([operator.approximate_solve(load) for load in loads])
         shares = (known / units)[:, : equations.species_count]
-        sizes = largest(self._comm, shares.reshape(len(known), shares[0].size))
-        for n, guess in enumerate(guesses):
-            load = stage.shift * equations.apply_mass(known[n])
-            load -= 0 if sources is None else sources[n]
-            atol = tolerance * sizes[n]
-            solution = operator.solve(load, units=units, rtol=tolerance, atol=atol, guess=guess)
-            if solution is None:
+        errors = tolerance * largest(self._comm, shares.reshape(len(known), shares[0].size))
+        for n, (load, guess) in enumerate(zip(loads, guesses, strict=True)):
+            v = operator.solve(load, units=units, rtol=tolerance, atol=errors[n], guess=guess)
+            if v is None:
                 raise StepFailed
-            if not self._solver.is_direct(operator):
-                defect = functools.partial(_linear_defect, operator, load)
-                solution = self._with_tail(
-                    stage, operator, defect, solution, known[n], units, tolerance
-                )
-            found[n] = solution
+            defect = functools.partial(_linear_defect, operator, load)
+            found[n] = self._with_tail(stage, operator, defect, v, known[n], units, tolerance)
         return found
 
 
