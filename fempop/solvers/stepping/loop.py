@@ -1,4 +1,4 @@
-"""The one loop that carries a state forward in time."""
+"""The loop of a plain run, which carries a state forward and tells its observers."""
 
 import collections
 from collections.abc import Mapping
