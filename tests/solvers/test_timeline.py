@@ -165,6 +165,12 @@ def test_a_pulse_that_is_narrow_in_space_and_in_time():
     assert result.summary["species"]["u"]["total"] == approx(10 + 2 * math.pi, rel=2e-3)
 
 
+def test_a_pulse_that_shares_a_function_with_a_density():
+    """exp(u) grows by the pulse's integral."""
+    result = fempop.run(one(PATCH, 1, 100, reaction="1e3*exp(-((t - 77.7)/1e-3)^2 - u)"))
+    assert mean(result) == approx(math.log(math.e + math.sqrt(math.pi)), rel=1e-3)
+
+
 @pytest.mark.parametrize("study", [fempop.run, fempop.steady])
 def test_max_step_bounds_every_step(study):
     time = {"period": 1, "max_step": 0.01}

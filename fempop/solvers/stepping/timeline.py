@@ -14,7 +14,7 @@ import numpy as np
 from fempop.arrays import Floats
 from fempop.discretisation.system.boundary import facet_sites
 from fempop.discretisation.system.equations import Equations
-from fempop.expressions.tree import Expr, free_parts
+from fempop.expressions.tree import ZERO, Expr, free_parts, substitute, walk
 from fempop.model.calendar import repeating_events
 from fempop.model.events import Event
 from fempop.model.model import Model
@@ -29,6 +29,8 @@ _SHORTEST_LIMIT = 1000
 """Over the resolution. Forcing that asks for shorter steps is as good as a jump."""
 _UNSEEN_STEPS = 100
 """A term in UFL cannot be bounded, so one that depends on time gets at least so many steps."""
+_ARITHMETIC = ("+", "-", "neg", "*", "where")
+"""These make no pulse that is not in one of their arguments."""
 
 
 class Leg(NamedTuple):
@@ -191,7 +193,14 @@ def _roundest(low: float, high: float) -> float:
 
 
 def _timed_parts(model: Model, trees: Sequence[Expr]) -> list[Expr]:
-    return [part for part in free_parts(trees, model.unknowns) if "t" in part.names]
+    """Those with no unknown. A function of both, as exp(−t² − u) is, is taken where they are 0."""
+    absent = dict.fromkeys(model.unknowns, ZERO)
+    mixed = [
+        substitute(node, absent)
+        for node in walk(trees)
+        if node.op not in _ARITHMETIC and "t" in node.names and not node.names.isdisjoint(absent)
+    ]
+    return [part for part in (*free_parts(trees, model.unknowns), *mixed) if "t" in part.names]
 
 
 def _inputs(equations: Equations) -> Iterator[Input]:
