@@ -225,6 +225,16 @@ def test_an_exponential_kernel_has_no_end(domain):
     assert abs(summary["linear_speed"] - speed) < summary["speed_error"] < 1e-3 * speed
 
 
+def test_generations_with_an_exponential_kernel():
+    """The front that is followed must be seen to be pulled, or the accuracy is not reached."""
+    fields = {"U": {"average": "1e4*u/(1 + u)", "kernel": "exponential", "radius": 1}}
+    scenario = one(LAND, "x < 20", fields=fields, events={"year": {"every": 1, "set": {"u": "U"}}})
+    summary = fempop.wave(scenario, accuracy=1e-3).summary
+    speed = least(lambda s: math.log(1e4 / (1 - s * s)), 1 - 1e-9)
+    assert abs(summary["speed"] - speed) < summary["speed_error"] < 1e-5
+    assert not summary["warnings"]
+
+
 def test_a_kernel_that_the_user_cuts_short_is_warned_of():
     def speed(radius):
         fields = {"U": {"average": "u", "kernel": "exp(-r)", "radius": radius}}

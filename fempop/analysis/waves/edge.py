@@ -16,9 +16,9 @@ MEASURED = 3e-3
 """A measured speed within this share of the linear speed cannot be told from it."""
 _PULLED_LAG = 0.02
 """A front that is pulled comes within this share of what its window allows."""
-_PULLED_DELAY = 1.4
-"""A run's mean speed in its second half lags by this over λt, or more, only if it is pulled. That
-lag tends to 3 ln 2 if so, and to ln 2 at the change to pushed (Ebert and van Saarloos, 2000)."""
+_PULLED_RISE = 1.4
+"""Doubling a run to the time t raises its speed by this over λt only if the front is pulled. It is
+3 ln 2 if so, and ln 2 at the change to pushed (Ebert and van Saarloos, 2000)."""
 _ROUGHNESS = 0.5
 """The share by which a hidden push may be misjudged. On exact fronts it is at most a fifth."""
 
@@ -65,7 +65,8 @@ class Edge(NamedTuple):
         slope = (root / cmath.tanh(root * self._depth)).real if root else 1 / self._depth
         return self.linear.curvature / 2 * max(slope**2 - max(square, 0), 0)
 
-    def push_hidden_in_run(self, speed: float, age: float) -> float:
-        """How much faster than the linear speed a front may be that nears it at this age."""
-        is_pulled = self._lag(speed) * self.linear.steepness * age > _PULLED_DELAY
+    def push_hidden_in_run(self, speed: float, rise: float, age: float) -> float:
+        """How much faster than the linear speed a front may be that a run has shown to near it."""
+        is_pulled = rise * age * self.linear.steepness > _PULLED_RISE
+        is_pulled |= self.linear.curvature > 0 and not self._hidden_push(speed + abs(rise))
         return 0.0 if is_pulled else MEASURED * self.scale

@@ -60,6 +60,8 @@ _NEAR = 0.1
 """The solution may differ from the run's profile by this share of each species' size."""
 _STEADY_PACE = 2e-4
 """A measured speed has settled if doubling the run changes it by less than this share."""
+_OF_ACCURACY = 0.2
+"""Or by this share of the accuracy, if that is less."""
 _TRIES = 4
 """A front that might have a fixed shape is given so many tries before its speed is measured."""
 
@@ -70,8 +72,14 @@ class Front(NamedTuple):
     profile: Profile
     speed: float
     """Toward the land ahead. In a window of finite length, a pulled front lags the linear speed."""
-    age: float | None = None
+    age: float = math.inf
     """If its shape keeps changing, the length of the run in which its speed was measured."""
+    rise: float = 0.0
+    """What doubling that run last added to the speed."""
+
+    @property
+    def is_rigid(self) -> bool:
+        return math.isinf(self.age)
 
 
 class FrontSolver:
@@ -109,7 +117,7 @@ class FrontSolver:
             if not measures and (front := self._fitted(run.profile, is_checked=True)):
                 return front
             if len(speeds) > (2 if measures else _TRIES + 1) and self._has_settled(*speeds[-2:]):
-                return self._measured(speeds[-1])
+                return self._measured(speeds[-1], speeds[-1] - speeds[-2])
             run.profile, end = self._adjusted(run.profile, first), 2 * end
         raise SolverError(
             f"no wave by t = {run.t:.6g}: the front's speed still changes, from "
@@ -126,11 +134,12 @@ class FrontSolver:
         scale, linear = max(abs(later), _NEAR * self._invasion.pace), self._invasion.linear
         if linear is not None and later < linear.speed:
             return Edge(linear, self._run.profile.ahead, scale).is_nearing(earlier, later)
-        return abs(later - earlier) < _STEADY_PACE * scale
+        asked = self._base.settings.accuracy or math.inf
+        return abs(later - earlier) < min(_STEADY_PACE, _OF_ACCURACY * asked) * scale
 
-    def _measured(self, speed: float) -> Front:
+    def _measured(self, speed: float, rise: float) -> Front:
         window, profile, t = self._run.window, self._run.profile, self._run.t
-        return Front(window.problem, window.state(profile, t), profile, speed, t)
+        return Front(window.problem, window.state(profile, t), profile, speed, t, rise)
 
     @property
     def _units(self) -> Floats:
@@ -190,9 +199,9 @@ class FrontSolver:
         """The same front, with cells of half the size."""
         old, run = front.profile, self._run
         profile = old.regridded(old.behind, old.ahead, old.size / 2)
-        if front.age is None:
+        if front.is_rigid:
             return self._solved(profile)
         run.profile, unit = profile, self._time_unit
         span = unit * math.ceil(_NEAR * run.t / unit)
         speeds = [run.advance(run.t + span * n, _MEASURING_RTOL, self._observers) for n in (1, 2)]
-        return self._measured(speeds[-1])
+        return self._measured(speeds[-1], front.rise)

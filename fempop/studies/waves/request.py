@@ -26,6 +26,8 @@ class Wave:
     error: float = math.inf
     scale: float = 1.0
     """Against which that error is judged."""
+    unsettled: float = 0.0
+    """The part of it that a longer run would remove, and no finer mesh."""
     spreads: dict[str, Spread] = field(default_factory=dict)
     growth: float | None = None
     """The rate of an invader that cannot grow in a habitat that varies, and so has no speed."""

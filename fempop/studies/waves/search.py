@@ -99,7 +99,8 @@ class WaveSearch:
             rows = [each.numbers for each in waves if each.spreads.keys() == best.spreads.keys()]
             if len(rows) > 1:
                 sizes = list(0.5 ** np.arange(len(rows)))
-                best.error = max(estimate(sizes, column) for column in zip(*rows, strict=True))
+                errors = (estimate(sizes, column) for column in zip(*rows, strict=True))
+                best.error = max(errors) + best.unsettled
             if best.error <= max((self._asked or goal) * best.scale, best.slack):
                 break
         best = waves[-1]
@@ -132,23 +133,24 @@ class WaveSearch:
         linear = -math.inf if invasion.linear is None else invasion.linear.speed
 
         def raw(front: Front) -> Wave:
-            kind = "front" if front.age is None else "changing front"
+            kind = "front" if front.is_rigid else "changing front"
             wave = Wave(kind, front.problem, front.x, front.speed, invasion=invasion)
+            wave.unsettled = abs(front.rise)
             wave.scale = max(abs(front.speed), _SLOW * invasion.pace)
             wave.spreads, wave.slack = invasion.spreads, _SURE * max(linear - front.speed, 0)
-            if front.age is None:
+            if front.is_rigid:
                 behind = invasion.relation_at(front.profile.values[:, 0], 0.0)
                 wave.behind_growth = behind.fastest().rate.real / invasion.rate
             return wave
 
         def converged(front: Front) -> Wave:
-            if front.age is not None and front.speed <= linear + MEASURED * abs(linear):
+            if not front.is_rigid and front.speed <= linear + MEASURED * abs(linear):
                 return raw(front)
-            goal = self._goal if front.age is None else _STEPPED
+            goal = self._goal if front.is_rigid else _STEPPED
             return self._converge(front, solver.finer, raw, goal)
 
         wave = converged(front := solver.find(self._observers))
-        if front.age is None and wave.error > max(_STEPPED * wave.scale, wave.slack):
+        if front.is_rigid and wave.error > max(_STEPPED * wave.scale, wave.slack):
             # At a sharp foot, the moving frame has order 1 at best, and a run does better.
             measured = converged(solver.find(self._observers, measures=True))
             if measured.error < wave.error:
@@ -157,9 +159,8 @@ class WaveSearch:
                 )
         wave.regime = "pushed" if invasion.invaders or invasion.unstable else None
         if invasion.linear is not None:
-            self._compare_with_linear(
-                wave, Edge(invasion.linear, front.profile.ahead, wave.scale), front.age
-            )
+            edge = Edge(invasion.linear, front.profile.ahead, wave.scale)
+            self._compare_with_linear(wave, edge, front)
         assert wave.speed is not None
         if invasion.speed_of_initial_tail() > wave.speed + _TOLERATED * wave.scale:
             wave.warnings.append(
@@ -173,7 +174,7 @@ class WaveSearch:
             )
         return wave
 
-    def _compare_with_linear(self, wave: Wave, edge: Edge, age: float | None) -> None:
+    def _compare_with_linear(self, wave: Wave, edge: Edge, front: Front) -> None:
         """Give a pulled front its linear speed, and any front the error of its window."""
         assert wave.speed is not None
         was_accurate, linear = wave.error <= self._allowed(wave), edge.linear
@@ -182,11 +183,12 @@ class WaveSearch:
                 f"The front that was followed has the speed {wave.speed:.4g}, far below the linear "
                 "speed, so it may not be the leading one. See what happens with `fempop run`."
             )
-        if age is None or math.isfinite(wave.error):
+        if front.is_rigid or math.isfinite(wave.error):
             wave.speed, wave.error = edge.on_endless_line(wave.speed, wave.error)
         else:
-            was_accurate, wave.error = True, edge.push_hidden_in_run(wave.speed, age)
-        if wave.speed <= linear.speed + (_SOLVED if age is None else MEASURED) * wave.scale:
+            was_accurate = True
+            wave.error = edge.push_hidden_in_run(front.speed, front.rise, front.age)
+        if wave.speed <= linear.speed + (_SOLVED if front.is_rigid else MEASURED) * wave.scale:
             wave.error += max(wave.speed - linear.speed, 0) + _error_of(linear)
             wave.regime, wave.speed = "pulled", linear.speed
         if was_accurate and wave.error > self._allowed(wave):
