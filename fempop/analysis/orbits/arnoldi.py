@@ -68,14 +68,27 @@ class Subspace(NamedTuple):
     basis: Floats
     matrix: Floats
     """The operator in that basis."""
-    residual: float
-    """The greatest, as a share of its eigenvalue."""
+    errors: Floats
+    """For each of the `pairs`, its residual times its condition number, over its eigenvalue."""
 
     def pairs(self) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
         """The eigenvalues from the greatest down, and their vectors as rows."""
-        values, vectors = scipy.linalg.eig(self.matrix)
-        order = np.lexsort([-values.imag, -np.abs(values).round(14)])
-        return values[order], vectors.T[order] @ self.basis
+        values, vectors = _sorted_pairs(self.matrix)
+        return values, vectors.T @ self.basis
+
+
+def _sorted_pairs(matrix: Floats) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    values, vectors = scipy.linalg.eig(matrix)
+    order = np.lexsort([-values.imag, -np.abs(values)])
+    return values[order], vectors[:, order]
+
+
+def _subspace(comm: MPI.Comm, basis: Floats, images: Floats, locked: Floats) -> Subspace:
+    matrix, known = reduce(comm, basis @ images.T), np.vstack([locked, basis])
+    values, vectors = _sorted_pairs(matrix)
+    rests = vectors.T @ (images - reduce(comm, images @ known.T) @ known)
+    residuals = np.sqrt(reduce(comm, (np.abs(rests / values[:, None]) ** 2).sum(axis=1)))
+    return Subspace(basis, matrix, residuals * np.linalg.norm(np.linalg.pinv(vectors), axis=1))
 
 
 def dominant(
@@ -88,7 +101,7 @@ def dominant(
 ) -> Subspace:
     """That of the `count` greatest eigenvalues. It searches until a new start adds none, so that
     it finds the repeats of one."""
-    basis, images, known, worst = locked[:0], locked[:0], list[float](), 0.0
+    basis, images, known = locked[:0], locked[:0], list[float]()
     for start in starts:
         floor = max(
             known[count - 1] * (1 + rtol) if len(known) >= count else 0,
@@ -111,12 +124,11 @@ def dominant(
                 break
         if not len(wanted):
             break
-        worst = max(worst, shares[wanted].max())
         span = scipy.linalg.orth(
             np.hstack([shapes[:, wanted].real, shapes[:, wanted].imag]), _EXHAUSTED**0.5
         ).T
         basis, images = np.vstack([basis, span @ vectors]), np.vstack([images, span @ products])
         known = sorted(np.abs(scipy.linalg.eigvals(reduce(comm, basis @ images.T))), reverse=True)
-        if count == 1 or worst > rtol:
+        if count == 1 or shares[wanted].max() > rtol:
             break
-    return Subspace(basis, reduce(comm, basis @ images.T), worst)
+    return _subspace(comm, basis, images, locked)

@@ -27,7 +27,9 @@ _STEP_ERROR = 3
 """Over `rtol`. Steps are halved until that changes the logarithm of each multiplier by less than
 this, or by this share of itself."""
 _MOST_HALVINGS = 6
-"""Each doubles the cost. After these, the multiplier is marked as inaccurate."""
+"""Each doubles the cost. After these, a multiplier may be left inaccurate."""
+_TOLERATED = 10
+"""It is inaccurate at so many times the error that was aimed at, as the orbit itself would be."""
 _HALVING_GAIN = 16
 """At order 4. For an error that one halving would not cure, steps are chosen to suit the modes."""
 _DEEP_TAIL = 1e-4
@@ -118,7 +120,9 @@ class Multipliers(NamedTuple):
             noise = _RESIDUAL**2 * period_map.rtol / period
             exponent = complex(np.log(value)) / period
             influence = functools.partial(np.square, np.abs(shape()))
-            found.append(Eigenvalue(exponent, error / period, noise, is_accurate, shape, influence))
+            found.append(
+                Eigenvalue(exponent, error / period, noise, is_accurate, shape, influence, True)
+            )
         return found
 
 
@@ -132,6 +136,14 @@ def _allowed(period_map: PeriodMap, values: NDArray[np.complex128]) -> Floats:
     if not period_map.problem.is_seasonal:
         shares = np.maximum(shares, 1 / np.abs(values))
     return period_map.rtol * shares
+
+
+def _clear_count(period_map: PeriodMap, found: Subspace) -> int:
+    """How many come before the first that is lost in the errors of far greater ones."""
+    values = found.pairs()[0]
+    is_faint = np.abs(values) < period_map.rtol * np.abs(values[0])
+    is_lost = is_faint & (found.errors > _TOLERATED * _allowed(period_map, values))
+    return int(np.append(is_lost, True).argmax())
 
 
 def multipliers(
@@ -153,6 +165,7 @@ def multipliers(
         values, vectors = found.pairs()
         changes = np.zeros(len(values))
         for number in range(_MOST_HALVINGS if check and len(values) else 0):
+            clear = min(count, _clear_count(period_map, found))
             finer = period_map.along(path.states[0], path.period, halved(path.grid))
             images = np.array([search.product(finer, v) for v in found.basis])
             coarse = values
@@ -160,23 +173,23 @@ def multipliers(
                 matrix=reduce(coordinates.comm, found.basis @ images.T)
             ).pairs()
             changes = np.array([np.abs(np.log(value / coarse)).min() for value in values])
-            excess = (changes / _allowed(period_map, values))[:count].max()
+            excess = (changes / _allowed(period_map, values))[:clear].max()
             if excess > _HALVING_GAIN and not number and period_map.problem.is_seasonal:
-                shapes = [search.coordinates.state(v) for v in vectors[:count]]
+                shapes = [search.coordinates.state(v) for v in vectors[:clear]]
                 with contextlib.suppress(StepFailed):  # the disturbed state may blow up
                     finer = period_map.suited_to(path, np.abs(shapes).sum(axis=0))
             path = finer
-            if excess <= 1:
+            if excess <= 1 or number == _MOST_HALVINGS - 1:
                 break
             # Steps that were far too long may have put another mode first.
-            fresh = min(changes[:count].max(), 1) * next(search.coordinates.guesses())
+            fresh = min(changes[:clear].max(), 1) * next(search.coordinates.guesses())
             found = search.once(path, vectors.real.sum(axis=0) + vectors.imag.sum(axis=0) + fresh)
             values, vectors = found.pairs()
-            changes = np.full(len(values), changes[:count].max())
     except StepFailed:
         raise SolverError("a disturbance could not be followed through the period.") from None
-    errors = changes + found.residual + search.drift
-    is_accurate = errors <= 2 * _allowed(period_map, values)
+    errors = changes + found.errors + search.drift
+    is_accurate = errors <= _TOLERATED * _allowed(period_map, values)
+    count = min(count, _clear_count(period_map, found)) if check and len(values) else count
     last = count + bool(len(values) > count and values[count - 1].imag > 0)
     modes = [search.coordinates.state(v) for v in vectors[:last]]
     return Multipliers(values[:last], errors[:last], is_accurate[:last], modes, path)

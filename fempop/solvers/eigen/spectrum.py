@@ -35,6 +35,8 @@ class Eigenvalue(NamedTuple):
     """Gives its mode, as a state. That can take a solve, so every rank must call it."""
     influence: Callable[[], NDArray[np.float64]]
     """Gives, as a state, how much each value bears on it: the product of its two vectors' sizes."""
+    is_exponent: bool = False
+    """Whether it is a Floquet exponent, whose error is that of the steps through a period."""
 
     @property
     def growth(self) -> float:
