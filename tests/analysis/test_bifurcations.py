@@ -138,3 +138,9 @@ def test_parameters_that_cannot_be_followed():
         fempop.continuation(scenario, parameter="L", to=2)
     with pytest.raises(InputError, match="Did you mean 'r'"):
         fempop.continuation(scenario, parameter="R", to=2)
+
+
+def test_the_threshold_of_a_state_that_is_not_steady_is_flagged():
+    scenario = one(PATCH, 1, reaction="u*(r - u)", parameters={"r": 1})
+    with pytest.warns(fempop.FempopWarning, match="not steady"):
+        fempop.threshold(scenario, parameter="r", between=(1, 3), at="initial")

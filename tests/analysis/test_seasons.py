@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm, svdvals
 from shortcuts import LINE, PATCH, eigenvalues, mean, one
 
 import fempop
+from fempop.analysis.orbits.orbit import Shooter
 
 LETHAL = {"all": {"u": {"dirichlet": 0}}}
 YEARLY = {"period": 1}
@@ -121,3 +123,35 @@ def test_a_two_year_cycle_is_named():
     ricker = {"births": {"every": 1, "set": {"u": "u*exp(2.3*(1 - u))"}}}
     with pytest.raises(fempop.SolverError, match=r"time\.period = 2"):
         fempop.steady(one(PATCH, 0.3, events=ricker, time=YEARLY))
+
+
+def test_a_threshold_keeps_the_doubts_about_its_periodic_state(monkeypatch):
+    monkeypatch.setattr(Shooter, "is_inaccurate", lambda *_: True)
+    scenario = one(PATCH, reaction="u*(1 - u)", events=CULL, parameters={"kept": 0.6}, time=YEARLY)
+    with pytest.warns(fempop.FempopWarning, match="periodic state did not settle"):
+        result = fempop.threshold(scenario, parameter="kept", between=(0.3, 0.4))
+    assert "periodic state did not settle" in result.summary["warnings"][0]
+
+
+@pytest.mark.filterwarnings("error::fempop.FempopWarning")
+def test_tiny_multipliers_come_in_order():
+    line = {"shape": "interval", "length": 4, "mesh_size": 0.05}
+    scenario = one(line, reaction="u*(cos(2*pi*t) - 40)", diffusion=1, time=YEARLY)
+    exact = -40 - (np.arange(4) * math.pi / 4) ** 2
+    assert eigenvalues(fempop.stability(scenario, at="zero", count=4)) == approx(exact, rel=1e-3)
+
+
+def test_exponents_that_far_greater_ones_drown_are_left_out():
+    """The two halves of a line take turns to be good. Each season is then a symmetric matrix."""
+    line = {"shape": "interval", "length": 20, "mesh_size": 0.1}
+    growth = "where(mod(t, 10) < 5, 3, -3)*tanh(10 - x)*u"
+    result = fempop.stability(
+        one(line, reaction=growth, diffusion=0.3, time={"period": 10}), at="zero"
+    )
+    masses = np.array([0.5, *[1] * 199, 0.5])
+    links = (np.eye(201, k=1) + np.eye(201, k=-1)) / np.sqrt(np.outer(masses, masses))
+    spread, rates = 30 * (links - 2 * np.eye(201)), np.diag(3 * np.tanh(np.linspace(10, -10, 201)))
+    halves = expm(2.5 * (spread + rates)) @ expm(2.5 * (spread - rates))
+    found, exact = eigenvalues(result), np.log(svdvals(halves)) / 5
+    assert len(found) > 1 and found == approx(exact[: len(found)], abs=5e-3)
+    assert not any("flow" in text or "settle" in text for text in result.summary["warnings"])

@@ -12,11 +12,17 @@ from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError, suggest
 from fempop.scenario.specification import Specification
+from fempop.solvers.driver.period_map import Path
+from fempop.solvers.scales import largest
 from fempop.studies.common.session import Session
 from fempop.studies.dynamics.steady import require_autonomous, steady_state
 
 PLACES = ("steady", "initial", "zero")
 _MOST_EIGENVALUES = 500
+_REPEATS = 1e-2
+"""A periodic state comes back to within this share of its size, on any steps that follow it."""
+_STEADY = 1e-3
+"""A steady state changes by less than this share in the time in which its modes do."""
 
 
 def check_request(problem: DiscreteProblem, at: str, invader: str | None = None) -> None:
@@ -63,6 +69,27 @@ def state_at(session: Session, problem: DiscreteProblem, at: str) -> tuple[Discr
     if at == "initial":
         return problem, problem.initial_state()
     return problem, problem.completed(0.0, np.zeros(problem.equations.shape))
+
+
+def question_steadiness(
+    session: Session, problem: DiscreteProblem, x: Owned, path: Path | None, rate: float
+) -> None:
+    """Warn if the state's eigenvalues, which are of about this `rate`, soon cease to hold."""
+    comm, count = problem.comm, problem.equations.species_count
+    sizes = largest(comm, x[:count])
+    if path is not None:
+        if np.any((changes := largest(comm, (path.end - x)[:count])) > _REPEATS * sizes):
+            session.warn(
+                f"This state does not repeat (a period changes it by {changes.max():.3g}), so its "
+                "exponents describe only the first period. Use `--at steady`."
+            )
+    elif np.any(
+        (speeds := largest(comm, problem.equations.rates(0.0, x))) > _STEADY * rate * sizes
+    ):
+        session.warn(
+            f"This state is not steady (|du/dt| reaches {speeds.max():.3g}), so its eigenvalues "
+            "describe only this instant. Use `--at steady`, or give a steady state as initial data."
+        )
 
 
 def parameter_key(spec: Specification, parameter: str) -> str:

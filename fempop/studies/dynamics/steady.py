@@ -202,7 +202,9 @@ def reach_steady_state(session: Session, problem: DiscreteProblem) -> Owned:
 def steady_state(session: Session, problem: DiscreteProblem) -> tuple[DiscreteProblem, Owned]:
     """The same state, with the problem on whose mesh it is, and with nothing written."""
     if problem.is_seasonal:
-        problem, solved, *_ = _periodic(session, problem)
+        problem, solved, warnings, _ = _periodic(session, problem)
+        for text in warnings:
+            session.warn(text)
         return problem, solved.orbit.x
     loop, adapter = _start(session, problem)
     with contextlib.closing(loop):

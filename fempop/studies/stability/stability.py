@@ -18,13 +18,22 @@ from fempop.problem import ProblemLike
 from fempop.result import Result
 from fempop.solvers.driver.period_map import Path
 from fempop.solvers.eigen.spectrum import Rightmost
-from fempop.solvers.scales import largest
-from fempop.studies.common.examine import check_count, check_request, prepared, state_at, without
+from fempop.studies.common.examine import (
+    check_count,
+    check_request,
+    prepared,
+    question_steadiness,
+    state_at,
+    without,
+)
 from fempop.studies.common.orbits import check_at, orbit_warnings
 from fempop.studies.common.session import Output, Session
 from fempop.studies.dynamics.steady import reach_steady_state
 from fempop.studies.verification.accuracy import solve_to_accuracy
 from fempop.studies.verification.evidence import NEAR_ZERO
+
+_NOISY = 1e4
+"""Over an eigenvalue's noise: the least rate against which a state's own change is judged."""
 
 
 def stability(
@@ -138,7 +147,8 @@ def _examine(at: str, count: int, invader: str | None, session: Session) -> None
                 f"Only {len(found.eigenvalues)} exponents could be found: any other "
                 "disturbance all but vanishes within a period."
             )
-    _question_steadiness(session, x, found, path)
+    rate = np.abs(found.values).max() + _NOISY * found.noise
+    question_steadiness(session, problem, x, path, rate)
     _question_mesh(session, x, found, count, invasions, at, path)
 
 
@@ -155,25 +165,6 @@ def write_modes(session: Session, values: NDArray, modes: list[NDArray]) -> None
             ):
                 arrays[f"{name}:{number}{suffix}"] = array
     session.recorder.writer.write(session.folder.path / "modes.vtu", 0.0, arrays)
-
-
-def _question_steadiness(session: Session, x: Owned, found: Stability, path: Path | None) -> None:
-    equations = session.problem.equations
-    if path is not None:
-        changes = largest(session.comm, (path.end - x)[: equations.species_count])
-        if np.any(changes > 1e-2 * largest(session.comm, x[: equations.species_count])):
-            session.warn(
-                f"This state does not repeat (a period changes it by {changes.max():.3g}), so its "
-                "exponents describe only the first period. Use `--at steady`."
-            )
-        return
-    speeds = largest(session.comm, equations.rates(0.0, x))
-    sizes = largest(session.comm, x[: equations.species_count])
-    if np.any(speeds > 1e-3 * (np.abs(found.values).max() + 1e4 * found.noise) * sizes):
-        session.warn(
-            f"This state is not steady (|du/dt| reaches {speeds.max():.3g}), so its eigenvalues "
-            "describe only this instant. Use `--at steady`, or give a steady state as initial data."
-        )
 
 
 def _question_mesh(

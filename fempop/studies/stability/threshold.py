@@ -7,7 +7,12 @@ from mpi4py import MPI
 
 from fempop.problem import ProblemLike
 from fempop.result import Result
-from fempop.studies.common.examine import check_bracket, check_request, parameter_key
+from fempop.studies.common.examine import (
+    check_bracket,
+    check_request,
+    parameter_key,
+    question_steadiness,
+)
 from fempop.studies.common.orbits import check_at
 from fempop.studies.common.progress import Progress
 from fempop.studies.common.session import Output, Session
@@ -144,6 +149,9 @@ def _search(
     session.begin()
     for text in found.warnings:
         session.warn(text)
+    trial, rate = found.critical, max(map(abs, search.growths.values()))
+    if at != "steady":
+        question_steadiness(session, trial.problem, trial.x, trial.path, rate)
     _question_mesh(session, found, search.growths, abs(ends[1] - ends[0]))
     session.findings |= {
         "parameter": parameter,
@@ -151,15 +159,15 @@ def _search(
         "threshold": found.value,
         "below": found.below,
         "above": found.above,
+        "invader": invader,
     }
-    session.findings["invader"] = invader
     if at == "steady":
         session.findings["followed"] = search.followed
     session.recorder.table(
         "threshold.csv", [{"value": v, "growth": g} for v, g in sorted(search.growths.items())]
     )
     if session.problem.plan is not None:
-        evidence, trial = session.evidence, found.critical
+        evidence = session.evidence
         evidence.quantities["the threshold"] = (found.value, NEAR_ZERO * abs(ends[1] - ends[0]))
         evidence.add_mode(trial.problem, trial.x, trial.found.leading.mode)
         evidence.add_mode(trial.problem, trial.x, lambda: trial.x)
