@@ -131,8 +131,8 @@ class Sdirk:
             if not defects.all():  # the absent stay absent
                 update[(defects == 0) & (largest(self._comm, stage.x) == 0)] = 0
             stage.x = stage.x - update
-            units = np.maximum(units, largest(self._comm, stage.x)[:, None])
-            size = float(largest(self._comm, update / units).max())
+            sizes, changes = largest(self._comm, np.vstack([stage.x, update])).reshape(2, -1, 1)
+            size = float(np.max(changes / (units := np.maximum(units, sizes))))
             if (
                 size * (min(1, size / previous) or 1) <= tolerance
                 or previous / 2 < size < _ROUND_OFF
