@@ -146,6 +146,15 @@ def test_disturbances_of_a_state_that_the_seasons_leave_at_rest():
     assert eigenvalues(fempop.stability(scenario, count=1)) == approx([-1], abs=5e-4)
 
 
+@pytest.mark.slow
+def test_a_decay_that_is_too_fast_for_a_multiplier():
+    scenario = one(PATCH, reaction="u*(sin(2*pi*t) - m)", parameters={"m": 300}, time={"period": 1})
+    assert eigenvalues(fempop.stability(scenario, at="zero", count=1)) == approx([-300], rel=1e-3)
+    with pytest.warns(fempop.FempopWarning, match="may be off by"):
+        result = fempop.stability(scenario.set({"parameters.m": 2000}), at="zero", count=1)
+    assert -2000 <= eigenvalues(result)[0].real < -300
+
+
 def test_a_periodic_state_reports_the_mass_that_was_clipped():
     """From when u reaches 0 until the period ends, it gains all that the harvest would take."""
     with pytest.warns(fempop.FempopWarning, match="Keeping u non-negative added"):

@@ -32,6 +32,8 @@ _TOLERATED = 10
 """It is inaccurate at so many times the error that was aimed at, as the orbit itself would be."""
 _HALVING_GAIN = 16
 """At order 4. For an error that one halving would not cure, steps are chosen to suit the modes."""
+_LEAST_MULTIPLIER = 1e-145
+"""The square of a smaller one would underflow. This is given in its place, as inaccurate."""
 _DEEP_TAIL = 1e-4
 """In a flow, a mode that falls below this share of its peak is sought again in units of its own
 size."""
@@ -183,7 +185,12 @@ def multipliers(
                 break
             # Steps that were far too long may have put another mode first.
             fresh = min(changes[:clear].max(), 1) * next(search.coordinates.guesses())
-            found = search.once(path, vectors.real.sum(axis=0) + vectors.imag.sum(axis=0) + fresh)
+            start = vectors.real.sum(axis=0) + vectors.imag.sum(axis=0) + fresh
+            image = search.product(path, start)
+            if (size := largest(coordinates.comm, image[None])[0]) < _LEAST_MULTIPLIER:
+                bound, mode = np.array([_LEAST_MULTIPLIER]), search.coordinates.state(vectors[0])
+                return Multipliers(bound + 0j, -np.log(bound) / 2, np.array([False]), [mode], path)
+            found = search.once(path, image / size)
             values, vectors = found.pairs()
     except StepFailed:
         raise SolverError("a disturbance could not be followed through the period.") from None

@@ -22,8 +22,10 @@ _MOST_KEPT = 6e7
 """Beyond so many matrix entries on a rank, a period's Jacobians are assembled for each use."""
 _DISTURBANCE = 1e-4
 """A share of a species' size that is small enough to act linearly, and well above round-off."""
-_SEED = 1e-100
-"""The density given to a species that is absent. It stays rare however much it grows."""
+_PROBE_SLACK = 30
+"""Over `rtol`, for the steps of a disturbance. Halving them then measures its error."""
+_SEED = 1e-60
+"""The density given to a species that is absent. It has room to grow and stay rare, or to fall."""
 
 
 class Path:
@@ -84,7 +86,8 @@ class PeriodMap:
         sizes = largest(self.problem.comm, x[:count])
         disturbed = x.copy()
         disturbed[:count] += np.where(sizes > 0, _DISTURBANCE * sizes, _SEED)[:, None] * v[:count]
-        probe = self._adapted(disturbed, path.period, replace(self.problem.settings, atol=None))
+        settings = replace(self.problem.settings, rtol=_PROBE_SLACK * self.rtol, atol=0.0)
+        probe = self._adapted(disturbed, path.period, settings)
         return self.along(x, path.period, merged(path.grid, probe.grid))
 
     def along(self, x: Owned, period: float, grid: Grid, like: Path | None = None) -> Path:
