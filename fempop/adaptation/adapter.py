@@ -107,7 +107,8 @@ class Adapter(Observer):
             assert problem.plan is not None and problem.adaptive is not None
             self.tails.update(problem, loop.stepper.growth, loop.t, after)
             sizes = indicator.for_state(loop.t, after, self.tails, at_rest=False).sizes
-            hidden = hidden_peaks(problem, indicator, event.assignments.values())
+            inputs = [(tree, None) for tree in event.assignments.values()]
+            hidden = hidden_peaks(problem, indicator, inputs, loop.t)
             sizes = np.minimum(indicator.held(sizes, self._level)[0], hidden)
             if problem.adaptive.is_capped or not indicator.is_too_coarse(sizes):
                 return

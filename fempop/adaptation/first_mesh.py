@@ -1,9 +1,7 @@
 """The mesh on which a study starts: one that has found every feature of the data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -11,12 +9,15 @@ from fempop.adaptation.indicator import SizeIndicator
 from fempop.adaptation.tails import TailLevels
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.inputs.quadrature import Quadrature
+from fempop.discretisation.spaces.placement import Stretch
+from fempop.discretisation.spaces.space import add_at
+from fempop.discretisation.spaces.support import Support
+from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
 from fempop.domain.meshing.size_field import SizeField
-from fempop.expressions.operations import MEAN
-from fempop.expressions.tree import Expr, walk
+from fempop.expressions.tree import Expr
 from fempop.parallel import anywhere, reduce
+from fempop.resolution.unseen import each_part
 from fempop.solvers.stepping.growth import Growth
 
 MOST_PASSES = 12
@@ -24,12 +25,16 @@ MOST_PASSES = 12
 _FRESH_PASSES = 3
 """The first guesses are wide, and are dropped. After so many, cells are only added, or two meshes
 could each ask for the other."""
-_HIDDEN, _FAINTEST = 0.3, 1e-3
-"""A peak is hidden if the nodes around it miss so much of it. One below the second share of the
-highest is the steep tail of another."""
 _ZOOM = 4
 """A cell that hides a peak is cut into cells so many times smaller."""
-_ROUND_OFF = 1e-12
+_OPEN_ANGLE = 2.0
+"""In radians. In a corner that is no wider than a right angle, a fixed value ends smoothly."""
+_AT_SINGULARITY = 1.0
+"""The cells there, over the tolerance times the length of the stretch. The flux through a narrow
+door is then right to a quarter of the tolerance."""
+
+type Input = tuple[Expr, Support | None]
+"""An expression, with where it acts if not in all cells."""
 
 
 def first_mesh(problem: DiscreteProblem, tails: TailLevels | None) -> DiscreteProblem:
@@ -43,7 +48,8 @@ def first_mesh(problem: DiscreteProblem, tails: TailLevels | None) -> DiscretePr
         indicator, model = SizeIndicator(problem, plan.tolerance), problem.model
         patches = hidden = sizes = np.full(len(indicator.sizes), np.inf)
         if may_hide:
-            patches = hidden_peaks(problem, indicator, model.expressions())
+            patches = hidden_peaks(problem, indicator, _coefficients(problem.equations))
+        patches = np.minimum(patches, _singular_points(problem, plan.tolerance))
         if tails is not None:
             x, equations = problem.initial_state(), problem.equations
             growth = Growth(equations, Seeding(equations))
@@ -52,7 +58,8 @@ def first_mesh(problem: DiscreteProblem, tails: TailLevels | None) -> DiscretePr
             states = (x, _sampled(problem, x))
             wanted = (indicator.for_state(0.0, each, tails, False).sizes for each in states)
             sizes, _ = indicator.held(np.minimum(*wanted), np.inf)
-            hidden = hidden_peaks(problem, indicator, model.initial.values() if may_hide else ())
+            initial = [(tree, None) for tree in model.initial.values() if may_hide]
+            hidden = hidden_peaks(problem, indicator, initial)
         # What the base mesh shows, every later one does.
         may_hide &= number > 0 or anywhere(problem.comm, np.isfinite([patches, hidden]).any())
         is_capped = problem.adaptive is not None and problem.adaptive.is_capped
@@ -74,7 +81,7 @@ def _sampled(problem: DiscreteProblem, x: Owned) -> Owned:
     equations, x = problem.equations, x.copy()
     environment, owned = equations.environment, problem.space.numbering.owned
     for name, expression in problem.model.initial.items():
-        values = environment.sites.to_nodes(environment.at_sites(expression, 0.0))
+        values = environment.sites.to_nodes(environment.evaluate(expression, 0.0))
         row = equations.names.index(name)
         values = np.broadcast_to(values, problem.space.local_size)[owned]
         x[row] = np.where(equations.free[row], np.maximum(values, equations.least[row]), x[row])
@@ -82,17 +89,55 @@ def _sampled(problem: DiscreteProblem, x: Owned) -> Owned:
 
 
 def hidden_peaks(
-    problem: DiscreteProblem, indicator: SizeIndicator, roots: Iterable[Expr]
+    problem: DiscreteProblem, indicator: SizeIndicator, inputs: Iterable[Input], t: float = 0.0
 ) -> Floats:
-    """Smaller sizes for the cells in which a function of position has a peak or a pit unseen."""
+    """Smaller sizes for the cells in which a function of position has a narrow peak or pit."""
     environment, sizes = problem.equations.environment, np.full(len(indicator.sizes), np.inf)
-    quadrature = Quadrature(environment, 0.0, thorough=True)
-    for part in walk(roots):
-        if part.op == MEAN and quadrature.applies_to(part):
-            for means in map(quadrature.means, (part, -part)):
-                ends = [means.peak.max(initial=-np.inf), -means.nodal.min(initial=np.inf)]
-                top, lowest = reduce(problem.comm, ends, MPI.MAX) * [1, -1]
-                least = np.maximum(_HIDDEN * (means.peak - lowest), _FAINTEST * (top - lowest))
-                hiding = means.peak - means.nearby > least + _ROUND_OFF * abs(top)
-                sizes[hiding] = indicator.sizes[hiding] / _ZOOM
+    for expression, support in inputs:
+        cells = np.arange(len(sizes))[(support := support or environment.cells).cells]
+        for _, unseen in each_part(environment, expression, t, support):
+            narrow = cells[(unseen.heights != 0) | (unseen.hidden > 0)]
+            sizes[narrow] = indicator.sizes[narrow] / _ZOOM
     return sizes
+
+
+def _singular_points(problem: DiscreteProblem, tolerance: float) -> Floats:
+    """Sizes for the cells at which a fixed value ends on an open stretch of boundary.
+
+    The flux is infinite there, so the error falls only as fast as those cells shrink.
+    """
+    space, sizes = problem.space, np.full(len(problem.space.cell_dofs), np.inf)
+    if space.dimension == 1 or not problem.equations.fixed:
+        return sizes
+    outer, numbering, cells = space.boundaries["all"], space.numbering, space.cell_dofs
+    ends, lengths = cells[space.facet_corners(outer)], space.facet_areas(outer)
+    sides = (
+        space.points[np.stack([np.roll(cells, n, axis=1) for n in (1, 2)])] - space.points[cells]
+    )
+    turns = np.abs(np.angle(np.divide(*(sides[..., 0] + 1j * sides[..., 1]))))
+    for fixed in problem.equations.fixed.values():
+        is_fixed = fixed.local[ends].all(axis=1)
+        sums = [
+            add_at(cells, turns, space.local_size),
+            np.bincount(ends[~is_fixed].ravel(), minlength=space.local_size),
+        ]
+        angles, opens = numbering.spread(numbering.collect(np.array(sums)))
+        is_singular = fixed.local & (opens > 0) & (angles > _OPEN_ANGLE)
+        count, *totals = reduce(
+            space.comm,
+            [is_singular[numbering.owned].sum(), lengths @ is_fixed, lengths @ ~is_fixed],
+        )
+        size = _AT_SINGULARITY * tolerance * min(totals) / max(count / 2, 1)
+        sizes = np.where(is_singular[cells].any(axis=1), np.minimum(sizes, size), sizes)
+    return sizes
+
+
+def _coefficients(equations: Equations) -> Iterator[Input]:
+    model, sites = equations.model, equations.environment.sites
+    for species, equation in zip(model.species, equations.species, strict=True):
+        yield from ((expression, None) for _, expression in species.coefficients())
+        yield from ((gain.rate, gain.support) for gain in equation.gains)
+        for each in (*species.barriers, *(c for c in species.conditions if c.kind == "dirichlet")):
+            yield each.value, Support(sites, Stretch(sites.space.boundaries[each.boundary]))
+    for field, solver in zip(model.fields, equations.fields, strict=True):
+        yield solver.support.masked(field.source), solver.support

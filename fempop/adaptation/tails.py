@@ -70,6 +70,6 @@ def _breeds_at_the_boundary(problem: DiscreteProblem) -> np.ndarray:
         slope = derivative(term.gain or ZERO, equations.names[term.row])
         if term.at_boundary and slope is not ZERO:
             is_known = slope.names.isdisjoint({*equations.names, "t"})
-            rises = not is_known or np.any(environment.at_sites(slope, 0.0) > 0)
+            rises = not is_known or np.any(environment.evaluate(slope, 0.0) > 0)
             found[term.row] |= anywhere(problem.comm, rises)
     return found

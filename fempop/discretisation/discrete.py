@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fempop.arrays import Floats, Owned
-from fempop.discretisation.inputs.pointwise import Pointwise
+from fempop.discretisation.inputs.pointwise import Coefficient, Pointwise
 from fempop.discretisation.plan import MeshPlan, most_cells
 from fempop.discretisation.spaces.cutting import choose_cutting
 from fempop.discretisation.spaces.patches import space_on
@@ -26,7 +26,6 @@ from fempop.domain.meshing.size_field import SizeField
 from fempop.model.model import AXES
 from fempop.model.namespace import DomainInfo
 from fempop.model.reader import read_model
-from fempop.model.rewrite import with_means
 from fempop.scenario.settings import Settings, read_settings
 from fempop.scenario.specification import Specification, unused_parameters
 
@@ -43,13 +42,11 @@ class DiscreteProblem:
         plan: MeshPlan | None = None,
         keeps_mesh: bool = False,
         frame: tuple[int, ...] = (),
-        takes_means: bool = False,
     ) -> None:
         """A `domain` stands for the scenario's own, and must be the mesh of the `plan`, if any.
 
         If it `keeps_mesh`, that is cut only for a preference or a line. It is seen from a `frame`
-        that can move along those axes. With a plan, or if it `takes_means`, functions of position
-        are averaged over cells.
+        that can move along those axes.
         """
         table = spec.table
         self._spec, self.extra, self.plan = spec, dict(extra or {}), plan
@@ -62,15 +59,13 @@ class DiscreteProblem:
             domain = domain.domain
         domain = domain or build_domain(table.table("domain"), comm, spec.limits)
         self.model = read_model(table, domain_info(domain), spec.limits)
-        self.keeps_mesh, self.takes_means = keeps_mesh, takes_means
+        self.keeps_mesh = keeps_mesh
         is_own = bool(self.extra) or (plan is None and "mesh" in table.table("domain"))
         cutting, self._smeared = choose_cutting(self.model, uncut(domain), keeps_mesh or is_own)
         if self.adaptive is None:
             domain = cut_domain(domain, cutting, mend=is_meshed_here(table.table("domain")))
         self.domain, self.comm = domain, domain.mesh.comm
         self.space = space_on(self.domain, self._settings.degree, table.table("solver"))
-        if (plan is not None or takes_means) and self.space.has_geometry:
-            self.model = with_means(self.model)
         for_runs = plan is not None and plan.for_runs and self.space.has_geometry and not self.extra
         self.equations = Equations(
             self.model, table.constants, self.space, self.extra, for_runs, frame
@@ -122,7 +117,6 @@ class DiscreteProblem:
             "plan": self.plan,
             "keeps_mesh": self.keeps_mesh,
             "frame": tuple(self.equations.frame),
-            "takes_means": self.takes_means,
         }
         return DiscreteProblem(**arguments | changes)
 
@@ -219,14 +213,11 @@ class DiscreteProblem:
         checks = [
             Check(table, n, tree, may_be_negative=n in signed) for n, tree in model.initial.items()
         ]
-        # Before the checks, since a mean over cells takes all ranks.
-        given = {n: equations.environment.evaluate(e, 0.0) for n, e in model.initial.items()}
-        Validator(equations.environment, checks).validate(0.0, x)
-        for name, at_sites in given.items():
-            row = equations.names.index(name)
-            x[row] = np.maximum(
-                equations.environment.sites.to_owned(at_sites), equations.least[row]
-            )
+        Validator(environment := equations.environment, checks).validate(0.0, x)
+        for name, tree in model.initial.items():
+            row, marked = equations.names.index(name), environment.separation.marked(tree)
+            values = environment.sites.to_owned(Coefficient(environment, marked).at(0.0))
+            x[row] = np.maximum(values, equations.least[row])
         return self.completed(0.0, x)
 
     def completed(self, t: float, x: Owned) -> Owned:

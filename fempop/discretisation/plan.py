@@ -10,7 +10,7 @@ import numpy as np
 
 from fempop.domain.arrays import UNIT_CELL, cell_sizes, typical_size
 from fempop.domain.build import build_domain, is_meshed_here
-from fempop.domain.domain import Domain
+from fempop.domain.domain import Domain, inheriting
 from fempop.domain.meshing.cut import uncut
 from fempop.domain.meshing.distribute import collect, distribute, owned_cells
 from fempop.domain.meshing.refine import refine
@@ -86,7 +86,7 @@ class MeshPlan:
         for _ in range(0 if given.patches else halvings):
             whole = collect(given)
             finer = distribute(lambda whole=whole: refine(whole), comm)  # type: ignore[misc]
-            given = replace(finer, notices=given.notices, warnings=given.warnings)
+            given = inheriting(finer, given)
         return given
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fempop.arrays import Floats, Indices
 from fempop.domain.arrays import MeshArrays
-from fempop.domain.domain import Domain
+from fempop.domain.domain import Domain, inheriting
 from fempop.domain.meshing.deal import deal
 from fempop.domain.meshing.distribute import collect
 from fempop.domain.meshing.hierarchy import Hierarchy, RefinedMesh, TooManyCells
@@ -39,7 +39,7 @@ class AdaptiveDomain:
         """Whether the limit on cells left it coarser than was asked."""
         domain = deal(self._build, comm)
         cuts = domain.cuts and base.cuts and replace(domain.cuts, origin=base.cuts.origin)
-        self.domain = replace(domain, notices=base.notices, warnings=base.warnings, cuts=cuts)
+        self.domain = replace(inheriting(domain, base), cuts=cuts)
         self.is_capped = comm.bcast(self.is_capped)
 
     def _build(self) -> MeshArrays:

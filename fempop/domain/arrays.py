@@ -13,7 +13,7 @@ from fempop.arrays import Floats, Indices
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 CUT = "the cut"
 """Among a mesh's boundaries, both sides of all its cuts. The space keeps it from users' names."""
-UNIT_CELL = {1: 1.0, 2: math.sqrt(3) / 4}
+UNIT_CELL = {1: 1.0, 2: math.sqrt(3) / 4, 3: math.sqrt(2) / 12}
 """By dimension, the measure of a regular cell whose edges have length 1."""
 
 
@@ -73,7 +73,7 @@ def signed_measures(corners: Floats) -> Floats:
 
 
 def cell_sizes(corners: Floats) -> Floats:
-    """The length of intervals; for triangles, the side of an equilateral one of the same area."""
+    """For each simplex, the side of a regular one of the same measure."""
     return (measures(corners) / UNIT_CELL[corners.shape[1] - 1]) ** (1 / (corners.shape[1] - 1))
 
 

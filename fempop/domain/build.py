@@ -84,7 +84,9 @@ def _mesh_shape(shape: str, table: Table, limits: Limits, scale: float | None) -
     regions = read_regions(table.table("regions"), plan.regions, crs, plan.bounds, remarks)
     sizing = read_sizing(table, limits, plan.area, 2, scale)
     lines = read_lines(table.table("lines"), crs, plan.bounds, remarks, sizing.size)
-    mesh = mesh_plan(replace(plan, regions={**plan.regions, **regions}, lines=lines), sizing, table)
+    mesh = mesh_plan(
+        replace(plan, regions={**plan.regions, **regions}, lines=lines), sizing, table, crs
+    )
     return on_map(mesh, table, crs).remarking(remarks)
 
 

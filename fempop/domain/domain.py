@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
 from fempop.domain.arrays import MeshArrays
+from fempop.expressions.tree import Expr
 
 
 class Cutting(NamedTuple):
@@ -83,3 +84,13 @@ class Domain:
     """The facets of each line inside the domain, by the input numbers of their nodes."""
     cuts: Cuts | None = None
     """If densities can jump, the mesh is cut there, and each line is among the `boundaries`."""
+    figures: Mapping[str, Any] = field(default_factory=dict)
+    """The Shapely figure of each region whose edge passes through cells."""
+    conditions: Mapping[str, Expr] = field(default_factory=dict)
+    """The condition on position of each boundary that ends within a facet."""
+
+
+def inheriting(domain: Domain, base: Domain) -> Domain:
+    """A mesh that was made from the cells of a `base`, with what cells do not carry."""
+    kept = ("notices", "warnings", "figures", "conditions")
+    return replace(domain, **{key: getattr(base, key) for key in kept})

@@ -3,40 +3,111 @@
 No sampling can show that a narrow peak is absent, but a bound can.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from fempop.expressions.operations import MEAN, OPERATIONS
+from fempop.expressions.calculus import derivative
+from fempop.expressions.operations import MARKS, OPERATIONS, STEPS
 from fempop.expressions.tree import Expr, walk
 
 type Bounds = tuple[Any, Any]
 
 _MONOTONE = {
-    *("neg", "+", "-", "*", "min", "max", "<", "<=", ">", ">=", "sign", "floor", "ceil"),
-    *("sqrt", "exp", "log", "asin", "acos", "atan", "sinh", "tanh", "erf", MEAN),
+    *("*", "min", "max", "<", "<=", ">", ">=", "sign", "floor", "ceil"),
+    *("sqrt", "exp", "log", "asin", "acos", "atan", "sinh", "tanh", "erf", *MARKS),
 }
 """These, and any other on a box where it has no turning point, are extreme at the corners."""
+_KINKED = ("abs", "min", "max", "mod", "atan2")
 _LEAST_ARGUMENT = {"sqrt": 0.0, "log": 0.0}
 
 
 def bounds(expression: Expr, values: Mapping[str, Bounds]) -> Bounds:
     """The least and the greatest that it could be; infinite or NaN where nothing is known."""
+    return _of_all_parts([expression], values)[expression]
+
+
+def bounds_and_bend(
+    expression: Expr, values: Mapping[str, Bounds], along: tuple[str, ...]
+) -> tuple[Any, Any, Any]:
+    """Its `bounds`, and how far it can be from the plane through any simplex in the box.
+
+    The simplex spans the symbols `along`. The bend comes from bounds on the slopes, so it is 0 for
+    a plane, and falls as the square of the box's size.
+    """
+    slopes = _slopes(expression, along)
+    found = _of_all_parts([expression, *slopes], values)
+    low, high = found[expression]
+    with np.errstate(all="ignore"):
+        bend: Any = 0.0
+        for name, slope in zip(along, slopes, strict=True):
+            extent = values[name][1] - values[name][0]
+            bend = bend + np.where(extent > 0, (found[slope][1] - found[slope][0]) * extent / 2, 0)
+        for node in _in_order(expression):
+            if not node.names.isdisjoint(along) and node.op in (*STEPS, "mod", "atan2"):
+                bend = np.where(_may_jump(node, found), np.inf, bend)
+        return low, high, np.fmin(bend, high - low)
+
+
+def _may_jump(node: Expr, found: Mapping[Expr, Bounds]) -> Any:
+    low, high = found[node]
+    if node.op in STEPS:
+        return low != high
+    return high - low >= (np.pi if node.op == "atan2" else np.abs(found[node.args[1]][1]))
+
+
+@functools.lru_cache(maxsize=1024)  # an input that moves is bounded again and again
+def _slopes(expression: Expr, along: tuple[str, ...]) -> list[Expr]:
+    return [derivative(expression, name) for name in along]
+
+
+def bend_over_time(expression: Expr, values: Mapping[str, Bounds], along: tuple[str, ...]) -> Any:
+    """The same bend, from bounds on the curvature, so that t may have a wide range in `values`.
+
+    It is infinite for an expression that has corners or jumps.
+    """
+    kinks = (node for node in walk([expression]) if node.op in (*STEPS, *_KINKED))
+    if any(not node.names.isdisjoint(along) for node in kinks):
+        return np.inf
+    curvatures = [_slopes(slope, along) for slope in _slopes(expression, along)]
+    found = _of_all_parts([each for row in curvatures for each in row], values)
+    extents = [values[name][1] - values[name][0] for name in along]
+    with np.errstate(all="ignore"):
+        return sum(
+            np.maximum(found[each][1], -found[each][0]) * first * second / 8
+            for row, first in zip(curvatures, extents, strict=True)
+            for each, second in zip(row, extents, strict=True)
+        )
+
+
+@functools.lru_cache(maxsize=1024)
+def _in_order(*roots: Expr) -> list[Expr]:
+    return list(walk(roots))
+
+
+def _of_all_parts(roots: list[Expr], values: Mapping[str, Bounds]) -> dict[Expr, Bounds]:
     found: dict[Expr, Bounds] = {}
     with np.errstate(all="ignore"):
-        for node in walk([expression]):
-            if not node.args:
-                found[node] = values[node.name] if node.name else (node.value, node.value)
+        for node in _in_order(*roots):
+            args = [found[arg] for arg in node.args]
+            if not args:
+                found[node] = values[node.name] if node.name else (node.value,) * 2
+            elif all(low is high for low, high in args):
+                found[node] = (OPERATIONS[node.op].value(*(low for low, _ in args)),) * 2
             elif node.op == "*" and node.args[0] is node.args[1]:
-                found[node] = _apply("^", [found[node.args[0]], (2.0, 2.0)])
+                found[node] = _apply("^", [args[0], (2.0, 2.0)])
             else:
-                found[node] = _apply(node.op, [found[arg] for arg in node.args])
-    return found[expression]
+                found[node] = _apply(node.op, args)
+    return found
 
 
 def _apply(op: str, args: list[Bounds]) -> Bounds:
     (a, b), function = args[0], OPERATIONS[op].value
+    if op in ("+", "-", "neg"):  # the commonest, and the quickest
+        c, d = args[-1]
+        return (a + c, b + d) if op == "+" else (a - d, b - c) if op == "-" else (-b, -a)
     if op == "where":
         yes, no = args[1:]
         only_yes, only_no = (a > 0) | (b < 0), (a == 0) & (b == 0)
@@ -47,7 +118,7 @@ def _apply(op: str, args: list[Bounds]) -> Bounds:
         return low, high
     if op in _LEAST_ARGUMENT:
         a = np.maximum(a, _LEAST_ARGUMENT[op])
-    corners = [function(p, *rest) for p in (a, b) for rest in _ends(args[1:])]
+    corners = [function(p, *rest) for (p,) in _ends([(a, b)]) for rest in _ends(args[1:])]
     low, high = corners[0], corners[0]
     for corner in corners[1:]:
         low, high = np.minimum(low, corner), np.maximum(high, corner)

@@ -9,7 +9,12 @@ import numpy as np
 from fempop.expressions.tree import ONE, TWO, ZERO, Expr, call, number
 
 MEAN = "cell mean"
-"""Marks a part that a mesh may average over its cells. The space keeps it from users' names."""
+"""Marks a factor that a mesh integrates over its cells. The space keeps it from users' names."""
+INNER_MEAN = "inner mean"
+"""The same for a part that is no factor, so that its mean only approximates its effect."""
+HARMONIC_MEAN = "harmonic mean"
+"""The same for a factor whose reciprocal is what adds up."""
+MARKS = (MEAN, INNER_MEAN, HARMONIC_MEAN)
 
 
 class Operation(NamedTuple):
@@ -50,7 +55,7 @@ OPERATIONS: dict[str, Operation] = {
     "/": Operation(2, np.divide, lambda a, b: (ONE / b, -(a / b) / b)),
     "^": Operation(2, np.power, _power_partials),
     "neg": _smooth(np.negative, lambda a: -ONE),
-    MEAN: _smooth(lambda a: a, lambda a: ONE),
+    **dict.fromkeys(MARKS, _smooth(lambda a: a, lambda a: ONE)),
     "<": _test(np.less),
     "<=": _test(np.less_equal),
     ">": _test(np.greater),
@@ -90,6 +95,7 @@ SHORTHANDS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "hypot": (2, lambda a, b: call("sqrt", a * a + b * b)),
 }
 
-STEPS = ("<", "<=", ">", ">=", "==", "!=", "sign", "floor", "ceil")
+TESTS = ("<", "<=", ">", ">=", "==", "!=")
+STEPS = (*TESTS, "sign", "floor", "ceil")
 NOISE = ("normal", "uniform")
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}

@@ -93,12 +93,18 @@ def walk(roots: Iterable[Expr], leaf: Callable[[Expr], bool] | None = None) -> I
 
 def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
     """Replace symbols by expressions."""
+    used = expression.names & replacements.keys()
+    return replaced(expression, {symbol(name): replacements[name] for name in used})
+
+
+def replaced(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    """Replace any parts by others."""
     done: dict[Expr, Expr] = {}
-    for node in walk([expression]):
-        if node.args:
+    for node in walk([expression], replacements.__contains__):
+        if node.args and node not in replacements:
             done[node] = call(node.op, *(done[arg] for arg in node.args))
         else:
-            done[node] = replacements.get(node.name, node)
+            done[node] = replacements.get(node, node)
     return done[expression]
 
 

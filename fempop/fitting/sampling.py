@@ -53,11 +53,8 @@ def sampling_matrix(sites: Sites, places: Places) -> tuple[scipy.sparse.csr_arra
     size."""
     space, count = sites.space, len(sites.dofs)
     if places.regions is not None:
-        regions: dict[str, NDArray | slice] = {"all": slice(None), **space.domain.regions}
-        parts = [
-            add_at(sites.corners[regions[n]], space.corner_weights[regions[n]], count)
-            for n in places.regions
-        ]
+        regions = (space.weights_in(None if name == "all" else name) for name in places.regions)
+        parts = [add_at(sites.corners[cells], weights, count) for cells, weights in regions]
         sizes = np.sum(parts, axis=1)
         return scipy.sparse.csr_array(np.array(parts) / sizes[:, None]), sizes
     if space.has_geometry:

@@ -12,20 +12,11 @@ from fempop.errors import InputError, SolverError
 from fempop.fitting.likelihood import Likelihood, likelihood
 from fempop.fitting.observations import observation_tables, read_observations
 from fempop.fitting.parameters import Parameters
-from fempop.fitting.predictor import Predictor, rough_parameters
-from fempop.fitting.simulation import under_steps
+from fempop.fitting.predictor import Predictor
 from fempop.solvers.options import Options
 
 _ROUGH = 100
 """The slack in the tolerance, for a run that only has to show what kind of values there are."""
-
-
-def with_sharp_edges(problem: DiscreteProblem) -> DiscreteProblem:
-    """Where a fitted parameter moves a sharp edge, means over cells let it do so smoothly."""
-    edges = rough_parameters(problem) | under_steps(problem.model.expressions())
-    if edges.isdisjoint(problem.spec.table.table("fit")):
-        return problem
-    return problem.rebuilt(takes_means=True)
 
 
 class Setup:
@@ -36,7 +27,7 @@ class Setup:
             )
         self.parameters = Parameters(problem)
         # A copy, whose parameters can be changed in place.
-        self.problem = problem = with_sharp_edges(problem.changed({}))
+        self.problem = problem = problem.changed({})
         self.options = Options(
             problem.settings.petsc, problem.spec.table.table("solver").table("petsc")
         )

@@ -8,11 +8,11 @@ from fempop.errors import suggest
 from fempop.expressions.parser import canonical
 from fempop.expressions.tree import ONE, ZERO, Expr, call, number, symbol
 from fempop.model.events import read_events
+from fempop.model.extinction import with_extinction
 from fempop.model.fields import Average, Field, SmoothGradient, Smoothing, Total
 from fempop.model.kernel import KERNEL_KEYS, read_kernel
 from fempop.model.model import AXES, COMPASS, Condition, Model, Species
 from fempop.model.namespace import DomainInfo, Namespace, data_symbol, is_data, refuse_names
-from fempop.model.rewrite import with_extinction
 from fempop.scenario.constants import in_order
 from fempop.scenario.limits import Limits
 from fempop.scenario.specification import observed_names

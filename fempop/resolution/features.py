@@ -1,175 +1,254 @@
-"""Features of the initial data and of the coefficients that fall between the nodes."""
+"""The errors that features narrower than a cell leave.
+
+Every input has its true integral, so numbers that are added or removed are right. What a mesh
+cannot show is the density within a cell: the dip at a narrow sink, or the height of a release.
+"""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.arrays import Owned
-from fempop.discretisation.inputs.quadrature import Means, Quadrature
-from fempop.discretisation.spaces.space import Space
+from fempop.arrays import Floats, Local, Owned
+from fempop.discretisation.spaces.placement import misfits
+from fempop.discretisation.spaces.support import Support
+from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
+from fempop.domain.arrays import cell_sizes
 from fempop.expressions.calculus import derivative
-from fempop.expressions.tree import ONE
-from fempop.model.events import Event
+from fempop.expressions.tree import ONE, Expr
 from fempop.parallel import reduce
 from fempop.resolution.local import LocalModel
 from fempop.resolution.state import Snapshot
+from fempop.resolution.unseen import Unseen, in_simplices, unseen_in
 from fempop.resolution.warning import AIM, UNRESOLVED, MeshWarning, amount
+from fempop.solvers.scales import TINY
 
-_MISSED = 1e-2
-"""A release is missed if the nodes around it have less than this share of its density."""
-_FAINTEST = 1e-3
-"""A peak below this share of the greatest is the steep tail of another, and no release."""
-_GROSS = 0.1
-"""An error in the first total that is reported even if the run goes on to forget it."""
+_KINK = 6
+"""A gain g at one place in a cell of size h raises the density there by g h²/D over this."""
+_SPREADING = 12
+"""A release fills its cell in a time of h²/D over this."""
+_ISOLATED = 0.5
+"""A release founds a population of its own if it brings this share of what its cell then holds."""
 _REGION = ", or give the feature as a region, which the mesh then follows"
 
 
-def initial_warnings(
-    model: LocalModel, totals: NDArray, forgetting: NDArray, transient: bool
-) -> Iterator[MeshWarning]:
-    """`totals` are the last ones. Unless the `transient` is wanted, only what lasts counts."""
-    equations, space = model.equations, model.equations.space
-    quadrature, amplified = Quadrature(equations.environment, 0.0), Seeding(equations).amplified
-    for row, species in enumerate(model.model.species):
-        expression = model.model.initial[species.name]
-        if not quadrature.applies_to(expression):
-            continue
-        means = quadrature.means(expression)
-        gaps = means.true - means.nodal
-        nodal, true, unsigned = _integrate(space, means.nodal, means.true, np.abs(gaps))
-        if not (whole := _integrate(space, np.abs(means.true))[0]) > 0:
-            continue
-        first = abs(true - nodal) / whole
-        error = first * np.exp(-forgetting[row])
-        if transient:
-            error = max(
-                error, abs(true - nodal) / max(whole, totals[row]), first * (first > _GROSS)
-            )
-            error = max(error, unsigned / whole * (unsigned > UNRESOLVED * whole))
-        top = reduce(space.comm, means.peak.max(initial=0), MPI.MAX)
-        missed = (means.nearby < _MISSED * means.peak) & (means.peak > _FAINTEST * top)
-        if amplified[row] and _integrate(space, missed)[0] and (transient or not totals[row]):
-            error, gaps = 1.0, missed * means.peak
-        place, size, wanted = _locate(space, means, gaps, error)
+class _Place(NamedTuple):
+    """A support, with a time and a state at which expressions are taken on it."""
+
+    model: LocalModel
+    support: Support
+    t: float
+    local: Local
+
+    def unseen(self, expression: Expr) -> Unseen | None:
+        environment = self.model.equations.environment
+        return unseen_in(environment, expression, self.t, self.local, self.support)
+
+    def values(self, expression: Expr) -> Floats:
+        environment = self.model.equations.environment
+        return in_simplices(environment, expression, self.t, self.local, self.support)
+
+    def nodal(self, values: Floats) -> Floats:
+        """At the nodes of each simplex, from local values."""
+        return values[self.support.sites.dofs[self.support.corners]]
+
+    def integrate(self, *values: NDArray) -> Floats:
+        return reduce(self.model.equations.comm, [self.support.sizes @ each for each in values])
+
+    @property
+    def widths(self) -> Floats:
+        space = self.model.equations.space
+        corners = space.cell_dofs[self.support.cells, : space.dimension + 1]
+        return cell_sizes(space.points[corners, : space.dimension])
+
+    def resistance(self, row: int) -> Floats:
+        """The rise in a species' density, for a unit of gain at one place in each simplex."""
+        species, volumes = self.model.model.species[row], self.model.equations.space.volumes
+        spread = np.abs(self.values(species.least_diffusion + species.motility))
+        per_volume = self.support.sizes / volumes[self.support.cells]
+        return per_volume * self.widths**2 / (_KINK * spread + TINY**0.5)
+
+    def warning(
+        self, kind: str, what: str, unseen: Unseen, scores: NDArray, error: float
+    ) -> MeshWarning:
+        """It names the simplex with the greatest score."""
+        space, support, best = self.model.equations.space, self.support, (-1.0, "", 1.0, 1.0)
+        if len(scores):
+            n = int(np.argmax(scores := np.abs(scores) * support.sizes))
+            size, height = float(self.widths[n]), max(abs(unseen.heights[n]), unseen.hidden[n])
+            share = AIM / max(min(error, UNRESOLVED), AIM)  # a jump is placed to order 1
+            if height > unseen.missed[n] > 0:
+                share = max(share, (unseen.missed[n] / height) ** (1 / (support.size - 1)) / 4)
+            place = space.place(support.sites.dofs[support.corners[n, 0]], 4)
+            best = (float(scores[n]), place, size, size * float(share))
+        _, place, size, wanted = max(space.comm.allgather(best))
         finding = (
-            f"The initial data of {species.name} have a feature near {place} that falls between "
-            f"the nodes. They start with a total of {nodal:.4g} where {true:.4g} was meant, so the "
-            f"answer may be off by {amount(error)}."
+            f"{what} a feature near {place} that falls between the nodes. Its total is kept but "
+            f"not its shape, so the answer may be off by {amount(error)}."
         )
-        yield MeshWarning("initial", min(float(error), 1.0), finding, size, wanted, _REGION)
+        return MeshWarning(kind, min(float(error), 1.0), finding, size, wanted, _REGION)
 
 
-def event_warnings(model: LocalModel, event: Event, t: float, x: Owned) -> Iterator[MeshWarning]:
-    """For an event that is about to act on this state."""
-    equations, space = model.equations, model.equations.space
-    quadrature = Quadrature(equations.environment, t, space.numbering.spread(x))
-    amplified = Seeding(equations).amplified
-    for name, expression in event.assignments.items():
-        if quadrature.applies_to(expression):
-            means = quadrature.means(expression)
-            gaps = means.true - means.nodal
-            missed, whole = _integrate(space, gaps, np.abs(means.true))
-            error = abs(missed) / (whole + 1e-300)
-            top = reduce(space.comm, means.peak.max(initial=0), MPI.MAX)
-            hidden = (means.nearby < _MISSED * means.peak) & (means.peak > _FAINTEST * top)
-            if amplified[equations.names.index(name)] and _integrate(space, hidden)[0]:
-                error, gaps = 1.0, hidden * means.peak
-            yield _warning(space, f"event {event.name}", means, gaps, error)
+def _cells(state: Snapshot) -> _Place:
+    return _Place(state.model, state.model.equations.environment.cells, state.t, state.local)
+
+
+def release_warnings(
+    model: LocalModel,
+    what: str,
+    assignments: Mapping[str, Expr],
+    t: float,
+    states: tuple[Owned, Owned],
+    duration: float,
+) -> Iterator[MeshWarning]:
+    """For initial data or an event, with the `states` before and after, and the time to follow.
+
+    A release that is spread over its cell is too thin, until it would have spread so by itself.
+    """
+    equations, spread = model.equations, model.equations.space.numbering.spread
+    place, after = (
+        _Place(model, equations.environment.cells, t, spread(states[0])),
+        spread(states[1]),
+    )
+    for name, expression in assignments.items():
+        if (unseen := place.unseen(expression)) is None:
+            continue
+        row, peaked = equations.names.index(name), after.copy()
+        dofs = equations.space.cell_dofs
+        for sign in (1, -1):
+            heights = np.zeros(after.shape[1])
+            np.maximum.at(
+                heights, dofs, np.broadcast_to(sign * unseen.heights[:, None], dofs.shape)
+            )
+            peaked[row] += sign * equations.space.numbering.greatest(heights)
+        change = np.abs(np.diagonal(model.kinetics(t, Local(peaked)) - model.kinetics(t, after)))
+        rates = place.nodal(model.graph.spread(change.max(axis=1))).max(axis=1, initial=0)
+        lasting = place._replace(local=after).resistance(row) * _KINK / _SPREADING
+        errors = np.minimum(1, lasting * (rates + 1 / (duration + TINY))) * (unseen.heights != 0)
+        density = np.abs(place.nodal(after[row])).mean(axis=1)
+        gaps = errors * unseen.missed
+        missed, whole = place.integrate(gaps + unseen.inexact, density)
+        error = missed / (whole + TINY)
+        if Seeding(equations).amplified[row]:
+            founding = errors * (unseen.heights > 0) * (unseen.missed > _ISOLATED * density)
+            error = max(error, float(reduce(equations.comm, founding.max(initial=0), MPI.MAX)))
+        yield place.warning("initial", what.format(name=name), unseen, gaps + unseen.inexact, error)
 
 
 def coefficient_warnings(state: Snapshot, duration: float = np.inf) -> Iterator[MeshWarning]:
-    model, space = state.model, state.graph.space
-    quadrature = Quadrature(model.equations.environment, state.t, state.local)
+    model, cells = state.model, _cells(state)
     for row in state.present:
         species, u = model.model.species[row], np.abs(state.x[row])
-        density = state.local[row][space.cell_dofs].mean(axis=1)
-        if quadrature.applies_to(species.reaction):
-            means = quadrature.means(species.reaction)
-            gaps = means.true - means.nodal
-            # A gain that is missed is undone by the turnover, or adds up until the end.
-            turnover = np.abs(state.reactions[row]) + np.abs(state.kinetics[row, row]) * u
-            renewed = state.graph.integrate(turnover)[0] + state.totals[row] / duration
-            error = abs(_integrate(space, gaps)[0]) / (renewed + 1e-300)
-            yield _warning(space, f"reaction of {species.name}", means, gaps, error)
-        yield from transport_warnings(state, quadrature, row, density)
-    for field in model.model.fields:
-        if state.present and not field.boundaries and quadrature.applies_to(field.source):
-            means = quadrature.means(field.source)
-            gaps = means.true - means.nodal
-            missed, whole = _integrate(space, gaps, np.abs(means.true))
-            error = abs(missed) / (whole + 1e-300)
-            yield _warning(space, f"source of {field.name}", means, gaps, error)
+        # A gain that is misjudged is undone by the turnover, or adds up until the end.
+        turnover = np.abs(state.reactions[row]) + np.abs(state.kinetics[row, row]) * u
+        renewed = state.graph.integrate(turnover)[0] + state.totals[row] / duration
+        for key, rate, support in model.equations.species[row].gains:
+            place = cells._replace(support=support)
+            if (unseen := place.unseen(rate)) is None:
+                continue
+            rise = np.minimum(1, unseen.missed * place.resistance(row) / state.maxima[row])
+            felt = np.abs(place.values(derivative(rate, species.name))) * state.maxima[row]
+            gaps = rise * np.minimum(unseen.missed, felt) + unseen.inexact
+            missed, own = place.integrate(gaps, np.abs(place.values(rate)))
+            error = missed / (max(renewed, own) + TINY)
+            yield place.warning(
+                "coefficient", f"The {key} of {species.name} has", unseen, gaps, error
+            )
+        density = np.abs(state.local[row])
+        yield from transport_warnings(state, row, density, density, renewed / state.totals[row])
+    for row in range(len(state.totals)):
+        yield from refuge_warnings(state, row, 1 / duration)
+    for field, equation in zip(model.model.fields, model.equations.fields, strict=True):
+        place = cells._replace(support=equation.support)
+        if state.present and (unseen := place.unseen(field.source)) is not None:
+            missed, whole = place.integrate(unseen.inexact, np.abs(place.values(field.source)))
+            what, error = f"The source of {field.name} has", missed / (whole + TINY)
+            yield place.warning("coefficient", what, unseen, unseen.inexact, error)
 
 
-def growth_misfit(
-    state: Snapshot, row: int, weights: NDArray
-) -> tuple[float, float, Callable[[float], MeshWarning]] | None:
-    """The error that ∂f/∂u between the nodes makes in the rate of a mode with these weights.
-
-    With it come the size of ∂f/∂u in that mode, and the doubt for a given relative error.
-    """
-    model, space = state.model, state.graph.space
-    species = model.model.species[row]
+def refuge_warnings(state: Snapshot, row: int, least: float) -> Iterator[MeshWarning]:
+    """A place within a cell where a species could grow by itself, at more than the `least` rate."""
+    place, species = _cells(state), state.model.model.species[row]
     slope = derivative(species.reaction, species.name)
-    quadrature = Quadrature(model.equations.environment, state.t, state.local)
-    if not quadrature.applies_to(slope):
-        return None
-    means = quadrature.means(slope)
-    weights = state.graph.spread(weights)[space.cell_dofs].mean(axis=1)
-    gaps = (means.true - means.nodal) * weights
-    shift, pace = _integrate(space, gaps, np.abs(means.true) * weights)
-    what = f"reaction of {species.name}"
-    return abs(shift), pace, functools.partial(_warning, space, what, means, gaps)
+    if (unseen := place.unseen(slope)) is not None:
+        holds = (unseen.missed * place.resistance(row) > 1) & (unseen.heights > 0)
+        holds &= place.values(slope) + unseen.heights > least
+        error = float(place.integrate(1.0 * holds)[0] > 0)
+        what = f"The reaction of {species.name} has"
+        yield place.warning("coefficient", what, unseen, 1.0 * holds, error)
+
+
+def growth_misfits(
+    state: Snapshot, row: int, weights: Floats
+) -> Iterator[tuple[float, Callable[[float], MeshWarning]]]:
+    """The error that gains between the nodes make in the rate of a mode with these local weights.
+
+    With it comes the warning for any relative error.
+    """
+    name = state.model.equations.names[row]
+    for key, rate, support in state.model.equations.species[row].gains:
+        place = _cells(state)._replace(support=support)
+        if (unseen := place.unseen(derivative(rate, name))) is None:
+            continue
+        resistance = place.resistance(row)
+        moves = resistance * TINY**0.25 < place.widths**2
+        gaps = unseen.missed**2 * resistance * moves + unseen.inexact
+        gaps *= place.nodal(weights).mean(axis=1)
+        what = f"The {key} of {name} has"
+        yield (
+            place.integrate(gaps)[0],
+            functools.partial(place.warning, "coefficient", what, unseen, gaps),
+        )
 
 
 def transport_warnings(
-    state: Snapshot, quadrature: Quadrature, row: int, density: NDArray
+    state: Snapshot, row: int, shape: Floats, weights: Floats, pace: float
 ) -> Iterator[MeshWarning]:
-    """`density` weighs each cell: a feature where nobody lives does nothing."""
-    species, space = state.model.model.species[row], state.graph.space
-    spread = species.diffusion + species.motility
+    """For the local `shape` of a state or a mode, which is otherwise renewed at this `pace`.
+
+    A feature counts by the local `weights`, since one where nobody lives does nothing.
+    """
+    species, place = state.model.model.species[row], _cells(state)
+    spread, density = species.diffusion + species.motility, place.nodal(weights).mean(axis=1)
     # A barrier counts by its resistance, and a well by the density that it would hold.
-    parts = [("diffusion", ONE / spread), *(("velocity", w) for w in species.velocity)]
-    parts.append(("preference", species.preference))
+    parts = [("velocity", part) for part in species.velocity]
+    parts += [("preference", species.preference), ("motility", ONE / species.motility)]
+    if place.support.size > 2 or not spread.names.isdisjoint(state.model.equations.names):
+        parts.append(("diffusion", ONE / spread))  # on a line, resistances simply add up
     for key, expression in [*parts, ("taxis", species.sensitivity * species.taxis / spread)]:
-        if not quadrature.applies_to(species.taxis if key == "taxis" else expression):
-            continue
-        means = quadrature.means(expression)
-        gaps = (means.true - means.nodal) * density
-        scale = np.ones(len(gaps)) if key == "taxis" else np.abs(means.true)
-        missed, whole = _integrate(space, np.abs(gaps), scale * density)
-        if whole > 0:
-            yield _warning(space, f"{key} of {species.name}", means, gaps, missed / whole)
+        if (unseen := place.unseen(expression)) is not None:
+            gaps = np.abs(unseen.gained) * density
+            scale = np.ones(len(gaps)) if key == "taxis" else np.abs(place.values(expression))
+            missed, whole = place.integrate(gaps, scale * density)
+            what = f"The {key} of {species.name} has"
+            yield place.warning("coefficient", what, unseen, gaps, missed / (whole + TINY))
+    # A passage counts by what would flow through it.
+    if place.support.size > 2 and (unseen := place.unseen(spread)) is not None:
+        at_nodes = place.nodal(shape)
+        squares = (np.ptp(at_nodes, axis=1) / place.widths) ** 2
+        gaps = squares * np.maximum(unseen.gained, 0) * (unseen.hidden > 0)
+        missed, flowing, held = place.integrate(
+            gaps, squares / (np.abs(place.values(ONE / spread)) + TINY), (at_nodes**2).mean(axis=1)
+        )
+        error = missed / (missed + flowing + pace * held + TINY)
+        yield place.warning(
+            "coefficient", f"The diffusion of {species.name} has", unseen, gaps, error
+        )
 
 
-def _warning(space: Space, what: str, means: Means, gaps: NDArray, error: float) -> MeshWarning:
-    place, size, wanted = _locate(space, means, gaps, error)
-    finding = (
-        f"The {what} has a feature near {place} that falls between the nodes, so the answer may be "
-        f"off by {amount(error)}."
-    )
-    return MeshWarning("coefficient", min(float(error), 1.0), finding, size, wanted, _REGION)
-
-
-def _integrate(space: Space, *values: NDArray) -> NDArray[np.float64]:
-    return reduce(space.comm, [space.volumes @ each for each in values])
-
-
-def _locate(space: Space, means: Means, gaps: NDArray, error: float) -> tuple[str, float, float]:
-    """The cell with the greatest gap: its place, its size, and the size that would do."""
-    best = (-1.0, "", 1.0, 1.0)
-    if len(gaps):
-        cell = int(np.argmax(np.abs(gaps) * space.volumes))
-        corners = space.points[space.cell_dofs[cell, : space.dimension + 1]]
-        size = float(np.linalg.norm(corners[1:] - corners[0], axis=1).mean())
-        wanted = size * AIM / max(min(error, UNRESOLVED), AIM)  # a jump is placed to order 1
-        if means.peak[cell] > 2 * abs(means.nearby[cell]) and means.true[cell] > 0:
-            wanted = size * (means.true[cell] / means.peak[cell]) ** (1 / space.dimension) / 4
-        place = space.place(space.cell_dofs[cell, 0], 4)
-        best = (float(abs(gaps[cell]) * space.volumes[cell]), place, size, float(wanted))
-    return max(space.comm.allgather(best))[1:]
+def outline_warnings(equations: Equations) -> Iterator[MeshWarning]:
+    """Of the places that the mesh does not follow, if whole cells or facets must stand for them."""
+    for name, error, size in misfits(equations.model, equations.space):
+        finding = (
+            f"The mesh does not follow {name}, and {error:.1%} of it is misplaced, since whole "
+            "cells or facets must stand for it here."
+        )
+        cure = f", or make the mesh with {name} in it"
+        yield MeshWarning(
+            "outline", min(error, 1.0), finding, size, size * AIM / max(error, AIM), cure
+        )

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.discretisation.inputs.quadrature import Quadrature
-from fempop.resolution.features import growth_misfit, transport_warnings
+from fempop.resolution.features import growth_misfits, refuge_warnings, transport_warnings
 from fempop.resolution.local import Transport, blame_flow
 from fempop.resolution.state import Snapshot
 from fempop.resolution.warning import MeshWarning, amount, finer
@@ -35,16 +34,19 @@ class ModeError:
         equations, count = state.model.equations, len(state.totals)
         influence = mode.influence[:count] * equations.free[:count]
         shares = graph.integrate(*influence)
-        self._weights = influence / (shares.sum() or 1)
+        weights = influence / (shares.sum() or 1)
         self._rows = np.flatnonzero(shares > _SHARES * shares.sum()).tolist()
         self.shift = self.pace = 0.0
         """The estimated error, and the rate of transport in the mode."""
         self._worst = (-1.0, "", 1.0, 0.0)
         for row in self._rows:
-            self._add(row, mode)
-        self._misfits = [growth_misfit(state, row, self._weights[row]) for row in self._rows]
+            self._add(row, mode, weights[row])
+        self._shape, self._weights = mode.shape, equations.space.numbering.spread(weights)
+        self._misfits = [
+            each for row in self._rows for each in growth_misfits(state, row, self._weights[row])
+        ]
 
-    def _add(self, row: int, mode: Mode) -> None:
+    def _add(self, row: int, mode: Mode, weights: NDArray) -> None:
         state, graph, model = self._state, self._state.graph, self._state.model
         species, v = model.model.species[row], mode.shape[row]
         transport = Transport(model, species, state.t, state.local, v.real)
@@ -71,7 +73,6 @@ class ModeError:
         blurred = blurred + (steered and not movers.isdisjoint(fields)) * own
         errors = np.minimum(transport.theta * own, 1) * moved
         errors += np.minimum(transport.size**2 * bends / 8, 1) * blurred
-        weights = self._weights[row]
         error, pace = graph.integrate(weights * errors, weights * (own + blurred))
         self.shift += graph.for_degree(error / pace) * pace if pace else 0
         self.pace += pace
@@ -92,17 +93,16 @@ class ModeError:
             f"{amount(error)}.{blame_flow(peclet)}"
         )
         yield MeshWarning("mode", min(error, 1.0), finding, size, finer(size, error, peclet))
-        for shift, pace, warning in filter(None, self._misfits):
-            yield warning(shift / (scale or max(self.scale, _NEAR_ZERO * pace)))
-        state, space = self._state, self._state.graph.space
-        quadrature = Quadrature(state.model.equations.environment, state.t, state.local)
+        for shift, warning in self._misfits:
+            yield warning(shift / (scale or self.scale))
         for row in self._rows:
-            weights = state.graph.spread(self._weights[row])[space.cell_dofs].mean(axis=1)
-            yield from transport_warnings(state, quadrature, row, weights)
+            shape = self._state.graph.spread(np.abs(self._shape[row]))
+            yield from transport_warnings(self._state, row, shape, self._weights[row], self.scale)
+            yield from refuge_warnings(self._state, row, self.value.real)
 
     def sign_warnings(self, what: str, noise: float) -> Iterator[MeshWarning]:
         """For an eigenvalue that decides a verdict. Below `noise`, an error is only round-off."""
-        shift = self.shift + sum(found[0] for found in self._misfits if found)
+        shift = self.shift + sum(shift for shift, _ in self._misfits)
         if shift > max(abs(self.value.real), noise):
             _, place, size, _ = self._worst
             finding = (

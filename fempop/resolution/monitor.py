@@ -14,16 +14,22 @@ from numpy.typing import NDArray
 
 from fempop.arrays import Owned
 from fempop.discretisation.system.seeding import Seeding
+from fempop.expressions.calculus import at_zero
+from fempop.resolution.features import coefficient_warnings
 from fempop.resolution.kernels import dispersal_error
 from fempop.resolution.local import LocalModel
 from fempop.resolution.state import Snapshot
 from fempop.resolution.warning import MeshWarning, worst
 from fempop.solvers.scales import largest
 
-_FEWEST_STEPS, _STEP_GROWTH = 30, 1.125
-"""A sample costs about one step, so samples are at least so far apart, and ever further."""
-_VISIBLE, _BASELINE = 500, 8
-"""Motion is measured over a change of so many times `rtol`, but over no more than so many steps."""
+_FEWEST_STEPS = 30
+"""A sample costs about one step, so samples are at least so far apart."""
+_STEP_GROWTH = 1.125
+"""From one sample to the next, the count of steps grows by at least this factor."""
+_VISIBLE = 500
+"""Motion is measured over a change of so many times `rtol`, to stand out from the steps' errors."""
+_BASELINE = 8
+"""It is measured over no more than so many steps."""
 _START = 0.1
 """The share of a run in which rough initial data may still be smoothing out, and are not judged."""
 _ALONG = 0.5
@@ -44,14 +50,14 @@ _SOLVER_NOISE = 1e-9
 
 class Monitor:
     def __init__(self, model: LocalModel, t: float, x: Owned, end: float, rtol: float) -> None:
-        self._model, self._end, equations = model, end, model.equations
+        self.model, self._end, equations = model, end, model.equations
         count, seeding = equations.species_count, Seeding(equations)
         self._cycles = {row: cycle for cycle in seeding.cycles for row in cycle}
         self._amplified = seeding.amplified
         self._recent, self._visible = collections.deque([(t, x)], _BASELINE + 1), _VISIBLE * rtol
         self._sampled, self._next, self._lag = t, _FEWEST_STEPS, 0.0
         self._bias, self._greatest = np.zeros(count), model.graph.integrate(*np.abs(x[:count]))
-        self.forgetting = np.zeros(count)
+        self._forgetting = np.zeros(count)
         """For each species, the e-foldings by which an early error in its total has faded."""
         self._warnings: list[MeshWarning] = []
         self.last: Snapshot | None = None
@@ -60,14 +66,13 @@ class Monitor:
 
     def move_to(self, model: LocalModel, t: float, x: Owned) -> None:
         """Go on with the same sums, on another mesh."""
-        self._model, self.last = model, None
+        self.model, self.last = model, None
         self._recent = collections.deque([(t, x)], _BASELINE + 1)
 
-    def pause(self, steps: int, t: float, x: Owned, warnings: list[MeshWarning]) -> None:
-        """Call this before an event, with the doubts that it raises."""
+    def pause(self, steps: int, t: float, x: Owned) -> None:
+        """Call this before an event."""
         self._next = steps
         self.observe(steps, t, x)
-        self._warnings = worst([*self._warnings, *warnings])
 
     def take_up(self, t: float, x: Owned) -> None:
         """Call this after an event."""
@@ -89,7 +94,7 @@ class Monitor:
 
     def _change(self) -> NDArray[np.float64]:
         """∂u/∂t, over enough steps for the motion to stand out from the steps' own errors."""
-        (t, x), count, comm = self._recent[-1], len(self._bias), self._model.equations.comm
+        (t, x), count, comm = self._recent[-1], len(self._bias), self.model.equations.comm
         least = self._visible * largest(comm, x[:count])
         for back in (1, 2, 4, _BASELINE):
             earlier, old = self._recent[max(len(self._recent) - 1 - back, 0)]
@@ -103,7 +108,7 @@ class Monitor:
             return
         earlier, old = self._recent[-2]
         step, span, self._sampled = t - earlier, t - self._sampled, t
-        self.last = state = Snapshot(self._model, t, x, self._change())
+        self.last = state = Snapshot(self.model, t, x, self._change())
         self._greatest = np.maximum(self._greatest, state.totals)
         if not state.present:
             return
@@ -120,6 +125,8 @@ class Monitor:
 
         importance = np.minimum(1, state.totals / (_REMNANT * self._greatest + 1e-300))
         found = list(self._bias_warnings(state, places, importance))
+        if self.model.equations.time_dependent:  # a feature may come and go
+            self._warnings = worst([*self._warnings, *coefficient_warnings(state, self._end)])
         if np.isinf(self._end):
             self._warnings = worst(found)
         elif t >= _START * self._end:
@@ -130,7 +137,7 @@ class Monitor:
         """θ |L v|, for the rate of change v: the part of v that is the mesh's doing."""
         transport = state.transport[row]
         moved = np.abs(transport(state.change[row]))
-        return _ALONG * transport.theta * moved * self._model.equations.free[row]
+        return _ALONG * transport.theta * moved * self.model.equations.free[row]
 
     def _kin(self, row: int) -> list[int]:
         """The species of one population."""
@@ -145,7 +152,7 @@ class Monitor:
         if not self._amplified[row]:
             return 0.0, errors
         low, high = np.multiply(_EDGE, state.maxima[row])
-        thin = (old > 0) & (u > 0) & (u < high) & self._model.equations.free[row]
+        thin = (old > 0) & (u > 0) & (u < high) & self.model.equations.free[row]
         grows = state.reactions[self._kin(row)].sum(axis=0) > 0
         edge = np.flatnonzero(thin & grows & (u > low))
         change = np.log(u[edge] / old[edge]) / step
@@ -156,12 +163,12 @@ class Monitor:
         moving = np.abs(change) > _STILL * moved
         moved = np.minimum(moved, growth + transport.speed[edge] * slope)
         changes[edge] = moving * np.abs(change)
-        blur = dispersal_error(self._model, self._cycles.get(row, ()), transport.size[edge])
+        blur = dispersal_error(self.model, self._cycles.get(row, ()), transport.size[edge])
         errors[edge] = moving * transport.theta[edge] * moved**2 + blur * changes[edge]
         # Hostile land on the way to a thin, growing part must let the right number through.
         seedling = thin & grows & (u > (1 + _STILL * step * state.kinetics[row, row]) * old)
         hostile = thin & ~grows & (state.kinetics[row, row] < 0) & (len(self._kin(row)) == 1)
-        hostile &= not self._model.equations.species[row].is_moved_by_extra
+        hostile &= not self.model.equations.species[row].is_moved_by_extra
         weights[hostile] = -(transport.theta * state.kinetics[row, row])[hostile] / 2
         error, total, seedlings, loss, extent = graph.integrate(
             errors, changes, seedling & (u < low), weights.clip(0, 1), hostile
@@ -172,7 +179,7 @@ class Monitor:
 
     def _add_bias(self, state: Snapshot, row: int, span: float) -> NDArray[np.float64]:
         """Add this span's error in the growth rate, θ (Lu/u)² averaged over u²; say where it is."""
-        graph, equations, kin = state.graph, self._model.equations, self._kin(row)
+        graph, equations, kin = state.graph, self.model.equations, self._kin(row)
         u, f = (values[row] / state.maxima[row] for values in (state.x, state.reactions))
         change = state.change[row] / state.maxima[row]
         growth = np.divide(*graph.integrate(change, np.abs(u)))
@@ -188,9 +195,19 @@ class Monitor:
         if conserved or stocked or not pace:
             error = 0.0
         else:
-            error = graph.for_degree(error / pace) * pace / square
+            # What is stocked from outside comes whatever the mesh makes of the densities.
+            names = [equations.names[n] for n in kin]
+            stocking = at_zero(equations.model.species[row].reaction, names)
+            own = f - self.model.values(stocking, state.t, state.local) / state.maxima[row]
+            share, whole = graph.integrate(np.abs(own), np.abs(f))
+            error = (
+                graph.for_degree(error / pace)
+                * pace
+                / square
+                * (share / whole if share < whole else 1)
+            )
         faded = self._regulation(state, kin) * span
-        self.forgetting[row] += faded
+        self._forgetting[row] += faded
         kept = -np.expm1(-faded) / faded if faded > 0 else 1.0
         self._bias[row] = self._bias[row] * np.exp(-faded) + error * span * kept
         return errors
@@ -216,9 +233,9 @@ class Monitor:
         )
         for row in state.present:
             turnovers = _motion(state, row) * state.t
-            turnovers = min(turnovers, _TURNOVERS) if self.forgetting[row] > 1 else turnovers
+            turnovers = min(turnovers, _TURNOVERS) if self._forgetting[row] > 1 else turnovers
             error = rate * turnovers
-            if self._model.model.species[row].is_crowded and not self._amplified[row]:
+            if self.model.model.species[row].is_crowded and not self._amplified[row]:
                 error = min(error, _width_of_shocks(state, row))
             yield state.warning("lag", row, error * importance[row], places[row], finding)
 
@@ -235,12 +252,12 @@ class Monitor:
 
     def memory(self) -> dict[str, Any]:
         """What a resumed run needs to know."""
-        arrays = np.array([self._bias, self._greatest, self.forgetting]).tolist()
+        arrays = np.array([self._bias, self._greatest, self._forgetting]).tolist()
         return {"clock": [self._sampled, self._lag], "species": arrays, "doubts": self._warnings}
 
     def restore(self, memory: Mapping[str, Any]) -> None:
         self._sampled, self._lag = memory["clock"]
-        self._bias, self._greatest, self.forgetting = np.array(memory["species"], dtype=float)
+        self._bias, self._greatest, self._forgetting = np.array(memory["species"], dtype=float)
         self._warnings = [MeshWarning(*entry) for entry in memory["doubts"]]
 
 

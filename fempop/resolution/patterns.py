@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fempop.analysis.uniform.dispersion import Dispersion
+from fempop.analysis.uniform.pulsed import PulsedDispersion, PulsedKinetics
 from fempop.discretisation.spaces.space import Space
 from fempop.errors import InputError
 from fempop.resolution.graph import NodeGraph
@@ -19,17 +20,23 @@ _SHORTEST = 1.5
 """The wavenumber times the cell size at which a wave has only four cells."""
 _FINE = 0.3
 """The same for twenty cells, which give a wavelength to 0.4%."""
+_SPAN = 100
+"""Wavenumbers are tried from so many times below the cells' own to so many times above."""
+_WAVENUMBERS = 160
+"""So many of them, which are 6% apart."""
+_DEARER = 2
+"""Over a period each costs far more, so they are so many times fewer."""
 _WIDE_KERNEL = 5
 """The fastest wave of a kernel has kR near 4.5, so a reach of so many cells can show it."""
 
 
 def pattern_warnings(
-    state: Snapshot, duration: float = np.inf, is_adapted: bool = False
+    state: Snapshot, duration: float = np.inf, is_adapted: bool = False, period: float | None = None
 ) -> Iterator[MeshWarning]:
     """By the dispersion relation of the mean state, at the place where the cells are largest.
 
     A mesh that `is_adapted` has large cells where the state is level, as it is behind a front. The
-    state there is judged, if the mean cannot be.
+    state there is judged, if the mean cannot be. One that starts a `period` is judged over that.
     """
     graph, equations = state.graph, state.model.equations
     means = state.totals / graph.space.measure
@@ -49,14 +56,19 @@ def pattern_warnings(
     place, (size, *values) = graph.at_greatest(scores, graph.sizes, *arrays.values())
     if not _may_form_patterns(state, size):
         return
-    constants = {**environment.constants, **dict(zip(arrays, values, strict=True)), "t": state.t}
+    constants = {**environment.constants, **dict(zip(arrays, values, strict=True))}
     constants |= equations.extents
     for row, total in equations.totals.items():  # its source here need not be typical
         constants[equations.names[row]] = total.value(state.t, state.local)
-    k = np.geomspace(1e-2, 1e2, 160) / size
+    k = np.geomspace(1 / _SPAN, _SPAN, _WAVENUMBERS // (_DEARER if period else 1)) / size
     try:
-        growth = Dispersion(equations.model, constants, means).rates(np.append(0, k)).real
-    except (InputError, np.linalg.LinAlgError):  # nothing is linear there
+        if period is None:
+            relation = Dispersion(equations.model, {**constants, "t": state.t}, means)
+        else:
+            kinetics = PulsedKinetics(equations.model, constants, means, period)
+            relation = PulsedDispersion(kinetics, means)
+        growth = relation.rates(np.append(0, k)).real
+    except (InputError, FloatingPointError, np.linalg.LinAlgError):  # nothing is linear there
         return
     fine = np.append(False, k * size > _SHORTEST)
     # Growth that only levels off with k, as an immobile species' does, has no wavelength.

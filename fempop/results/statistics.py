@@ -20,7 +20,7 @@ class Statistics:
     def __init__(self, space: Space, probes: Table) -> None:
         self._space = space
         self.regions, self.probes = list(space.domain.regions), list(probes)
-        rows = [space.region_weights(cells) for cells in space.domain.regions.values()]
+        rows = [space.region_weights(name) for name in self.regions]
         rows += [probe_weights(space, probes, name) for name in probes]
         sparse = [scipy.sparse.csr_array(row[None]) for row in [space.lumped_mass, *rows]]
         self._functionals = scipy.sparse.vstack(sparse, format="csr")

@@ -35,7 +35,7 @@ class FieldScales:
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
         self._sources = [
-            Pointwise(equations.environment, field.source, equation.where)
+            Pointwise(equations.environment, field.source, equation.support)
             for field, equation in zip(equations.model.fields, equations.fields, strict=True)
         ]
         self._gains = np.zeros((len(self._sources), equations.shape[0]))

@@ -11,13 +11,16 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from fempop.arrays import Floats, Indices
-from fempop.domain.arrays import MeshArrays, faces, measures
+from fempop.domain.arrays import MeshArrays, among, exterior, faces, measures
 from fempop.domain.build import build_domain
+from fempop.domain.domain import Domain
 from fempop.domain.formats.export import write_msh, write_vtu
 from fempop.domain.maps.geography import describe
 from fempop.domain.meshing.cut import uncut
 from fempop.domain.meshing.distribute import collect
+from fempop.domain.meshing.pairing import on_seam
 from fempop.domain.meshing.quality import angles, negative_edges
+from fempop.domain.parts import WITHIN, cell_parts, facet_parts, shares_of
 from fempop.domain.patches import survey_patches
 from fempop.parallel import on_root, together
 from fempop.problem import Problem, ProblemLike
@@ -93,7 +96,7 @@ def mesh(
             summary["domain"], links = survey_patches(domain, whole)
             _write_frame(folder.path, whole.points, links)
         else:
-            summary |= {"domain": _survey(whole), "quality": _quality(whole, negative)}
+            summary |= {"domain": _survey(whole, domain), "quality": _quality(whole, negative)}
             _write_frame(folder.path, whole.points, whole.cells)
             _export(folder.path, whole)
         write_text(folder.path / "resolved.toml", spec.to_toml())
@@ -110,7 +113,7 @@ def mesh(
         folder.release()
 
 
-def _survey(whole: MeshArrays) -> dict[str, Any]:
+def _survey(whole: MeshArrays, domain: Domain) -> dict[str, Any]:
     points, cells = whole.points, whole.cells
     sizes = measures(points[cells])
     ends = np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()
@@ -118,6 +121,8 @@ def _survey(whole: MeshArrays) -> dict[str, Any]:
     distinct = np.ones(len(points), dtype=bool)
     for axis in whole.periodic:
         distinct &= points[:, axis] < points[:, axis].max()
+    regions = {name: float(sizes[rows].sum()) for name, rows in whole.regions.items()}
+    boundaries = {n: float(measures(points[f]).sum()) for n, f in whole.boundaries.items()}
     entry = {
         "cells": len(cells),
         "measure": float(sizes.sum()),
@@ -125,14 +130,24 @@ def _survey(whole: MeshArrays) -> dict[str, Any]:
         "dimension": whole.dimension,
         "parts": int(connected_components(links, directed=False)[0]),
         "bounds": [points.min(axis=0).tolist(), points.max(axis=0).tolist()],
-        "regions": {name: float(sizes[rows].sum()) for name, rows in whole.regions.items()},
-        "boundaries": {n: float(measures(points[f]).sum()) for n, f in whole.boundaries.items()},
+        "regions": regions,
+        "boundaries": boundaries,
         "lines": {n: float(measures(points[f]).sum()) for n, f in whole.lines.items()},
         "periodic": list(whole.periodic),
         "crs": whole.crs,
         "crs_name": whole.crs and describe(whole.crs),
         "source_crs": whole.source_crs,
     }
+    for name, figure in domain.figures.items():
+        corners = np.pad(points, ((0, 0), (0, 1)))[cells]
+        regions[name] = float(
+            sizes @ shares_of(cell_parts(name, figure, corners), name, len(cells))
+        )
+    for name, condition in domain.conditions.items():
+        outer = (outer := exterior(cells))[~on_seam(points, outer, whole.periodic)]
+        sides = {side: 1.0 * among(outer, facets) for side, facets in whole.boundaries.items()}
+        parts = facet_parts(condition, points[outer], sides, whole.crs, MPI.COMM_SELF)
+        boundaries[name] = float(measures(points[outer]) @ shares_of(parts, WITHIN, len(outer)))
     return {key: value for key, value in entry.items() if value}
 
 

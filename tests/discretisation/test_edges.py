@@ -205,8 +205,8 @@ def test_crossing_fences_and_one_that_ends_in_the_open():
     )
     problem = fempop.Problem(scenario.set({"time.end": 20}))
     assert negative_edges(problem.mesh)[0] == 0
-    with pytest.warns(FempopWarning, match="between the nodes"):
-        result = fempop.run(problem)
+    result = fempop.run(problem)
+    assert result.summary["species"]["u"]["total"] == approx(0.5 * 0.3)
     (x, y), u = result.points.T, result["u"]
     assert not u[(x > 0.71 + 0.6 * y) | (y > 0.46 + 0.05 * x)].any()
     assert np.ptp(u[u > 0]) < 1e-4 * u.max()
@@ -239,7 +239,7 @@ def test_a_front_passes_a_fence_on_an_adaptive_mesh_and_two_ranks(cli, tmp_path)
     (tmp_path / "s.toml").write_text(FENCED)
     line = {"shape": "interval", "length": 200, "mesh_size": 0.1, "lines": {"fence": {"at": 40}}}
     exact = fempop.run(Scenario.load(tmp_path / "s.toml").set({"domain": line}))
-    cli("run", "s.toml", "-o", "out", "--accuracy", 0.01, "--no-plots", ranks=2)
+    cli("run", "s.toml", "-o", "out", "--accuracy", 0.004, "--no-plots", ranks=2)
     result = fempop.load(tmp_path / "out")
     assert result.summary["accuracy"]["meshes"] > 1 and not result.summary["warnings"]
     totals = [each.summary["species"]["u"]["total"] for each in (result, exact)]

@@ -139,7 +139,9 @@ def test_notices_of_quality(build, tmp_path):
 def test_regions_on_a_finished_mesh(build, tmp_path):
     meshio.Mesh(SQUARE, [("triangle", HALVES)]).write(path := tmp_path / "a.vtu")
     built = build(file=path, refine=2, regions={"a": {"rectangle": [0, 0, 0.5, 0.25]}})
-    assert built.regions == approx({"a": 0.125}) and "centre" in built.notices
+    assert built.regions == approx({"a": 0.125}) and not built.notices
+    built = build(file=path, refine=2, regions={"a": {"rectangle": [0, 0, 0.5, 0.3]}})
+    assert "by the share" in built.notices
 
 
 @pytest.mark.parametrize(

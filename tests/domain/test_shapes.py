@@ -120,8 +120,9 @@ def test_boundaries_by_position(build, refusal):
     marks = {"west": "x < 0.01", "low": "outer and y < w", "rim": "abs(hypot(x, y) - 1) < 1e-9"}
     built = build(shape="disk", mesh_size=0.05, boundaries=marks, constants={"w": -0.5})
     arcs = {"outer": 1, "west": math.acos(-0.01) / math.pi, "low": 1 / 3, "rim": 1}
-    facets = {name: len(facets) for name, facets in built.domain.boundaries.items()}
-    assert facets == approx({name: share * 126 for name, share in arcs.items()}, abs=1)  # 2π/0.05
+    lengths = {name: share * 2 * math.pi for name, share in arcs.items()}
+    assert built.boundaries == approx(lengths, rel=2e-4)  # as chords are shorter than arcs
+    assert not built.domain.conditions
     strip = {"shape": "square", "mesh_size": 0.25, "periodic": ["x"]}
     assert build(**strip, boundaries={"a": "x < 0.5"}).boundaries["a"] == approx(1)
     assert "no part of the boundary" in refusal(**strip, boundaries={"a": "x > 2"})

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from shortcuts import eigenvalues, one
 
 import fempop
@@ -54,10 +55,23 @@ def test_a_long_river(size, warned):
 
 
 def test_a_refuge_between_the_nodes():
-    scenario = one(line(0.1, 5), diffusion=1, reaction="u*(30*(abs(x - 2.55) < 0.02) - 0.1)")
-    result = fempop.stability(scenario, at="zero", count=1)
-    assert result.summary["verdict"] == "stable"  # the mean rate is positive, so it is not
-    assert "feature near x = 2.5" in result.summary["warnings"][0]
+    """The mode is cos inside the refuge, and cosh outside it."""
+
+    def mismatch(rate):
+        a, b = np.sqrt(29.9 - rate), np.sqrt(rate + 0.1)
+        return a * np.tan(0.02 * a) - b * np.tanh(2.48 * b)
+
+    scenario = one(line(0.11, 5), diffusion=1, reaction="u*(30*(abs(x - 2.5) < 0.02) - 0.1)")
+    summary = fempop.stability(scenario, at="zero", count=1).summary
+    assert summary["eigenvalues"][0][0] == pytest.approx(brentq(mismatch, 0, 1), rel=0.02)
+    assert summary["warnings"] == []
+
+
+def test_a_refuge_that_holds_a_population_within_one_cell():
+    scenario = one(line(1, 5), diffusion=1e-4, reaction="u*(30*(abs(x - 2.5) < 0.02) - 2)")
+    summary = fempop.stability(scenario, at="zero", count=1).summary
+    assert summary["verdict"] == "stable"  # by the cell's mean, though the refuge itself grows
+    assert "has a feature near x = " in " ".join(summary["warnings"])
 
 
 @pytest.mark.parametrize("size", [0.25, 0.05])

@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from scipy.optimize import brentq
 from shortcuts import one
 
 import fempop
@@ -67,17 +68,14 @@ COARSE = {
         50,
         "near x = 1",
     ),
-    "a release between the nodes": (
-        one(line(100, 1), "1 + 500*(abs(x - 40.3) < 0.1)", 20, diffusion=1),
+    "a sink between the nodes": (
+        one(line(10, 2), 1, 20, reaction="-100*u*(abs(x - 5) < 0.05)", diffusion=1),
         total,
-        200,
-        "initial data of u have a feature near x = 40",
-    ),
-    "a source between the nodes": (
-        one(line(100, 1), 1, 20, reaction="40*exp(-((x - 40.4)/0.1)^2)", diffusion=1),
-        total,
-        100 + 80 * np.pi**0.5,
-        "reaction of u has a feature near x = 40",
+        sum(
+            2 * np.sin(5 * k) ** 2 / (k**2 * (2.5 + np.sin(10 * k) / (4 * k))) * np.exp(-20 * k * k)
+            for k in [brentq(lambda k: k * np.tan(4.95 * k) - 10 * np.tanh(0.5), 0.1, 0.317)]
+        ),
+        "reaction of u has a feature near x = ",
     ),
 }
 
@@ -136,15 +134,28 @@ def test_a_second_release_that_no_node_sees_is_found(second):
     assert np.hypot(float(place[0]) - 71.3, float(place[1]) - 22.9) < 4
 
 
-def test_a_function_of_position_is_checked_too():
-    scenario = one(line(100, 2), lambda x: np.exp(-((x[0] - 41) ** 2) * 4), 100, diffusion=1)
-    assert "initial data" in fempop.run(scenario).summary["warnings"][0]
+def test_a_release_that_its_cell_dilutes_below_a_threshold():
+    allee = {"reaction": "u*(1 - u)*(u - 0.25)", "diffusion": 1}
+    result = fempop.run(
+        one(line(1000, 100), lambda x: np.exp(-((x[0] - 441) ** 2) / 99), 9, **allee)
+    )
+    assert "initial data of u have a feature" in result.summary["warnings"][0]
 
 
-def test_a_barrier_between_the_nodes():
+def test_narrow_features_that_the_mesh_gets_right_are_no_cause_for_warning():
     barrier = "where(abs(x - 5.05) < 0.02, 1e-3, 1)"
-    result = fempop.run(one(line(10, 0.1), "1 + cos(pi*x/10)", 10, diffusion=barrier))
-    assert "diffusion of u has a feature near x = 5" in result.summary["warnings"][0]
+    for scenario in (
+        one(line(10, 0.1), "1 + cos(pi*x/10)", 10, diffusion=barrier),
+        one(line(100, 0.5), "1 + 500*(abs(x - 40.3) < 0.1)", 20, diffusion=1),
+        one(line(100, 0.5), 1, 20, reaction="40*exp(-((x - 40.4)/0.1)^2)", diffusion=1),
+    ):
+        assert fempop.run(scenario).summary["warnings"] == []
+
+
+def test_a_passage_between_the_nodes():
+    wall = "where(abs(x - 0.5) < 0.2 and abs(y - 0.437) > 0.005, 1e-9, 1)"
+    result = fempop.run(one({"shape": "square", "mesh_size": 0.05}, "x < 0.2", 10, diffusion=wall))
+    assert "diffusion of u has a feature" in " ".join(result.summary["warnings"])
 
 
 def test_a_species_that_only_the_mesh_keeps_in_a_river():

@@ -76,8 +76,8 @@ def parts(problem: DiscreteProblem, modes: list[Floats]) -> Iterator[Floats]:
         numbers = space.points[space.numbering.owned, 0].round().astype(int)
         yield from ((mask >> numbers) % 2 * 1.0 for mask in range(1, 2 ** (count - 1)))
         return
-    for cells in space.domain.regions.values():
-        yield (space.region_weights(cells) > space.lumped_mass / 2).astype(np.float64)
+    for name in space.domain.regions:
+        yield (space.region_weights(name) > space.lumped_mass / 2).astype(np.float64)
     yield from ((mode > 0).astype(np.float64) for mode in modes)
 
 

@@ -7,44 +7,72 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
+from fempop.arrays import Floats
 from fempop.discretisation.inputs.series import Series
 from fempop.discretisation.inputs.stored import stored_values
 from fempop.discretisation.inputs.tabulated import tabulated
 from fempop.discretisation.spaces.sites import Sites
 from fempop.domain import internals
 from fempop.domain.arrays import Remarks
+from fempop.domain.integration.integrand import PlaceFunction
 from fempop.domain.maps import raster, raster_times
-from fempop.parallel import on_root, together
+from fempop.parallel import anywhere, on_root, together
 from fempop.scenario.table import Table, is_list
+
+_ALIKE = 1e-9
+"""Two calls at one place that differ by more than this share differ by more than round-off."""
 
 
 def sample(
     table: Table, key: str, sites: Sites, remarks: Remarks, compared: bool
-) -> NDArray[np.float64]:
-    """The value at each site. It is `compared` if an expression tests it for equality."""
+) -> tuple[Floats, PlaceFunction | None]:
+    """The value at each site, and a function that gives it anywhere else, if there is one.
+
+    It is `compared` if an expression tests it for equality.
+    """
     value, space = table.get(key), sites.space
     if isinstance(value, dolfinx.fem.Function):
-        return _function(table, key, sites)
+        return _function(table, key, sites), None
     if is_list(value):
-        return space.listed_values(table, key)[sites.dofs]
+        return space.listed_values(table, key)[sites.dofs], None
     if isinstance(value, Mapping):
         if "state" in value:
-            return stored_values(table.table(key), space)[sites.dofs]
+            at_nodes, function = stored_values(table.table(key), space)
+            return at_nodes[sites.dofs], function
         if "table" in value:
-            return tabulated(table.table(key), space, remarks)[sites.dofs]
+            at_nodes, function = tabulated(table.table(key), space, remarks)
+            return at_nodes[sites.dofs], function
         if "raster" not in value:
             kinds = '{ raster = "…" }, { table = "…" } or { state = "…" }'
             raise table.error(key, f"expected a number, an expression, {kinds}.")
         means = raster.read_raster(table.table(key), space.domain, remarks, compared)
-        return sites.from_corners(means[:, None])
-    points = space.inner_points()[sites.dofs].T
-    with together(space.comm):
+        return sites.from_corners(means[:, None]), None
+    return _called(table, key, sites)
+
+
+def _called(table: Table, key: str, sites: Sites) -> tuple[Floats, PlaceFunction | None]:
+    """A function that draws random numbers, or returns a stored array, serves the nodes alone."""
+    points, comm = sites.space.inner_points()[sites.dofs].T, sites.space.comm
+
+    def function(places: Floats) -> Floats:
+        return np.broadcast_to(np.asarray(table.get(key)(places), dtype=float), places.shape[1:])
+
+    with together(comm):
         try:
-            values = np.broadcast_to(np.asarray(value(points), dtype=np.float64), points.shape[1:])
+            values = function(points)
         except Exception as error:
             cure = "It is given coordinates of shape (3, n), and must return n numbers."
             raise table.error(key, f"the function failed: {error!r}. {cure}") from error
-    return values
+    try:
+        is_pure = np.allclose(function(points[:, :0:-1]), values[:0:-1], rtol=_ALIKE, atol=0)
+    except Exception:
+        is_pure = False
+
+    def between_nodes(places: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return function(places)
+
+    return values, None if anywhere(comm, not is_pure) else between_nodes
 
 
 def changing_map(

@@ -1,7 +1,7 @@
 """The values of every symbol but the unknowns."""
 
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,20 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.inputs.data import changing_map, sample
 from fempop.discretisation.inputs.noise import variates
-from fempop.discretisation.inputs.quadrature import Quadrature
 from fempop.discretisation.inputs.series import Series
 from fempop.discretisation.spaces.placement import normal_products
 from fempop.discretisation.spaces.sites import Sites
 from fempop.discretisation.spaces.space import Space
+from fempop.discretisation.spaces.support import EVERYWHERE, Selection, Support
 from fempop.domain.arrays import Remarks
-from fempop.expressions.evaluate import Program, evaluate
-from fempop.expressions.operations import MEAN, NOISE
+from fempop.domain.integration.integrand import PlaceFunction
+from fempop.domain.parts import WITHIN
+from fempop.expressions.evaluate import evaluate
+from fempop.expressions.operations import NOISE
+from fempop.expressions.separation import Separation
 from fempop.expressions.tree import Expr, walk
 from fempop.model.model import AXES, COMPASS, Model
 
-type Selection = NDArray | slice
-EVERYWHERE = slice(None)
 type Parameters = Mapping[str, float]
 """Values that stand in for those of some constants, in one call."""
 UNCHANGED: Parameters = types.MappingProxyType({})
@@ -34,7 +35,6 @@ class Environment:
         extra = [*model.initial.values(), *model.local_fields.values(), *model.observable.values()]
         names = model.uses().union(*(expression.names for expression in extra))
         self.space, self.unknowns = space, model.unknowns
-        self.data = model.data
         self.species = [species.name for species in model.species]
         self._constants = {name: constants[name] for name in model.constants}
         self.constants = types.MappingProxyType(self._constants)
@@ -47,20 +47,20 @@ class Environment:
             **dict(zip(AXES, points.T.copy(), strict=True)),
             **sites.indicators,
         }
-        if places := (names & {"lon", "lat"}) - {*self.constants, *self.unknowns, *self.arrays}:
+        if degrees := (names & {"lon", "lat"}) - {*self.constants, *self.unknowns, *self.arrays}:
             from fempop.domain.maps.geography import to_lonlat
 
             lonlat = dict(
                 zip(("lon", "lat"), to_lonlat(str(space.domain.crs), points[:, :2]).T, strict=True)
             )
-            self.arrays |= {name: lonlat[name] for name in places}
+            self.arrays |= {name: lonlat[name] for name in degrees}
         if "depth" in names - {*self.constants, *self.unknowns, *self.arrays}:
             assert space.domain.depth is not None
             self.arrays["depth"] = space.interpolated(space.domain.depth)[sites.dofs]
         for species in model.species:
             self.arrays |= {n: a[sites.dofs] for n, a in normal_products(species, space).items()}
-        self._marked_parts: dict[Expr, list[Expr]] = {}
-        self._means: dict[tuple, NDArray] = {}
+        self.functions: dict[str, PlaceFunction] = {}
+        """The data that have a value anywhere, and not only at the nodes."""
         self.remarks = Remarks()
         """What reading the data gave cause to tell the user."""
         self.series: dict[str, Series] = {}
@@ -73,8 +73,9 @@ class Environment:
                 if series := changing_map(*arguments):
                     self.series[name], self.arrays[name] = series, series.at(0.0)
                 else:
-                    self.arrays[name] = sample(*arguments)
-            elif " " in name and name.startswith(NOISE):
+                    self.arrays[name], function = sample(*arguments)
+                    self.functions |= {name: function} if function else {}
+            elif _is_noise(name):
                 unit = space.unit_points()[sites.dofs]
                 self.arrays[name] = variates(name, model.seed, unit, space.domain.periodic)
         if not names.isdisjoint(COMPASS):
@@ -83,9 +84,18 @@ class Environment:
             self.arrays |= dict(
                 zip(COMPASS, compass(str(space.domain.crs), points[:, :2]), strict=True)
             )
-        for part in walk(model.expressions()):  # now, since later only some ranks may ask
-            if part.op == MEAN:
-                self._mean(part, UNCHANGED)
+        indicators = [*space.partial_regions, WITHIN]
+        places = {*AXES[: space.dimension], "lon", "lat", "depth"} & self.arrays.keys()
+        places = {*places - sites.indicators.keys(), *self.functions, *indicators}
+        others = {"t", *self.arrays} - places
+        self.separation = Separation(
+            places if space.has_geometry else (), self.unknowns, others, self.constants, indicators
+        )
+        self.cells = Support(sites)
+        self.keeps_integrating = False
+        """Whether some input has had to be integrated anew as it moves, which is costly."""
+        self.quadrature_error = 0.0
+        """The greatest relative error that may have been left in the integral of any input."""
 
     def set_constants(self, values: Mapping[str, float]) -> None:
         """For `DiscreteProblem.set_parameters`, which knows the ones that may change."""
@@ -96,17 +106,29 @@ class Environment:
     ) -> tuple[float, ...]:
         return tuple(parameters.get(name, self._constants[name]) for name in names)
 
+    def version(self, expression: Expr, t: float, parameters: Parameters = UNCHANGED) -> tuple:
+        """What must be the same for an expression to have the same values."""
+        uses = sorted(expression.names & self.constants.keys())
+        return self.values_of(uses, parameters), t if self.depends_on_time(expression) else 0
+
     def shifted(self, name: str, step: float) -> Parameters:
         """One constant made greater by `step`, for a finite difference."""
         return {name: self._constants[name] + step}
 
-    def arrays_at(self, t: float) -> dict[str, NDArray]:
-        """The `arrays`, with each changing map as it is at this time. Collective."""
-        return self.arrays | {name: series.at(t) for name, series in self.series.items()}
+    def arrays_at(self, t: float, names: Collection[str] | None = None) -> dict[str, NDArray]:
+        """The `arrays` of these names, with each changing map as it is at this time. Collective."""
+        return {
+            name: self.series[name].at(t) if name in self.series else values
+            for name, values in self.arrays.items()
+            if names is None or name in names
+        }
 
     @property
     def is_noisy(self) -> bool:
-        return any(name.startswith(NOISE) and " " in name for name in self.arrays)
+        return any(map(_is_noise, self.arrays))
+
+    def has_noise(self, expression: Expr) -> bool:
+        return any(map(_is_noise, expression.names))
 
     def depends_on_time(self, expression: Expr) -> bool:
         return "t" in expression.names or not expression.names.isdisjoint(self.series)
@@ -122,45 +144,11 @@ class Environment:
         where: Selection = EVERYWHERE,
         parameters: Parameters = UNCHANGED,
     ) -> Any:
-        """Its values at sites, with the parts that are so marked averaged over cells."""
-        if expression not in self._marked_parts:
-            self._marked_parts[expression] = [n for n in walk([expression]) if n.op == MEAN]
-        parts = self._marked_parts[expression]
-        if not parts or where is not EVERYWHERE:
-            return self.at_sites(expression, t, where, parameters)
-        symbols = [node for node in walk([expression], parts.__contains__) if node.op == "symbol"]
-        inputs = [self._mean(part, parameters) for part in parts]
-        inputs += [self.at_sites(node, t, where, parameters) for node in symbols]
-        if any(mean is None for mean in inputs):
-            return self.at_sites(expression, t, where, parameters)
-        return Program([expression], [*parts, *symbols])(inputs)[0]
+        """Its samples at sites. The equations use a `Coefficient`, which integrates it."""
+        arrays = self.arrays if np.ndim(t) else self.arrays_at(t, expression.names)
+        values = {name: arrays[name][where] for name in expression.names & arrays.keys()}
+        return evaluate(expression, {**self.constants, **parameters, **values, "t": t, WITHIN: 1.0})
 
-    def _mean(self, part: Expr, parameters: Parameters) -> NDArray | None:
-        """None if it changes with time, as a map can."""
-        if not part.names.isdisjoint(self.series):
-            return None
-        key = (part, self.values_of(sorted(part.names & self.constants.keys()), parameters))
-        if key not in self._means:
-            quadrature = Quadrature(self, 0.0, thorough=True, parameters=parameters)
-            applies = quadrature.applies_to(part) and self.space.degree == 1
-            self._means[key] = (
-                quadrature.averaged(part)
-                if applies
-                else self.at_sites(part, 0.0, EVERYWHERE, parameters)
-            )
-        return self._means[key]
 
-    def at_sites(
-        self,
-        expression: Expr,
-        t: Any,
-        where: Selection = EVERYWHERE,
-        parameters: Parameters = UNCHANGED,
-    ) -> Any:
-        arrays = {name: self.arrays[name][where] for name in expression.names & self.arrays.keys()}
-        if np.ndim(t) == 0:
-            arrays |= {
-                n: self.series[n].at(t)[where]
-                for n in sorted(expression.names & self.series.keys())
-            }
-        return evaluate(expression, {**self.constants, **parameters, **arrays, "t": t})
+def _is_noise(name: str) -> bool:
+    return name.startswith(NOISE) and " " in name

@@ -1,10 +1,13 @@
 """Values at the points of a table, as a parameter or as initial data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fempop.arrays import Floats
 from fempop.discretisation.spaces.space import Space
 from fempop.domain.arrays import Remarks
+from fempop.domain.integration.integrand import PlaceFunction
 from fempop.model.model import AXES
 from fempop.parallel import reduce, together
 from fempop.scenario.sheet import Sheet, some_lines
@@ -20,9 +23,10 @@ _HEADINGS = {
     "patch": ("patch",),
     "t": ("t", "time", "date"),
 }
-_FAR, _MUCH = 3, 0.02
-"""It is a warning if the second share of the domain is further from any point than the first times
-their usual spacing."""
+_FAR = 3
+"""A place is far from a table's points beyond so many times their usual spacing."""
+_MUCH = 0.02
+"""It is a warning if more than this share of the domain is far from them."""
 _ALIKE = 1e-9
 
 
@@ -66,8 +70,8 @@ def row_positions(sheet: Sheet, space: Space) -> Floats:
     )
 
 
-def tabulated(table: Table, space: Space, remarks: Remarks) -> Floats:
-    """Local values: linear between the points, and those of the nearest point beyond them."""
+def tabulated(table: Table, space: Space, remarks: Remarks) -> tuple[Floats, PlaceFunction | None]:
+    """Local values, and those anywhere: linear between the points, and beyond them the nearest."""
     from scipy.spatial import KDTree
 
     table.allow(["table", "value", "select", "nodata", *PLACE_KEYS])
@@ -98,8 +102,9 @@ def tabulated(table: Table, space: Space, remarks: Remarks) -> Floats:
                 raise sheet.error(
                     None, f"it has no row for patch {nodes[distances.argmax(), 0]:g}. Add one."
                 )
-        return values[nearest]
-    between = _interpolated(points, values, nodes)
+        return values[nearest], None
+    interpolate = _interpolator(points, values)
+    between = interpolate(nodes)
     spacing = np.median(tree.query(points, k=2)[0][:, 1])
     is_far = np.isnan(between) & (distances > _FAR * spacing)
     if (
@@ -111,19 +116,26 @@ def tabulated(table: Table, space: Space, remarks: Remarks) -> Floats:
             "points, and takes "
             "the value of the nearest. Check their units, and that they cover the domain."
         )
-    return np.where(np.isnan(between), values[nearest], between)
+
+    def anywhere(places: Floats) -> Floats:
+        found = interpolate(places := places[: points.shape[1]].T)
+        found[np.isnan(found)] = values[tree.query(places[np.isnan(found)])[1]]
+        return found
+
+    return np.where(np.isnan(between), values[nearest], between), anywhere
 
 
-def _interpolated(points: Floats, values: Floats, nodes: Floats) -> Floats:
-    """NaN outside the points."""
+def _interpolator(points: Floats, values: Floats) -> Callable[[Floats], Floats]:
+    """It gives NaN outside the points."""
     from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
     from scipy.spatial import QhullError
 
     axes = [np.unique(column) for column in points.T]
     shape = tuple(map(len, axes))
     if np.prod(shape) == len(points) and min(shape) > 1:  # a whole grid, which `unique` has sorted
-        return RegularGridInterpolator(axes, values.reshape(shape), bounds_error=False)(nodes)
+        return RegularGridInterpolator(axes, values.reshape(shape), bounds_error=False)
     try:
-        return LinearNDInterpolator(points - points[0], values)(nodes - points[0])
+        linear = LinearNDInterpolator(points - points[0], values)
     except (QhullError, ValueError):  # they are too few, or in a line
-        return np.full(len(nodes), np.nan)
+        return lambda nodes: np.full(len(nodes), np.nan)
+    return lambda nodes: linear(nodes - points[0])

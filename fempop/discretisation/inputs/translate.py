@@ -1,14 +1,19 @@
 """Expressions as UFL. Parts that hold no unknown become coefficients, so values compile nothing."""
 
+import functools
+import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
+import numpy as np
 import ufl
 
 from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
+from fempop.discretisation.inputs.means import along_edges
 from fempop.discretisation.inputs.pointwise import Coefficient
+from fempop.discretisation.spaces.support import Support
 from fempop.errors import InputError
 from fempop.expressions.tree import Expr, walk
 
@@ -27,6 +32,14 @@ _OPERATIONS: dict[str, Callable] = {
 }
 
 
+class _Input(NamedTuple):
+    """A coefficient of a form, with what gives it its values."""
+
+    source: Coefficient
+    target: Any
+    is_continuous: bool
+
+
 class Translator:
     """Makes the coefficients of one form, and keeps their values up to date."""
 
@@ -34,15 +47,27 @@ class Translator:
         self, environment: Environment, functions: Mapping[str, dolfinx.fem.Function]
     ) -> None:
         self.environment, self.functions, self.space = environment, functions, environment.space
-        self._coefficients: dict[tuple[Expr, bool], tuple[Coefficient, Any]] = {}
+        self._inputs: dict[tuple[Expr, bool, Support], _Input] = {}
+        self._conductivities: dict[Expr, tuple[dolfinx.fem.Function, tuple | None]] = {}
 
     def __call__(
-        self, expression: Expr, *, continuous: bool = False, at: Callable = lambda f: f
+        self,
+        expression: Expr,
+        *,
+        continuous: bool = False,
+        at: Callable = lambda f: f,
+        support: Support | None = None,
+        sampled: bool = False,
     ) -> Any:
         """The expression in UFL, with `at` applied to each Function in it.
 
         A coefficient whose gradient is needed must be `continuous`; others may jump at regions.
+        What it has of position is integrated over the `support`, unless it is `sampled`.
         """
+        expression = expression if sampled else self.environment.separation.marked(expression)
+        coefficient = functools.partial(
+            self._coefficient, continuous, at, support or self.environment.cells
+        )
         free = frozenset(self.functions).isdisjoint
         done: dict[Expr, Any] = {}
         for node in walk([expression], lambda node: free(node.names)):
@@ -51,9 +76,7 @@ class Translator:
             if not node.args:
                 done[node] = at(self.functions[node.name])
                 continue
-            args = [
-                done[a] if a in done else self._coefficient(a, continuous, at) for a in node.args
-            ]
+            args = [done[a] if a in done else coefficient(a) for a in node.args]
             if node.op == "^" and node.args[1].op == "number" and node.args[1].value.is_integer():
                 args[1] = int(node.args[1].value)
             operation = _OPERATIONS.get(node.op) or getattr(ufl, node.op, None)
@@ -63,37 +86,59 @@ class Translator:
                     "used in a reaction; elsewhere, use comparisons."
                 )
             done[node] = operation(*args)
-        return done[expression] if done else self._coefficient(expression, continuous, at)
+        return done[expression] if done else coefficient(expression)
 
-    def _coefficient(self, expression: Expr, continuous: bool, at: Callable) -> Any:
-        uniform = self.environment.is_uniform(expression)
-        key = (expression, continuous or self.environment.sites.are_nodes)
-        if key not in self._coefficients:
-            if uniform:
-                coefficient = dolfinx.fem.Constant(self.space.mesh, 0.0)
-            else:
-                coefficient = dolfinx.fem.Function(
-                    self.space.functions if key[1] else self.space.broken
-                )
-            self._coefficients[key] = (Coefficient(self.environment, expression), coefficient)
-        coefficient = self._coefficients[key][1]
-        return coefficient if uniform else at(coefficient)
+    def _coefficient(
+        self, continuous: bool, at: Callable, support: Support, expression: Expr
+    ) -> Any:
+        space, environment = self.space, self.environment
+        key, is_uniform = (expression, continuous, support), environment.is_uniform(expression)
+        if key not in self._inputs:
+            source = Coefficient(environment, expression, support)
+            # Above degree 1, a mean that is shared with the next cell would undershoot in it.
+            is_smooth = environment.sites.are_nodes and not (source.marks and space.degree > 1)
+            continuous = (continuous or is_smooth) and support.stretch is None
+            target = (
+                dolfinx.fem.Constant(space.mesh, 0.0)
+                if is_uniform
+                else dolfinx.fem.Function(space.functions if continuous else space.broken)
+            )
+            self._inputs[key] = _Input(source, target, continuous)
+        return self._inputs[key].target if is_uniform else at(self._inputs[key].target)
+
+    def along_edges(self, conductivity: Expr) -> dolfinx.fem.Function:
+        """A function of position, with a value for each pair of each cell's corners."""
+        if conductivity not in self._conductivities:
+            edges = ("DG", 0, (math.comb(self.space.dimension + 1, 2),))
+            target = dolfinx.fem.Function(dolfinx.fem.functionspace(self.space.mesh, edges))
+            self._conductivities[conductivity] = (target, None)
+        return self._conductivities[conductivity][0]
 
     def names_in(self, form: ufl.Form) -> frozenset[str]:
         """The symbols behind those of its coefficients that are in a form."""
         used = {*form.coefficients(), *form.constants()}
-        parts = [part for (part, _), (_, made) in self._coefficients.items() if made in used]
-        return frozenset().union(*(part.names for part in parts))
+        names = [each.source.names for each in self._inputs.values() if each.target in used]
+        return frozenset().union(*names, *(each.names for each in self._conductivities))
 
     def refresh(self, t: float, parameters: Parameters = UNCHANGED) -> None:
-        sites = self.environment.sites
-        for (_, continuous), (source, coefficient) in self._coefficients.items():
+        environment, space = self.environment, self.space
+        sites, count = environment.sites, len(space.cell_dofs)
+        for source, target, is_continuous in self._inputs.values():
             if not source.refresh(t, parameters):
                 continue
-            if isinstance(coefficient, dolfinx.fem.Constant):
-                coefficient.value = source.value
-            elif continuous:
-                coefficient.x.array[:] = sites.to_nodes(source.value)
+            if isinstance(target, dolfinx.fem.Constant):
+                target.value = source.value
+            elif is_continuous:
+                target.x.array[:] = sites.to_nodes(source.value)
+            elif space.degree > 1 and source.support.stretch is None:
+                target.x.array[space.broken.dofmap.list[:count]] = source.in_cells()
             else:
-                dofs = self.space.broken.dofmap.list[: len(sites.corners)]
-                coefficient.x.array[dofs] = source.value[sites.corners]
+                values = np.zeros(len(sites.dofs))
+                values[source.support.where] = source.value
+                target.x.array[space.broken.dofmap.list[:count]] = values[sites.corners]
+        for conductivity, (target, known) in self._conductivities.items():
+            if (key := environment.version(conductivity, t, parameters)) != known:
+                values = along_edges(environment, conductivity, t, parameters)
+                rows = target.function_space.dofmap.list[:count, 0]
+                target.x.array.reshape(-1, target.function_space.dofmap.bs)[rows] = values
+                self._conductivities[conductivity] = (target, key)

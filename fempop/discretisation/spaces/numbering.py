@@ -64,19 +64,24 @@ class Numbering:
             target[self._others] = received
         return Local(local)
 
-    def collect(self, local: NDArray) -> Owned:
-        """Owned rows of sums from local rows of contributions."""
+    def collect(self, local: NDArray, operation: MPI.Op = MPI.SUM) -> Owned:
+        """Owned rows of sums, or with `MPI.MAX` of maxima, from local rows of contributions."""
         if self._graph is None and not len(self._others):
             return local
         owned = np.array(local[:, self._take], order="C")
         if self._graph is None:
-            np.add.at(owned.T, self.index[self._others], local.T[self._others])
+            combine = np.add if operation == MPI.SUM else np.maximum
+            combine.at(owned.T, self.index[self._others], local.T[self._others])
             return owned
         for source, target in zip(local, owned, strict=True):
             sent = source[self._others]
-            self._graph.reduceBegin(MPI.DOUBLE, sent, target, MPI.SUM)
-            self._graph.reduceEnd(MPI.DOUBLE, sent, target, MPI.SUM)
+            self._graph.reduceBegin(MPI.DOUBLE, sent, target, operation)
+            self._graph.reduceEnd(MPI.DOUBLE, sent, target, operation)
         return owned
+
+    def greatest(self, local: NDArray) -> NDArray[np.float64]:
+        """At each local node, the greatest that any rank or periodic copy has there."""
+        return self.spread(self.collect(local[None], MPI.MAX))[0]
 
     def on_owners(self, owned: NDArray | float) -> NDArray[np.float64]:
         """Local contributions whose sums are these values."""

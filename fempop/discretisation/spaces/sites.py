@@ -30,7 +30,7 @@ class Sites:
         zones = np.zeros(len(space.cell_dofs), dtype=np.int64)
         for name in regions:
             zones *= 2
-            zones[space.domain.regions[name]] += 1
+            zones[space.regions[name]] += 1
             zones = np.unique(zones, return_inverse=True)[1]
         keys, corners = np.unique(
             zones[:, None] * space.local_size + space.cell_dofs, return_inverse=True
@@ -41,7 +41,7 @@ class Sites:
         )
         for name in regions:
             self.indicators[name] = np.zeros(len(keys))
-            self.indicators[name][self.corners[space.domain.regions[name]]] = 1
+            self.indicators[name][self.corners[space.regions[name]]] = 1
         self._shares = add_at(self.corners, self._volumes(), len(keys))
         self._shares /= self._sum_over_ranks(self.dofs, self._shares)[self.dofs]
 
@@ -49,6 +49,8 @@ class Sites:
         return np.broadcast_to(self.space.volumes[:, None], self.corners.shape)
 
     def _sum_over_ranks(self, dofs: NDArray, values: NDArray) -> NDArray[np.float64]:
+        if self.space.comm.size == 1:
+            return add_at(dofs, values, self.space.local_size)
         total = dolfinx.la.vector(self.space.functions.dofmap.index_map)
         total.array[:] = add_at(dofs, values, self.space.local_size)
         total.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -72,12 +74,11 @@ class Sites:
         differs = space.numbering.collect(np.abs(nodal - space.numbering.spread(own[None]))) > 0
         return np.where(differs[0], sums / weights, own)
 
-    def averaged(self, values: NDArray) -> NDArray[np.float64]:
-        """As `from_corners`, but keeping apart the two sides of a region's edge."""
+    def summed(self, corners: NDArray, values: NDArray) -> NDArray[np.float64]:
+        """The sum at each site. Where a region's edge parts the sites, it is this rank's alone."""
         if self.are_nodes:
-            return self.from_corners(values)
-        volumes, count = self._volumes(), len(self.dofs)
-        return add_at(self.corners, volumes * values, count) / add_at(self.corners, volumes, count)
+            return self._sum_over_ranks(corners, values)
+        return add_at(corners, values, len(self.dofs))
 
     def from_corners(self, values: NDArray) -> NDArray[np.float64]:
         """Site values from values at each cell's nodes, by a mean that keeps the integral."""

@@ -22,8 +22,18 @@ from fempop.discretisation.spaces.numbering import Numbering
 from fempop.discretisation.spaces.twins import find_twins
 from fempop.domain.arrays import measures, share_above_zero
 from fempop.domain.domain import Domain
+from fempop.domain.integration.pieces import Pieces
 from fempop.domain.meshing.distribute import exterior_facets
 from fempop.domain.meshing.quality import gradients
+from fempop.domain.parts import (
+    WITHIN,
+    PartialRegion,
+    facet_parts,
+    mostly_within,
+    partial_region,
+    shares_of,
+)
+from fempop.expressions.tree import Expr
 from fempop.parallel import reduce
 from fempop.scenario.table import Table
 from fempop.storage.locate import nudged
@@ -59,7 +69,7 @@ class Space:
         self.volumes = measures(corners)
         self.corner_weights = self._corner_weights()
         """The integral of each basis function over each cell."""
-        self.lumped_mass = self.region_weights(slice(None))
+        self.lumped_mass = self.region_weights(None)
         """The integral of each owned node's basis function. These weights integrate exactly."""
         self.measure = float(reduce(self.comm, self.lumped_mass.sum()))
         self.node_volumes = self.lumped_mass
@@ -183,9 +193,34 @@ class Space:
         shares = weights @ self.element.tabulate(0, points)[0, :, :, 0] / weights.sum()
         return np.outer(self.volumes, shares)
 
-    def region_weights(self, cells: NDArray | slice) -> NDArray[np.float64]:
-        """Owned weights that integrate over these cells."""
-        local = add_at(self.cell_dofs[cells], self.corner_weights[cells], self.local_size)
+    @functools.cached_property
+    def partial_regions(self) -> Mapping[str, PartialRegion]:
+        """Those whose edges pass through cells. Where densities jump, cells must be whole."""
+        cuts, corners = self.domain.cuts, self.cell_dofs[:, : self.dimension + 1]
+        whole = cuts.origin[1].regions if cuts and cuts.origin else ()
+        return {
+            name: partial_region(name, figure, self.points[corners], self.element)
+            for name, figure in self.domain.figures.items()
+            if name not in whole
+        }
+
+    @functools.cached_property
+    def regions(self) -> Mapping[str, NDArray]:
+        """The cells that lie mostly in each region."""
+        partial = self.partial_regions.items()
+        return {**self.domain.regions, **{n: np.flatnonzero(r.shares > 0.5) for n, r in partial}}
+
+    def weights_in(self, region: str | None) -> tuple[NDArray | slice, Floats]:
+        """Some cells, and the integral of their basis functions over a region or the domain."""
+        if region is not None and region in self.partial_regions:
+            return slice(None), self.volumes[:, None] * self.partial_regions[region].means
+        cells = slice(None) if region is None else self.domain.regions[region]
+        return cells, self.corner_weights[cells]
+
+    def region_weights(self, region: str | None) -> Floats:
+        """Owned weights that integrate over a region, or the domain."""
+        cells, weights = self.weights_in(region)
+        local = add_at(self.cell_dofs[cells], weights, self.local_size)
         return self.numbering.collect(local[None])[0]
 
     def _conductance(self) -> dolfinx.fem.Function | int:
@@ -259,12 +294,26 @@ class Space:
 
     @functools.cached_property
     def boundaries(self) -> Mapping[str, NDArray[np.int32]]:
-        """The facets of each named boundary, and of "all"."""
+        """The facets that lie mostly in each named boundary, and those of "all"."""
         facets = exterior_facets(self.mesh)
         unit = self.unit_points()[self.cell_dofs[self.facet_corners(facets)]]
         sides = np.abs(unit[:, :, list(self.domain.periodic)].mean(axis=1) - 0.5)
         outer = facets[~(sides > 0.5 - 1e-9).any(axis=1)]
-        return {**self.domain.boundaries, "all": np.setdiff1d(outer, self.cut_facets)}
+        named = {**self.domain.boundaries, "all": (outer := np.setdiff1d(outer, self.cut_facets))}
+        for name, condition in self.domain.conditions.items():
+            shares = shares_of(self.facet_parts(condition, outer), WITHIN, len(outer))
+            named[name] = outer[mostly_within(shares, self.comm)]
+        return named
+
+    def facet_parts(self, condition: Expr, facets: NDArray) -> Pieces:
+        """These facets, cut where a condition on position changes. Collective."""
+        nodes = self.cell_dofs[self.facet_corners(facets)][:, : self.dimension]
+        named = self.domain.boundaries.items()
+        sides = {
+            name: 1.0 * np.isin(facets, rows) for name, rows in named if name in condition.names
+        }
+        corners = self.points[nodes, : self.dimension]
+        return facet_parts(condition, corners, sides, self.domain.crs, self.comm)
 
     @functools.cached_property
     def cut_facets(self) -> NDArray[np.int32]:

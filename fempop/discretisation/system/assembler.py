@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import dolfinx
 import ufl
-from numpy.typing import NDArray
 
 from fempop.discretisation.inputs.environment import Environment
 from fempop.discretisation.inputs.translate import Translator
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.terms import forms
 from fempop.discretisation.terms.term import FormTerm, LaplacianTerm, LumpedTerm, Term
 from fempop.discretisation.terms.total import TotalTerm
@@ -60,21 +60,21 @@ class Assembler:
         lumped = functools.partial(LumpedTerm, row, rate, self.environment)
         self.add(row, functools.partial(forms.production, rate), lumped, rate)
 
-    def add_inflow(self, row: int, rate: Expr, facets: NDArray, number: int) -> None:
-        lumped = functools.partial(LumpedTerm, row, rate, self.environment, facets)
-        make = functools.partial(forms.inflow, rate, facets, number)
+    def add_inflow(self, row: int, rate: Expr, support: Support, number: int) -> None:
+        lumped = functools.partial(LumpedTerm, row, rate, self.environment, support)
+        make = functools.partial(forms.inflow, rate, support, number)
         self.add(row, make, lumped, rate).at_boundary = True
 
     def add_terms(self, terms: list[Term]) -> None:
         """Add terms that have no weak form."""
         self.terms += terms
 
-    def add_total(self, row: int, source: Expr, facets: NDArray | None) -> TotalTerm:
-        """Make this row the integral of `source`, over these facets or else over the domain."""
-        lumped = functools.partial(LumpedTerm, row, source, self.environment, facets)
+    def add_total(self, row: int, source: Expr, support: Support) -> TotalTerm:
+        """Make this row the integral of `source` over a support."""
+        lumped = functools.partial(LumpedTerm, row, source, self.environment, support)
         make = functools.partial(forms.production, source)
-        if facets is not None:
-            make = functools.partial(forms.inflow, source, facets, 1)
+        if support.stretch is not None:
+            make = functools.partial(forms.inflow, source, support, 1)
         self.totals[row] = term = TotalTerm(self._term(row, make, lumped))
         self.terms.append(term)
         return term

@@ -7,27 +7,28 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
 from fempop.discretisation.inputs.pointwise import Coefficient
+from fempop.discretisation.spaces.placement import Stretch
 from fempop.discretisation.spaces.space import add_at
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.jacobian import Jacobian
 from fempop.expressions.tree import Expr
-
-
-def facet_sites(environment: Environment, facets: NDArray) -> NDArray:
-    return np.unique(environment.sites.corners[environment.space.facet_corners(facets)])
 
 
 class FixedValues:
     """The nodes at which one unknown is prescribed. Where two values meet, the later holds."""
 
-    def __init__(self, environment: Environment, values: Sequence[tuple[Expr, NDArray]]) -> None:
+    def __init__(self, environment: Environment, values: Sequence[tuple[Expr, Stretch]]) -> None:
         self._space = environment.space
         self._parts = []
         fixed = np.zeros(self._space.numbering.size, dtype=bool)
-        for value, facets in values:
-            where = facet_sites(environment, facets)
-            dofs = environment.sites.dofs[where]
+        for value, stretch in values:
+            support = Support(environment.sites, stretch)
+            dofs, marked = (
+                environment.sites.dofs[support.where],
+                environment.separation.marked(value),
+            )
             counts = self._sum(dofs, 1.0)
-            self._parts.append((Coefficient(environment, value, where), dofs, counts))
+            self._parts.append((Coefficient(environment, marked, support), dofs, counts))
             fixed |= counts > 0
         self.nodes = np.flatnonzero(fixed)
         """Places in an owned array."""

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fempop.arrays import Owned
-from fempop.discretisation.inputs.environment import EVERYWHERE, Environment, Selection
+from fempop.discretisation.inputs.environment import Environment
 from fempop.discretisation.inputs.pointwise import Pointwise
-from fempop.discretisation.spaces.placement import placed_conditions
-from fempop.discretisation.system.boundary import facet_sites
+from fempop.discretisation.spaces.placement import Stretch, placed_conditions
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.equations import Equations
 from fempop.expressions.tree import ONE, ZERO, Expr, call, number, symbol, walk
 from fempop.model.model import Species
@@ -25,7 +25,7 @@ class Check(NamedTuple):
     table: Table
     key: str
     expression: Expr
-    where: Selection = EVERYWHERE
+    support: Support | None = None
     may_be_negative: bool = True
     fault: str = ""
     """What to say if it is negative, in place of its value. `{place}` says where."""
@@ -33,24 +33,25 @@ class Check(NamedTuple):
 
 def field_checks(equations: Equations) -> Iterator[Check]:
     for field, equation in zip(equations.model.fields, equations.fields, strict=True):
-        yield Check(field.table, field.key, field.source, equation.where)
+        yield Check(field.table, field.key, field.source, equation.support)
 
 
 def species_checks(equations: Equations) -> Iterator[Check]:
+    sites = equations.environment.sites
     for species in equations.model.species:
         for key, expression in species.coefficients():
             is_rate = key == "motility" or (key == "diffusion" and not species.tensor)
-            yield Check(species.table, key, expression, EVERYWHERE, not is_rate)
+            yield Check(species.table, key, expression, None, not is_rate)
         if species.preference is not ONE:
             excess = call(">", species.preference, ZERO) - ONE
             fault = "is not above 0 at {place}. For land that is shunned, use a small number."
-            yield Check(species.table, "preference", excess, EVERYWHERE, False, fault)
+            yield Check(species.table, "preference", excess, None, False, fault)
         yield from _tensor_checks(species)
         for barrier in species.barriers:
-            where = facet_sites(equations.environment, equations.space.boundaries[barrier.boundary])
+            where = Support(sites, Stretch(equations.space.boundaries[barrier.boundary]))
             yield Check(barrier.table, barrier.kind, barrier.value, where, False)
-        for condition, facets in placed_conditions(species, equations.space):
-            where = facet_sites(equations.environment, facets)
+        for condition, stretch in placed_conditions(species, equations.space):
+            where = Support(sites, stretch)
             is_free = condition.kind != "dirichlet" or species.is_signed
             yield Check(condition.table, condition.kind, condition.value, where, is_free)
 
@@ -63,7 +64,7 @@ def _tensor_checks(species: Species) -> Iterator[Check]:
     fault = "is not symmetric at {place}. Make each entry equal to its mirror image."
     for i, j in (pair for pair in pairs if d[pair[0]][pair[1]] is not d[pair[1]][pair[0]]):
         excess = slack - call("abs", d[i][j] - d[j][i])
-        yield Check(species.table, "diffusion", excess, EVERYWHERE, False, fault)
+        yield Check(species.table, "diffusion", excess, None, False, fault)
     minors = [d[i][i] + slack for i in axes]
     minors += [d[i][i] * d[j][j] - d[i][j] * d[j][i] + slack * size for i, j in pairs]
     if len(d) == 3:
@@ -74,14 +75,15 @@ def _tensor_checks(species: Species) -> Iterator[Check]:
         "In [[a, b], [b, c]], keep a and c at least 0, and b² at most a·c."
     )
     for minor in minors:
-        yield Check(species.table, "diffusion", minor, EVERYWHERE, False, fault)
+        yield Check(species.table, "diffusion", minor, None, False, fault)
 
 
 class Validator:
     def __init__(self, environment: Environment, checks: list[Check]) -> None:
         self._environment = environment
         self._checks = [
-            (check, Pointwise(environment, check.expression, check.where)) for check in checks
+            (check, Pointwise(environment, check.expression, check.support, sampled=True))
+            for check in checks
         ]
 
     def validate(self, t: float, x: Owned) -> None:
@@ -114,8 +116,9 @@ class Validator:
         """Names a parameter in the expression that has the same fault."""
         environment, parts = self._environment, set(walk([check.expression]))
         parameters = {name: symbol(name) for name in environment.constants} | environment.varying
+        where = (check.support or environment.cells).where
         for name, definition in parameters.items():
-            values = environment.evaluate(definition, t, check.where) if definition in parts else 0
+            values = environment.evaluate(definition, t, where) if definition in parts else 0
             if not np.all(np.isfinite(values) & (check.may_be_negative | (values >= 0))):
                 return f" Look at {environment.parameters.where(name)}."
         return ""

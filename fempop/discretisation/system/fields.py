@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from fempop.arrays import Floats, Local, Owned
-from fempop.discretisation.inputs.environment import EVERYWHERE, Selection
 from fempop.discretisation.kernels.average import AverageTerm
+from fempop.discretisation.spaces.placement import Stretch, stretch_of
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.assembler import Assembler
-from fempop.discretisation.system.boundary import FixedValues, facet_sites
+from fempop.discretisation.system.boundary import FixedValues
 from fempop.discretisation.system.elliptic import solve_scalar
 from fempop.discretisation.system.jacobian import Jacobian
 from fempop.discretisation.terms import forms
@@ -32,13 +33,13 @@ class FieldEquation(abc.ABC):
     """Whether it takes a linear solve. Otherwise it has a formula, whose Jacobian is not sparse."""
     has_kernel = False
     """Whether it has a part that no preconditioner holds exactly."""
-    where: Selection = EVERYWHERE
-    """The sites at which it reads its source."""
     extent = 1.0
     """The sum of the weights with which it does so."""
 
     def __init__(self, row: int, assembler: Assembler) -> None:
         self.row, self._environment, self._space = row, assembler.environment, assembler.space
+        self.support = self._environment.cells
+        """Where it reads its source."""
 
     @abc.abstractmethod
     def solve(self, t: float, x: Owned, exact: bool = False) -> None:
@@ -124,7 +125,9 @@ class SmoothedGradient(SmoothedField):
     def _add_source(self, assembler: Assembler) -> None:
         assembler.add_production(self.row, -symbol(self._field.name))
         assembler.add(self.row, functools.partial(forms.gradient_source, self._field))
-        self.fixed = FixedValues(self._environment, [(ZERO, self._space.boundaries["all"])])
+        self.fixed = FixedValues(
+            self._environment, [(ZERO, Stretch(self._space.boundaries["all"]))]
+        )
 
 
 class AveragedField(FieldEquation):
@@ -163,19 +166,18 @@ class AveragedField(FieldEquation):
 class TotalField(FieldEquation):
     def __init__(self, row: int, field: Total, assembler: Assembler) -> None:
         super().__init__(row, assembler)
-        space, facets = self._space, None
+        space = self._space
         self.extent = space.measure
         if field.boundary is not None:
-            facets = space.boundaries[field.boundary]
-            if not anywhere(space.comm, len(facets)):
+            stretch = stretch_of(space, field.boundary)
+            if not anywhere(space.comm, len(stretch.facets)):
                 cure = "Joined sides are no boundary. Name another, or remove this key."
                 raise field.table.error("boundary", f"none of it is left in this domain. {cure}")
-            self.where = facet_sites(self._environment, facets)
-            self.extent = float(reduce(space.comm, space.facet_areas(facets).sum()))
+            self.support = Support(self._environment.sites, stretch)
+            self.extent = float(reduce(space.comm, self.support.sizes @ stretch.shares))
         elif field.region is not None:
-            cells = space.domain.regions[field.region]
-            self.extent = float(reduce(space.comm, space.volumes[cells].sum()))
-        self._term = assembler.add_total(row, field.source, facets)
+            self.extent = float(reduce(space.comm, space.weights_in(field.region)[1].sum()))
+        self._term = assembler.add_total(row, field.source, self.support)
 
     def solve(self, t: float, x: Owned, exact: bool = False) -> None:
         x[self.row] = self._term.value(t, self._space.numbering.spread(x))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fempop.discretisation.inputs.translate import Translator
 from fempop.discretisation.spaces.placement import placed_conditions
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.assembler import Assembler
 from fempop.discretisation.system.boundary import FixedValues
 from fempop.discretisation.terms import forms
@@ -17,7 +18,7 @@ from fempop.discretisation.terms.crossing import species_crossings
 from fempop.discretisation.terms.term import CorrectedLaplacianTerm, Term
 from fempop.errors import InputError
 from fempop.expressions.calculus import at_zero
-from fempop.expressions.tree import ZERO, symbol
+from fempop.expressions.tree import ZERO, Expr, symbol
 from fempop.model.model import Model, Species
 
 type ExtraTerm = Callable[[Mapping[str, Any], ufl.Argument], ufl.Form]
@@ -34,6 +35,14 @@ class Balance(NamedTuple):
     """Whether its gains and losses all vanish with it, so that it cannot turn negative."""
 
 
+class Gain(NamedTuple):
+    """A reaction or an inflow."""
+
+    key: str
+    rate: Expr
+    support: Support
+
+
 class SpeciesEquation:
     def __init__(
         self, row: int, model: Model, assembler: Assembler, extra: ExtraTerm | None
@@ -41,16 +50,21 @@ class SpeciesEquation:
         species = model.species[row]
         self.row, self.name, self._environment = row, species.name, assembler.environment
         conditions = placed_conditions(species, assembler.space)
-        self._add_transport(species, assembler, [facets for _, facets in conditions])
+        self._add_transport(species, assembler, [stretch.facets for _, stretch in conditions])
         assembler.add_terms(species_crossings(row, model.species, self._environment))
+        self.gains: list[Gain] = []
         if species.reaction is not ZERO:
             assembler.add_production(row, species.reaction)
+            self.gains.append(Gain("reaction", species.reaction, self._environment.cells))
         self._values = []
-        for number, (condition, facets) in enumerate(conditions, 1):
+        for number, (condition, stretch) in enumerate(conditions, 1):
             if condition.kind == "dirichlet":
-                self._values.append((condition.value, facets))
+                self._values.append((condition.value, stretch))
             elif (rate := species.inflow(condition)) is not ZERO:
-                assembler.add_inflow(row, rate, facets, number)
+                support = Support(self._environment.sites, stretch)
+                assembler.add_inflow(row, rate, support, number)
+                key = f"{condition.kind} on {condition.boundary}"
+                self.gains.append(Gain(key, support.masked(rate), support))
         self.fixed = FixedValues(self._environment, self._values) if self._values else None
         self.extra: Term | None = None
         """The term that the user wrote in UFL."""

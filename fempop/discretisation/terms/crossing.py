@@ -12,7 +12,9 @@ import numpy as np
 from fempop.arrays import Floats, Local, Mask
 from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Parameters
 from fempop.discretisation.inputs.pointwise import Coefficient
+from fempop.discretisation.spaces.placement import Stretch
 from fempop.discretisation.spaces.space import add_at
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.jacobian import Jacobian
 from fempop.discretisation.terms.term import Term
 from fempop.expressions.calculus import derivative
@@ -28,7 +30,10 @@ _LARGEST_BIAS = number(200)
 _STAGES = 4
 """Runge–Kutta steps through each half of the layer, where a density slows its own taxis. A jump of
 e² is then right to 1e-5."""
-_TINY, _EQUAL = number(1e-150), number(1e-5)
+_TINY = number(1e-150)
+"""Keeps 0/0 out of a quotient."""
+_EQUAL = number(1e-5)
+"""Two diffusions whose logarithms are this near count as one, or a quotient loses digits."""
 _NORMAL = ("normal x", "normal y", "normal z")
 _DEPTH = symbol("depth of a cell")
 
@@ -41,18 +46,24 @@ class _Sides:
         self._free = frozenset([*environment.unknowns, *_NORMAL]).isdisjoint
         self.parts: dict[Expr, tuple[Coefficient, int]] = {}
 
-    def __call__(self, expression: Expr) -> tuple[Expr, Expr]:
-        return self._on(0, expression), self._on(1, expression)
+    def __call__(self, expression: Expr, line: str = "") -> tuple[Expr, Expr]:
+        """Along a `line`, what it has of position is integrated, as for a gap in a fence."""
+        support, environment = None, self._environment
+        if line:
+            support = Support(environment.sites, Stretch(environment.space.boundaries[line]))
+            expression = environment.separation.marked(expression)
+        return self._on(0, expression, line, support), self._on(1, expression, line, support)
 
-    def _on(self, side: int, expression: Expr) -> Expr:
+    def _on(self, side: int, expression: Expr, line: str, support: Support | None) -> Expr:
         done: dict[Expr, Expr] = {}
         for node in walk([expression], lambda node: self._free(node.names)):
             if node.op == "number" or node.name in _NORMAL:
                 done[node] = node
             elif self._free(node.names):
                 seen = 0 if self._environment.is_uniform(node) else side
-                done[node] = symbol(f"{id(node)} on side {seen}")
-                self.parts.setdefault(done[node], (Coefficient(self._environment, node), seen))
+                done[node] = symbol(f"{id(node)} on side {seen} {line}")
+                part = Coefficient(self._environment, node, support)
+                self.parts.setdefault(done[node], (part, seen))
             elif node.args:
                 done[node] = call(node.op, *(done[arg] for arg in node.args))
             else:
@@ -97,16 +108,16 @@ class CrossingTerm(Term):
         inputs = [*unknowns, *parts, _DEPTH, *map(symbol, _NORMAL[: space.dimension])]
         self._flux = Program([flux], inputs)
         self._slopes = Program([derivative(flux, each.name) for each in unknowns], inputs)
-        self._parts, self._weights = list(parts.values()), weights[chosen]
-        self._dofs = twins.dofs[:, chosen]
-        self._sites = environment.sites.corners[twins.cells, twins.places][:, chosen]
+        self._dofs, self._weights = twins.dofs[:, chosen], weights[chosen]
+        sites = environment.sites.corners[twins.cells, twins.places][:, chosen]
+        self._parts = [(part, part.support.index(sites[side])) for part, side in parts.values()]
         self._geometry = [twins.depths[chosen], *twins.normals[:, chosen]]
         self._entries = space.entries(self._dofs[:, None], self._dofs[None])
 
     def _values(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> list:
         unknowns = [local[column][self._dofs[side]] for column, side in self._inputs]
-        parts = [(part.at(t, parameters), side) for part, side in self._parts]
-        given = [value[self._sites[side]] if np.ndim(value) else value for value, side in parts]
+        parts = [(part.at(t, parameters), sites) for part, sites in self._parts]
+        given = [value[sites] if np.ndim(value) else value for value, sites in parts]
         return [*unknowns, *given, *self._geometry]
 
     def residual(self, t: float, local: Local, parameters: Parameters = UNCHANGED) -> Floats:
@@ -134,7 +145,8 @@ def species_crossings(row: int, every: Sequence[Species], environment: Environme
         leaning = [TWO / (ONE + call("exp", exponent)) for exponent in (-bias, bias)]
     is_open = np.ones(len(twins.areas), dtype=bool)
     for barrier in reversed(species.barriers):
-        rates = [rate * lean for rate, lean in zip(sides(barrier.value), leaning, strict=True)]
+        values = sides(barrier.value, barrier.boundary)
+        rates = [rate * lean for rate, lean in zip(values, leaning, strict=True)]
         chosen = is_open & twins.lines[barrier.boundary]
         terms.append(CrossingTerm(row, environment, sides, rates, chosen, twins.areas))
         is_open &= ~chosen

@@ -28,7 +28,9 @@ def fitted_transport(species: Species, to_ufl: Translator) -> ufl.Form:
     """Diffusion, taxis, velocity and motility, which joins in as Δ(ρu) = ∇·(ρ∇u + u∇ρ)."""
     space, u, cell = to_ufl.space, to_ufl.functions[species.name], _Cell(to_ufl)
     density, diffusion = cell.values(u), _Diffusion(species, cell)
-    motility = cell.evaluate(species.motility, ZERO, continuous=True)
+    # ρu is smooth where ρ is not, so the numbers around a node go by the mean of 1/ρ.
+    harmonic = to_ufl.environment.separation.harmonic(species.motility)
+    motility = cell.evaluate(harmonic, ZERO, continuous=True)
     drifts = _Drift(species, cell)
     total = 0
     for i, j in itertools.combinations(range(len(cell.corners)), 2):
@@ -77,14 +79,12 @@ class _Cell:
     def values(self, f: Any) -> list:
         return [self.value(corner, f) for corner in range(len(self.corners))]
 
-    def evaluate(
-        self, expression: Expr, default: Expr | None = None, continuous: bool = False
-    ) -> list:
+    def evaluate(self, expression: Expr, default: Expr | None = None, **options: Any) -> list:
         """An expression at each corner. If it is the `default`, it stays out of the form."""
         if expression is default:
             return [int(expression.value)] * len(self.corners)
         return [
-            self.to_ufl(expression, continuous=continuous, at=functools.partial(self.value, n))
+            self.to_ufl(expression, at=functools.partial(self.value, n), **options)
             for n in range(len(self.corners))
         ]
 
@@ -99,17 +99,22 @@ class _Diffusion:
     def __init__(self, species: Species, cell: _Cell) -> None:
         self._corners = cell.corners
         self.tensor = [
-            [sum(cell.evaluate(entry)) / len(cell.corners) for entry in row]
+            [sum(cell.evaluate(entry, sampled=True)) / len(cell.corners) for entry in row]
             for row in species.tensor
         ]
-        self._values = [] if species.tensor else cell.evaluate(species.diffusion)
+        place, rest = cell.to_ufl.environment.separation.factors(species.diffusion)
+        self._values = [] if species.tensor else cell.evaluate(rest)
+        self._edges = dict.fromkeys(itertools.combinations(range(len(cell.corners)), 2), 1)
+        if place is not ONE and not species.tensor:
+            values = cell.to_ufl.along_edges(place)
+            self._edges = {edge: values[n] for n, edge in enumerate(self._edges)}
         self._liked = (
             cell.evaluate(species.preference, continuous=True) if species.is_graded else []
         )
 
     def along(self, i: int, j: int) -> Any:
         if not self.tensor:
-            return (self._values[i] + self._values[j]) / 2
+            return self._edges[i, j] * (self._values[i] + self._values[j]) / 2
         edge = [b - a for a, b in zip(self._corners[i], self._corners[j], strict=True)]
         return abs(_product(edge, self.tensor, edge)) / sum(part * part for part in edge)
 

@@ -5,9 +5,9 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 
 from fempop.discretisation.inputs.translate import Translator
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.terms.fitted_flux import fitted_transport
 from fempop.domain.meshing.distribute import exterior_facets
 from fempop.expressions.tree import ZERO, Expr
@@ -43,12 +43,14 @@ def at_true_ends(form: ufl.Form, to_ufl: Translator) -> ufl.Form:
     )
 
 
-def inflow(rate: Expr, facets: NDArray, number: int, to_ufl: Translator) -> ufl.Form:
-    """A flux inward through `facets`. Each set of facets in one form needs its own `number`."""
+def inflow(rate: Expr, support: Support, number: int, to_ufl: Translator) -> ufl.Form:
+    """A flux inward through a stretch of boundary. Each in one form needs its own `number`."""
+    assert support.stretch is not None
     space = to_ufl.space
-    marked = [(number, space.facet_cells(facets).ravel().astype(np.int32))]
+    marked = [(number, space.facet_cells(support.stretch.facets).ravel().astype(np.int32))]
     rule = _quadrature(to_ufl) if space.dimension > 1 else {}
-    return -to_ufl(rate) * space.test * ufl.ds(number, subdomain_data=marked, metadata=rule)
+    flux = to_ufl(support.masked(rate), support=support)
+    return -flux * space.test * ufl.ds(number, subdomain_data=marked, metadata=rule)
 
 
 def smoothing(field: Smoothing, to_ufl: Translator) -> ufl.Form:
@@ -75,10 +77,11 @@ def _galerkin_transport(species: Species, to_ufl: Translator) -> ufl.Form:
     slope = ufl.grad(u)
     if species.is_graded:
         slope -= u * ufl.grad(ufl.ln(to_ufl(species.preference, continuous=True)))
-    rows = [list(map(to_ufl, row)) for row in species.tensor]
-    flux = -(ufl.as_matrix(rows) if rows else to_ufl(species.diffusion)) * slope
+    rows = [[to_ufl(entry, sampled=True) for entry in row] for row in species.tensor]
+    harmonic = to_ufl.environment.separation.harmonic
+    flux = -(ufl.as_matrix(rows) if rows else to_ufl(harmonic(species.diffusion))) * slope
     if species.motility is not ZERO:
-        flux -= ufl.grad(to_ufl(species.motility, continuous=True) * u)
+        flux -= ufl.grad(to_ufl(harmonic(species.motility), continuous=True) * u)
     if species.taxis is not ZERO and not to_ufl.environment.is_uniform(species.taxis):
         flux += u * to_ufl(species.sensitivity) * ufl.grad(to_ufl(species.taxis, continuous=True))
     if species.velocity:

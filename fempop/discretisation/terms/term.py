@@ -15,19 +15,20 @@ from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Local
 from fempop.discretisation.inputs.environment import (
-    EVERYWHERE,
     UNCHANGED,
     Environment,
     Parameters,
-    Selection,
 )
+from fempop.discretisation.inputs.means import mean
 from fempop.discretisation.inputs.pointwise import Coefficient, Pointwise
 from fempop.discretisation.inputs.translate import Translator
 from fempop.discretisation.spaces.compiler import compile_form
 from fempop.discretisation.spaces.space import add_at
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.jacobian import Jacobian
 from fempop.expressions.calculus import derivative
 from fempop.expressions.evaluate import NUDGES, off_zero
+from fempop.expressions.separation import marks_in
 from fempop.expressions.tree import ZERO, Expr
 from fempop.parallel import anywhere
 
@@ -204,21 +205,13 @@ class LumpedTerm(Term):
     is_cheap = True
 
     def __init__(
-        self, row: int, rate: Expr, environment: Environment, facets: NDArray | None = None
+        self, row: int, rate: Expr, environment: Environment, support: Support | None = None
     ) -> None:
         super().__init__(row, environment, rate.names)
-        space, sites = environment.space, environment.sites
-        where: Selection = EVERYWHERE
-        weights = sites.weights
-        if facets is not None:
-            corners = sites.corners[space.facet_corners(facets)]
-            shares = np.repeat(space.facet_areas(facets) / space.dimension, space.dimension)
-            where = np.unique(corners)
-            weights = add_at(corners, shares, len(sites.dofs))[where]
-        self._expression, self._where = rate, where
-        self._rate = Pointwise(environment, rate, where)
+        self._support = support = support or environment.cells
+        self._rate = Pointwise(environment, support.masked(rate), support)
         self._in_parameter: dict[str, Pointwise] = {}
-        self._weights, self._size = -weights, space.local_size
+        self._weights, self._size = -support.weights, environment.space.local_size
 
     def _integrate(self, values: NDArray) -> NDArray:
         if isinstance(self._rate.dofs, slice):
@@ -233,12 +226,16 @@ class LumpedTerm(Term):
             jacobian.add_diagonal(self.row, column, self._integrate(slope))
 
     def parameter_derivative(self, t: float, local: Local, name: str, step: float) -> Floats:
+        environment, rate, support = self.environment, self._rate.expression, self._support
+        marks = (mark for mark in marks_in(rate) if name in mark.names)
+        if any(mean(environment, mark, support, t).correction for mark in marks):
+            return super().parameter_derivative(t, local, name, step)  # as it may move an edge
         if name not in self._in_parameter:
-            slope = derivative(self._expression, name)
-            self._in_parameter[name] = Pointwise(self.environment, slope, self._where)
+            slope = derivative(rate, name)
+            self._in_parameter[name] = Pointwise(environment, slope, support, sampled=True)
         values = self._in_parameter[name].values(t, local)
-        # As for the power p in uᵖ, at u = 0. Inputs are integrated by all ranks together.
-        if anywhere(self.environment.space.comm, not np.isfinite(values.sum())):
+        # As for the power p in uᵖ, at u = 0.
+        if anywhere(environment.space.comm, not np.isfinite(values.sum())):
             return super().parameter_derivative(t, local, name, step)
         return self._integrate(values)
 

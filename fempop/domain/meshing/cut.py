@@ -6,7 +6,7 @@ import numpy as np
 
 from fempop.arrays import Indices, Mask
 from fempop.domain.arrays import CUT, MeshArrays, among, faces, identify
-from fempop.domain.domain import Cutting, Domain
+from fempop.domain.domain import Cutting, Domain, inheriting
 from fempop.domain.meshing.deal import deal
 from fempop.domain.meshing.distribute import collect
 from fempop.domain.meshing.hierarchy import Hierarchy
@@ -36,7 +36,7 @@ def cut_domain(domain: Domain, cutting: Cutting | None, mend: bool) -> Domain:
     result = deal(build, domain.mesh.comm)
     assert result.cuts is not None
     cuts = replace(result.cuts, origin=(domain, cutting))
-    return replace(result, notices=domain.notices, warnings=domain.warnings, cuts=cuts)
+    return replace(inheriting(result, domain), cuts=cuts)
 
 
 def cut(mesh: MeshArrays, cutting: Cutting) -> MeshArrays:

@@ -1,29 +1,36 @@
 """Regions, boundaries and lines marked on a mesh that exists already."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Indices
 from fempop.domain.arrays import MeshArrays, Remarks, among, exterior, measures
 from fempop.domain.domain import Domain
-from fempop.domain.geometry.figures import contains
+from fempop.domain.geometry.figures import Figure, contains, rectangle, to_shapely
 from fempop.domain.geometry.lines import follows, of_kind, read_lines
 from fempop.domain.geometry.regions import read_regions, read_spans
-from fempop.domain.maps.geography import to_lonlat
 from fempop.domain.meshing.distribute import collect, exterior_facets, facet_nodes, owned_cells
 from fempop.domain.meshing.pairing import box_of, inner_facets, on_seam, twins
 from fempop.domain.names import check_name
+from fempop.domain.parts import (
+    FOLLOWED,
+    WITHIN,
+    cell_parts,
+    misfit,
+    mostly_within,
+    read_conditions,
+    shares_of,
+)
 from fempop.errors import suggest
-from fempop.expressions.evaluate import evaluate
 from fempop.parallel import anywhere, on_root, reduce
 from fempop.scenario.table import Table
 
-_FOLLOWED = 0.999
+_ALONG_LINE = 0.999
 """A mesh follows a line if its edges make up this share of the line's length within it."""
 
 
@@ -39,83 +46,77 @@ def describe_box(box: Floats) -> str:
 
 
 def mark_regions(domain: Domain, regions: Table) -> Domain:
-    """Add regions made of the cells whose centres lie in each figure."""
+    """Add regions. Each has the cells whose centres lie in it, and its figure if that cuts any."""
     if not list(regions):
         return domain
+    import shapely
+
     mesh, dimension = domain.mesh, domain.mesh.topology.dim
     if dimension == 3:
         cure = "Tag its cells in the mesh, or write a parameter as an expression of x, y and z."
         raise regions.error(None, f"figures cannot mark a volume. {cure}")
-    centres = mesh.geometry.x[owned_cells(mesh)].mean(axis=1)[:, :dimension]
-    box, remarks = bounding_box(domain), Remarks()
+    box, remarks, corners = bounding_box(domain), Remarks(), mesh.geometry.x[owned_cells(mesh)]
+    figures: Mapping[str, Figure]
     if dimension == 1:
         spans = read_spans(regions, domain.regions)
-        inside = {name: ((a < centres) & (centres < b))[:, 0] for name, (a, b) in spans.items()}
+        figures = {name: rectangle(a, -1, b, 1) for name, (a, b) in spans.items()}
     else:
         figures, remarks = on_root(
             mesh.comm,
             lambda: (read_regions(regions, domain.regions, domain.crs, box, remarks), remarks),
         )
-        inside = {name: contains(figure, centres) for name, figure in figures.items()}
-    for name, chosen in inside.items():
-        if not anywhere(mesh.comm, chosen.any()):
-            raise regions.error(
-                name,
-                f"it holds no cell's centre. The mesh lies within {describe_box(box)}."
-                " Move or enlarge it.",
-            )
-    added = {name: np.flatnonzero(chosen).astype(np.int32) for name, chosen in inside.items()}
-    remarks.notices.append(
-        f"The mesh was not made to follow {', '.join(added)}: a cell is inside if its centre is."
-    )
+    added, partial, sizes = {}, {}, measures(corners)
+    for name, figure in figures.items():
+        outline = shapely.make_valid(to_shapely(figure))
+        shares = shares_of(cell_parts(name, outline, corners), name, len(corners))
+        if not anywhere(mesh.comm, shares.any()):
+            message = f"it covers no part of the mesh, which lies within {describe_box(box)}."
+            raise regions.error(name, f"{message} Move or enlarge it.")
+        inside = contains(figure, corners.mean(axis=1)[:, :2])
+        inside = inside if anywhere(mesh.comm, inside.any()) else mostly_within(shares, mesh.comm)
+        added[name] = np.flatnonzero(inside).astype(np.int32)
+        if misfit(shares, inside, sizes, mesh.comm) > FOLLOWED:
+            partial[name] = outline
+    if partial:
+        remarks.notices.append(
+            f"The mesh was not made to follow {', '.join(partial)}: a cell counts by the share of "
+            "it that is inside."
+        )
     return replace(
         domain,
         regions={**domain.regions, **added},
+        figures={**domain.figures, **partial},
         notices=(*domain.notices, *remarks.notices),
         warnings=(*domain.warnings, *remarks.warnings),
     )
 
 
 def mark_boundaries(domain: Domain, boundaries: Table) -> Domain:
-    """Add boundaries made of the facets where a condition holds: midway, or at every corner.
-
-    Midpoints alone would miss a curve, and corners alone would cut every stretch short.
-    """
+    """Add boundaries. Each has the facets mostly in it, and its condition if that cuts any."""
     if not list(boundaries):
         return domain
-    mesh, box = domain.mesh, bounding_box(domain)
+    mesh, box, comm = domain.mesh, bounding_box(domain), domain.mesh.comm
     facets = exterior_facets(mesh)
-    corners = mesh.geometry.x[facet_nodes(mesh, facets)]
+    corners = mesh.geometry.x[facet_nodes(mesh, facets), : mesh.topology.dim]
     keep = np.ones(len(facets), dtype=bool)
     for axis in domain.periodic:
         for side in box[:, axis]:
             keep &= ~(corners[:, :, axis] == side).all(axis=1)
     facets, corners = facets[keep], corners[keep]
-    points = np.concatenate([corners.mean(axis=1, keepdims=True), corners], axis=1)
-
-    place = {name: points[:, :, axis] for axis, name in enumerate("xyz"[: mesh.topology.dim])}
-    if domain.crs:
-        lonlat = to_lonlat(domain.crs, points[:, :, :2]).reshape(*points.shape[:2], 2)
-        place |= {"lon": lonlat[:, :, 0], "lat": lonlat[:, :, 1]}
-    named: dict[str, NDArray[np.int32]] = dict(domain.boundaries)
-    for name in boundaries:
-        check_name(boundaries, name, "boundary", named)
-        if not isinstance(boundaries.get(name), str):
-            raise boundaries.error(name, 'expected a condition on position, such as "x < 0.01".')
-        sides = {other: np.isin(facets, rows)[:, None] * 1.0 for other, rows in named.items()}
-        values = {**sides, **boundaries.constants, **place}
-        truth = evaluate(boundaries.expression(name, values), values) + np.zeros(points.shape[:2])
-        if anywhere(mesh.comm, ((truth != 0) & (truth != 1)).any()):
-            message = 'it must be true or false all along the boundary. Compare, as in "x < 0.01".'
-            raise boundaries.error(name, message)
-        named[name] = facets[(truth[:, 0] == 1) | truth[:, 1:].all(axis=1)]
-        if not anywhere(mesh.comm, len(named[name])):
+    named, partial = dict(domain.boundaries), dict(domain.conditions)
+    sides = {name: 1.0 * np.isin(facets, rows) for name, rows in named.items()}
+    for name, condition, pieces in read_conditions(boundaries, corners, sides, domain.crs, comm):
+        shares = shares_of(pieces, WITHIN, len(facets))
+        if not anywhere(comm, shares.any()):
             raise boundaries.error(
                 name,
                 f"it holds on no part of the boundary, which lies within {describe_box(box)}. "
                 "Widen the condition.",
             )
-    return replace(domain, boundaries=named)
+        named[name] = facets[inside := mostly_within(shares, comm)]
+        if misfit(shares, inside, measures(corners), comm) > FOLLOWED:
+            partial[name] = condition
+    return replace(domain, boundaries=named, conditions=partial)
 
 
 def mark_lines(domain: Domain, lines: Table, is_drawn: bool) -> Domain:
@@ -148,7 +149,14 @@ def mark_lines(domain: Domain, lines: Table, is_drawn: bool) -> Domain:
                 _require_followed(whole, figure, found[name], lines.table(name))
         return found
 
-    return replace(domain, lines={**domain.lines, **on_root(domain.mesh.comm, find)})
+    warnings = [
+        f"The mesh does not follow {line.text('region')}, so the line {name} is a staircase of "
+        "edges, which is longer than it and lets more through. Mesh the domain with it in."
+        for name, line in of_kind(lines, domain.mesh.topology.dim, "region").items()
+        if line.text("region") in domain.figures
+    ]
+    found = {**domain.lines, **on_root(domain.mesh.comm, find)}
+    return replace(domain, lines=found, warnings=(*domain.warnings, *warnings))
 
 
 def _region_edge(mesh: MeshArrays, inner: Indices, line: Table) -> Indices:
@@ -171,7 +179,7 @@ def _require_followed(mesh: MeshArrays, figure: Any, edges: Indices, line: Table
     cells = shapely.polygons(mesh.points[mesh.cells])
     near = shapely.union_all(cells[shapely.intersects(figure, cells)])
     length = figure.intersection(near).length
-    if not len(edges) or measures(mesh.points[edges]).sum() < _FOLLOWED * length:
+    if not len(edges) or measures(mesh.points[edges]).sum() < _ALONG_LINE * length:
         raise line.error(
             None,
             "the mesh's inner edges do not run along it. Mesh the domain with this line in it, "

@@ -1,7 +1,9 @@
 """Triangulates a plan with Gmsh, so that the mesh follows the edge of every region."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +14,7 @@ from fempop.domain.arrays import MeshArrays, compact, exterior
 from fempop.domain.geometry.figures import Difference, Disk, Figure, Layout, Union
 from fempop.domain.geometry.lines import follows
 from fempop.domain.meshing.delaunay import make_delaunay
+from fempop.domain.meshing.ends import find_ends
 from fempop.domain.meshing.gmsh_model import gmsh_model
 from fempop.domain.meshing.pairing import inner_facets
 from fempop.domain.meshing.sizing import Sizing
@@ -21,15 +24,18 @@ _CLOSE = 1e-7
 """The geometry kernel's own tolerance. It is absolute, so plans are drawn at about unit size."""
 _FEW_CURVES = 100
 """With more, short edges are the pieces of a curve, and no features of their own."""
+_CHORDS = 2048
+"""A circle is searched for the ends of boundaries as so many chords, within 1e-6 of it."""
 _MESHED_AREA = 65_000
 """In squares of mesh_size: about 150,000 triangles."""
 
 
-def mesh_plan(plan: Layout, sizing: Sizing, table: Table) -> MeshArrays:
+def mesh_plan(plan: Layout, sizing: Sizing, table: Table, crs: str | None) -> MeshArrays:
+    """It has nodes at the ends of the boundaries that `table` names by position, on this map."""
     with gmsh_model() as gmsh:
         drawing = _Drawing(gmsh, plan)
         try:
-            mesh = drawing.mesh(sizing)
+            mesh = drawing.mesh(sizing, table.table("boundaries"), crs)
         except Exception as error:
             if type(error) is not Exception:  # Gmsh raises nothing more specific
                 raise
@@ -69,8 +75,8 @@ class _Drawing:
     def scaled(self, points: Any) -> Floats:
         return (np.asarray(points) - self.origin) / self.unit
 
-    def mesh(self, sizing: Sizing) -> MeshArrays:
-        regions = self.assemble()
+    def mesh(self, sizing: Sizing, boundaries: Table, crs: str | None) -> MeshArrays:
+        regions = self.assemble(functools.partial(self.ends, boundaries, crs, sizing.size))
         for axis in self.plan.periodic:
             self.join_sides(axis)
         # Halving edges is several times quicker than meshing, and as good once cells are small.
@@ -134,7 +140,7 @@ class _Drawing:
         points = [self.occ.addPoint(x, y, 0) for x, y in corners]
         return self.occ.addCurveLoop(list(map(self.occ.addLine, points, points[1:] + points[:1])))
 
-    def assemble(self) -> dict[str, set[int]]:
+    def assemble(self, ends: Callable[[], list[Floats]]) -> dict[str, set[int]]:
         """Cut the domain along the edges of regions, and return the faces in each region."""
         bodies = self.plan.bodies
         regions = {
@@ -150,9 +156,9 @@ class _Drawing:
         faces = {key: members & inside for key, members in faces.items()}
         if self.plan.lines:
             faces = self.draw_lines(faces)
-        if twins := self.twins():
+        for points in filter(None, (find() for find in (ends, self.twins))):
             groups = {key: [(2, face) for face in sorted(tags)] for key, tags in faces.items()}
-            faces = self.fragment(groups, [(0, self.occ.addPoint(x, y, 0)) for x, y in twins])
+            faces = self.fragment(groups, [(0, self.occ.addPoint(x, y, 0)) for x, y in points])
             self.occ.synchronize()
         return {
             name: set().union(*(faces[id(f)] for f in parts)) for name, parts in regions.items()
@@ -197,6 +203,28 @@ class _Drawing:
 
     def position(self, point: int) -> Floats:
         return self.model.getValue(0, point, [])[:2]
+
+    def ends(self, boundaries: Table, crs: str | None, size: float) -> list[Floats]:
+        """The points of the outline at which a boundary that is named by position ends."""
+        if not list(boundaries):
+            return []
+        curves = []
+        for _, tag in self.model.getBoundary(self.model.getEntities(2), oriented=False):
+            (start,), (end,) = self.model.getParametrizationBounds(1, tag)
+            is_straight = self.model.getType(1, tag) == "Line"
+            steps = np.linspace(start, end, 2 if is_straight else _CHORDS + 1)
+            points = self.model.getValue(1, tag, steps).reshape(-1, 3)[:, :2]
+            offsets = np.abs(points[:, None] - self.box)[:, :, list(self.plan.periodic)]
+            if not (offsets.max(axis=0) < _CLOSE).any():
+                curves.append((tag, start, end, points * self.unit + self.origin))
+        lines, sides = [points for *_, points in curves], self.plan.boundaries
+        return [
+            self.model.getValue(1, tag, [start + share * (end - start)])[:2]
+            for (tag, start, end, _), shares in zip(
+                curves, find_ends(boundaries, lines, sides, crs, size), strict=True
+            )
+            for share in shares
+        ]
 
     def twins(self) -> list[Floats]:
         """The points that periodic sides lack, to be divided just as their opposites are."""

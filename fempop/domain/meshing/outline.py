@@ -58,5 +58,5 @@ def mesh_outline(table: Table, limits: Limits, scale: float | None) -> MeshArray
     box, land = np.reshape(whole.bounds, (2, 2)), shapely.union_all(parts)
     drawn = read_lines(table.table("lines"), crs, box, remarks, sizing.size)
     lines = {name: to_the_coast(line, whole, land, sizing.size) for name, line in drawn.items()}
-    mesh = mesh_plan(Layout(bodies, sides, regions, rugged=True, lines=lines), sizing, table)
+    mesh = mesh_plan(Layout(bodies, sides, regions, rugged=True, lines=lines), sizing, table, crs)
     return replace(mesh, crs=crs, source_crs=outline.crs).remarking(remarks).noting(*changes)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from fempop.arrays import Floats, Owned
-from fempop.discretisation.inputs.environment import EVERYWHERE, Parameters
-from fempop.discretisation.inputs.pointwise import Pointwise
+from fempop.discretisation.inputs.environment import Parameters
+from fempop.discretisation.inputs.pointwise import Coefficient, Pointwise
 from fempop.discretisation.system.equations import Equations
 from fempop.expressions.tree import Expr
 from fempop.model.events import Event
@@ -23,7 +23,8 @@ class Sensitivities:
 
     def of_initial_state(self) -> Floats:
         def values(tree: Expr, parameters: Parameters) -> Floats:
-            return self._environment.evaluate(tree, 0.0, EVERYWHERE, parameters)
+            marked = self._environment.separation.marked(tree)
+            return Coefficient(self._environment, marked).at(0.0, parameters)
 
         return self._differenced(self._equations.model.initial, values)
 

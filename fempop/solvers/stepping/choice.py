@@ -2,9 +2,9 @@
 
 from fempop.discretisation.system.equations import Equations
 
-_COST = {"formed": 0.8, "small": 1.5, "large": 4.0}
-"""The cost of an implicit step, in explicit ones. It is least where assembling forms takes most of
-the time, and where the mesh is so small that Python's own work does."""
+_COST = {"moving": 0.25, "formed": 0.8, "small": 1.5, "large": 4.0}
+"""The cost of an implicit step, in explicit ones. It is least where each stage must integrate an
+input that moves, or assemble forms, and where the mesh is so small that Python's work dominates."""
 _LARGE = 1_500
 """Nodes, in two or three dimensions."""
 _ACCURACY = 2.5
@@ -23,8 +23,13 @@ class MethodChoice:
         space = equations.space
         is_large = space.dimension > 1 and space.numbering.starts[-1] > _LARGE
         is_formed = not all(term.is_cheap for term in equations.terms)
-        self._cost = _COST["formed" if is_formed else "large" if is_large else "small"]
+        self._kind = "formed" if is_formed else "large" if is_large else "small"
+        self._environment = equations.environment
         self._patience, self._waiting = _START_UP, 0
+
+    @property
+    def _cost(self) -> float:
+        return _COST["moving" if self._environment.keeps_integrating else self._kind]
 
     def wait(self) -> None:
         """Leave the implicit method alone while it starts up."""

@@ -19,7 +19,7 @@ from fempop.arrays import Floats
 from fempop.errors import InputError
 from fempop.expressions.evaluate import evaluate
 from fempop.expressions.intervals import bounds
-from fempop.expressions.operations import MEAN, STEPS
+from fempop.expressions.operations import STEPS
 from fempop.expressions.tree import ONE, ZERO, Expr, call, free_parts, walk
 from fempop.model.model import AXES
 
@@ -229,7 +229,7 @@ def _terms(expression: Expr) -> list[Expr]:
         parts = [found.get(arg, [ONE]) for arg in node.args]
         if "t" not in node.names:
             terms = [ONE]
-        elif node.op in ("+", "-", "neg", MEAN):
+        elif node.op in ("+", "-", "neg"):
             terms = [term for part in parts for term in part]
         elif node.op == "*" and len(parts[0]) * len(parts[1]) <= _MOST_TERMS:
             terms = [a * b for a, b in itertools.product(*parts)]

@@ -12,7 +12,8 @@ from mpi4py import MPI
 import numpy as np
 
 from fempop.arrays import Floats
-from fempop.discretisation.system.boundary import facet_sites
+from fempop.discretisation.spaces.placement import stretch_of
+from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.equations import Equations
 from fempop.expressions.tree import ZERO, Expr, free_parts, substitute, walk
 from fempop.model.calendar import repeating_events
@@ -210,8 +211,10 @@ def _inputs(equations: Equations) -> Iterator[Input]:
     for condition in (each for species in model.species for each in species.conditions):
         inside.remove(condition.value)
         for part in _timed_parts(model, [condition.value]):
-            where = facet_sites(environment, equations.space.boundaries[condition.boundary])
+            where = Support(
+                environment.sites, stretch_of(equations.space, condition.boundary)
+            ).where
             arrays = {name: values[where] for name, values in environment.arrays.items()}
-            if equations.comm.allreduce(len(where)):
+            if equations.comm.allreduce(len(environment.sites.dofs[where])):
                 yield Input(part, arrays)
     yield from (Input(part, environment.arrays) for part in _timed_parts(model, inside))

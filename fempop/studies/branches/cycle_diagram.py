@@ -14,11 +14,11 @@ from fempop.analysis.orbits.orbit import Orbit, Shooter
 from fempop.analysis.stability.neutral import sliding_axes
 from fempop.errors import SolverError
 from fempop.parallel import reduce
+from fempop.resolution.checks import StateCheck
 from fempop.resolution.warning import worst
 from fempop.results.findings import Bifurcation
 from fempop.solvers.scales import largest
 from fempop.studies.branches.diagram import Diagram
-from fempop.studies.common.orbits import orbit_warnings
 from fempop.studies.common.progress import Progress
 from fempop.studies.common.session import Session
 from fempop.studies.common.stored import store_state
@@ -107,7 +107,8 @@ class CycleDiagram:
     def _question_mesh(self, shooter: Shooter, cycle: Cycle) -> None:
         shooter.place(cycle.orbit)
         where = f"On the cycle at {self._name} = {cycle.orbit.p * shooter.span:.6g}: "
-        warnings = worst(orbit_warnings(self._session, cycle.solved.path, self._problem))
+        check = StateCheck(self._problem.equations, cycle.orbit.x, cycle.solved.path)
+        warnings = worst(check.warnings())
         self._diagram.warnings += [
             warning._replace(finding=where + warning.finding) for warning in warnings
         ]

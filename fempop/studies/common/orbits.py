@@ -1,15 +1,11 @@
 """Writes and checks an orbit: of the seasons, of a cycle, or of a modulated wave."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from fempop.arrays import Owned
-from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
-from fempop.resolution.checks import StateCheck
-from fempop.resolution.warning import MeshWarning
+from fempop.resolution.checks import looks
 from fempop.solvers.driver.period_map import Path
 from fempop.studies.common.integration import clipping_warnings
 from fempop.studies.common.session import Session
@@ -17,8 +13,6 @@ from fempop.studies.verification.evidence import DECLINED
 
 _FRAMES = {True: 200, False: 24}
 """The most that are written: on a line, and otherwise."""
-_LOOKS = 4
-"""The mesh is checked at so many times of the period."""
 
 
 def clipped(equations: Equations, x: Owned) -> Owned:
@@ -51,29 +45,5 @@ def record_orbit(session: Session, path: Path) -> None:
     for name, value, peak in zip(equations.names, mean, np.abs(totals).max(axis=0), strict=False):
         least = float(peak * (1 if equations.is_signed[equations.names.index(name)] else DECLINED))
         session.evidence.quantities[f"the total of {name} over the period"] = (float(value), least)
-
-
-def _looks(path: Path) -> Iterator[tuple[float, Owned]]:
-    """Some times and states, each late in a stretch between events."""
-    for share in np.arange(1, _LOOKS + 1) / _LOOKS:
-        number = int(np.searchsorted(path.times, share * path.period * (1 - 1e-6)))
-        yield path.times[number] * (1 - 1e-9), path.states[number]
-
-
-def orbit_warnings(
-    session: Session, path: Path, problem: DiscreteProblem | None = None
-) -> list[MeshWarning]:
-    """It also leaves the orbit's shapes for the next mesh to resolve."""
-    problem, warnings = problem or session.problem, []
-    for t, x in _looks(path):
-        warnings += StateCheck(problem.equations, x, t).passing_warnings()
-        session.evidence.add_mode(problem, x, lambda x=x: x)  # type: ignore[misc]
-    return warnings
-
-
-def check_at(equations: Equations, x: Owned, path: Path | None) -> StateCheck:
-    """For the modes of a steady state; or of a `path`, which are those just before its end."""
-    if path is None:
-        return StateCheck(equations, x)
-    t = path.period * (1 - 1e-9)
-    return StateCheck(equations, path.before_events, t)
+    for _, x in looks(path):  # for the next mesh to resolve
+        session.evidence.add_mode(session.problem, x, lambda x=x: x)  # type: ignore[misc]

@@ -34,6 +34,7 @@ from fempop.solvers.options import Options
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.studies.common.progress import tell
 from fempop.studies.common.warn import warn
+from fempop.studies.verification.closing import closing_warnings, quadrature_warnings, unmeasured
 from fempop.studies.verification.convergence import estimate_errors
 from fempop.studies.verification.evidence import Evidence
 
@@ -80,6 +81,7 @@ class Session:
         """How far a search for an accuracy has come."""
         self.tail_rates = np.zeros(problem.equations.species_count)
         self._told: set[str] = set()
+        self._makes_meshes = makes_meshes
         self._begun = self._is_holding = False
         self._prepare(problem)
         if problem.settings.accuracy is not None and command not in ACCURATE and not makes_meshes:
@@ -118,6 +120,7 @@ class Session:
 
     def move_to(self, problem: DiscreteProblem) -> None:
         """Describe this problem's states from now on."""
+        self.evidence.note_inputs(self.problem)
         self.problem = problem
         self.recorder.move_to(problem)
 
@@ -169,12 +172,30 @@ class Session:
         """Warn of what the checks of resolution found, unless the errors are being measured."""
         warnings = worst(warnings)
         self.evidence.warnings += warnings
+        self.evidence.is_checked = True
+        if self._makes_meshes:
+            warnings = unmeasured(warnings, self.problem, UNRESOLVED)
         table = self.problem.spec.table.table("domain")
         given = "mesh" in table or bool(table.get("refine", 0)) or bool(table.get("grading", False))
         if "file" in table:
             given |= not str(table.get("file")).lower().endswith((".geo", *features.SUFFIXES))
         for warning in warnings if self.problem.plan is None else ():
             self.warn(warning.text(refinable=given, can_ask=self.command in ACCURATE))
+
+    def verify(self) -> None:
+        """Make the checks that no study can skip. `finish` does, if nothing has before."""
+        evidence, problem = self.evidence, self.problem
+        if evidence.is_verified:
+            return
+        for text in problem.warnings:  # as of the slices of a map that were read on the way
+            self.warn(text)
+        for text in quadrature_warnings(problem):
+            self.warn(text)
+        unchecked = None if evidence.is_checked or self.state is None else self.state[1]
+        found = closing_warnings(problem, unchecked)
+        self.warn_of_mesh(found)
+        evidence.note_inputs(problem, [each.error for each in found if each.kind == "outline"])
+        evidence.is_verified = True
 
     def _tell(self) -> None:
         if self._is_holding:
@@ -204,6 +225,7 @@ class Session:
 
     def finish(self, again: Callable[..., Result] | None = None) -> Result:
         """`again` repeats the study on another problem, if errors are to be estimated."""
+        self.verify()
         if unused := self.options.unused():
             self.notice(f"PETSc did not use these options of solver.petsc: {', '.join(unused)}.")
         public, functions = self._public, None

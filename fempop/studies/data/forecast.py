@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fempop.arrays import Floats, Owned
+from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import SolverError
 from fempop.fitting.forecast import likely_points, outcome
 from fempop.fitting.predictor import Runner
@@ -15,7 +16,7 @@ from fempop.fitting.simulation import plain_run
 from fempop.fitting.uncertainty import LEVEL, Curvature
 from fempop.resolution.checks import RunCheck
 from fempop.resolution.precision import PrecisionCheck
-from fempop.resolution.warning import MeshWarning, worst
+from fempop.resolution.warning import TOLERATED, MeshWarning, worst
 from fempop.results.geotiff import write_geotiff
 from fempop.results.recorder import Recorder
 from fempop.scenario.settings import read_schedule
@@ -24,6 +25,7 @@ from fempop.storage.frames import read_frame
 from fempop.studies.common.observers import History
 from fempop.studies.data.report import FitReport
 from fempop.studies.data.tasks import Tasks
+from fempop.studies.verification.closing import closing_warnings, unmeasured
 
 _FRAMES_ON_A_LINE = 100
 """By default. They make a picture of space against time."""
@@ -53,8 +55,11 @@ class LastCheck(RunCheck):
         if loop.is_finished:
             self._found = self.warnings(loop, loop.x)
 
-    def texts(self) -> list[str]:
-        return [warning.text(refinable=False, can_ask=False) for warning in worst(self._found)]
+    def texts(self, problem: DiscreteProblem, is_beyond: bool) -> list[str]:
+        """Within the data's times, a second mesh has measured all but what both could miss."""
+        found = self._found if is_beyond else unmeasured(self._found, problem, TOLERATED)
+        found = worst([*found, *closing_warnings(problem, None)])
+        return [warning.text(refinable=False, can_ask=False) for warning in found]
 
 
 class Forecast:
@@ -99,13 +104,13 @@ class Forecast:
 
         is_beyond = self.end > max(float(table.times.max()) for table in setup.tables)
         try:
-            observers = History(recorder), PrecisionCheck(report.warn), *[check] * is_beyond
+            observers = History(recorder), PrecisionCheck(report.warn), check
             plain_run(problem, setup.options, self._frames, visit, *observers)
         except SolverError as error:
             report.warn(f"There is no forecast, because the run at the estimates failed: {error}")
             return recorder.times[-1], states[0]
-        for text in check.texts():
-            report.warn(f"In the forecast: {text}")
+        for text in check.texts(problem, is_beyond):
+            report.warn(f"In the forecast: {text}" if is_beyond else text)
         if self._outcomes:
             self._report(recorder, report, states[0], np.max(peaks, axis=0))
         return self.end, states[0]

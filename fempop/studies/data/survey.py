@@ -27,7 +27,6 @@ from fempop.fitting.parameters import Parameters
 from fempop.fitting.predictor import Predictor
 from fempop.fitting.reading import Reader
 from fempop.fitting.sampling import Places
-from fempop.fitting.setup import with_sharp_edges
 from fempop.fitting.simulation import plain_run
 from fempop.fitting.uncertainty import Curvature
 from fempop.model.model import AXES
@@ -132,8 +131,8 @@ class _Survey:
                 "one rank makes a survey, so a Problem or a mesh must be on MPI.COMM_SELF."
             )
         self._given, self._random = problem, np.random.default_rng(problem.model.seed)
-        self._problem = problem = with_sharp_edges(
-            problem.changed({} if problem.spec.get("time.rtol") else {"time.rtol": _RTOL})
+        self._problem = problem = problem.changed(
+            {} if problem.spec.get("time.rtol") else {"time.rtol": _RTOL}
         )
         tables = []
         for table in observation_tables(problem):
@@ -215,7 +214,7 @@ class _Survey:
         )
 
     def _expected_errors(self) -> dict[str, float | None]:
-        problem = with_sharp_edges(self._given.changed({}))
+        problem = self._given.changed({})
         parameters = Parameters(problem)
         with contextlib.closing(options_for(problem)) as options:
             predictor = Predictor(problem, options, parameters, self._tables)
@@ -259,7 +258,11 @@ class _Survey:
                 notices, warnings = table.remarks()
                 recorder.notices += notices
                 recorder.warnings += warnings
-            recorder.warnings += [*self._problem.warnings, *self._check.texts(), *self._warnings]
+            recorder.warnings += [
+                *self._problem.warnings,
+                *self._check.texts(self._problem, is_beyond=True),
+                *self._warnings,
+            ]
             text = Specification(
                 {**spec.data, "observations": rewritten}, spec.origins, spec.name
             ).to_toml()

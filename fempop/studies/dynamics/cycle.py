@@ -14,11 +14,12 @@ from fempop.analysis.orbits.recurrence import mean_speeds
 from fempop.analysis.stability.neutral import sliding_axes
 from fempop.errors import SolverError
 from fempop.problem import ProblemLike
+from fempop.resolution.checks import StateCheck
 from fempop.resolution.precision import PrecisionCheck
 from fempop.result import Result
 from fempop.studies.common.examine import check_count
 from fempop.studies.common.observers import ShowProgress
-from fempop.studies.common.orbits import orbit_warnings, record_orbit
+from fempop.studies.common.orbits import record_orbit
 from fempop.studies.common.progress import Progress
 from fempop.studies.common.session import Output, Session
 from fempop.studies.dynamics.steady import require_autonomous
@@ -109,7 +110,8 @@ def _solve(count: int, session: Session) -> None:
     with contextlib.closing(Shooter(problem, session.options, found.orbit.x)) as shooter:
         report_cycle(session, shooter, found, count)
     session.evidence.quantities["the period"] = (found.path.period, found.path.period)
-    session.warn_of_mesh(orbit_warnings(session, found.path))
+    check = StateCheck(problem.equations, found.orbit.x, found.path)
+    session.warn_of_mesh(check.warnings(problem.plan is not None))
 
 
 def report_cycle(session: Session, shooter: Shooter, solved: Solved, count: int) -> None:

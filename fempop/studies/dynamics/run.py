@@ -159,8 +159,6 @@ def _integrate(schedule: Schedule, saver: Checkpoints, session: Session) -> None
     came = {entry["name"] for entry in loop.events.log}
     for event in (event for event in problem.model.events if event.name not in came):
         session.notice(f"The event {event.name} had not come by t = {loop.t:.6g}.")
-    for text in loop.problem.warnings:  # of the slices of a map that were read on the way
-        session.warn(text)
     session.warn_of_mesh(check.warnings(loop, loop.x))
     if problem.plan is not None:
         note_evidence(session, loop, adapter)

@@ -15,7 +15,7 @@ from fempop.arrays import Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError
 from fempop.problem import ProblemLike
-from fempop.resolution.checks import RunCheck
+from fempop.resolution.checks import RunCheck, StateCheck
 from fempop.resolution.precision import PrecisionCheck
 from fempop.resolution.warning import MeshWarning
 from fempop.result import Result
@@ -24,7 +24,7 @@ from fempop.solvers.steady import OutOfSteps, polish, settle, steady_residual
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.studies.common.integration import adapter_for, note_evidence, report_integration
 from fempop.studies.common.observers import History, ShowProgress
-from fempop.studies.common.orbits import check_at, orbit_warnings, record_orbit
+from fempop.studies.common.orbits import record_orbit
 from fempop.studies.common.progress import Progress
 from fempop.studies.common.session import Output, Session
 from fempop.studies.verification.accuracy import solve_to_accuracy
@@ -112,21 +112,23 @@ def _reach_periodic_state(session: Session, problem: DiscreteProblem) -> Owned:
     session.findings["solver"] = {"steps": len(solved.path.grid), "periods_run": periods}
     for text in warnings:
         session.warn(text)
-    found = orbit_warnings(session, solved.path)
+    check = StateCheck(problem.equations, solved.orbit.x, solved.path)
+    found = check.warnings(problem.plan is not None)
     if session.command == "steady" and problem.plan is None:
         # An error in growth moves the state by that error over the rate at which it recovers.
         with contextlib.closing(SeasonalAnalyser(problem, session.options)) as analyser:
-            found += _bias_warnings(analyser, solved)
+            found += _bias_warnings(analyser, solved, check)
     session.warn_of_mesh(found)
     return solved.orbit.x
 
 
-def _bias_warnings(analyser: SeasonalAnalyser, solved: Solved) -> list[MeshWarning]:
+def _bias_warnings(
+    analyser: SeasonalAnalyser, solved: Solved, check: StateCheck
+) -> list[MeshWarning]:
     path, count = solved.path, analyser.equations.species_count
     rows = np.flatnonzero(largest(analyser.problem.comm, path.before_events[:count])).tolist()
     if not rows or not (found := analyser.slowest(path, rows)):
         return []
-    check = check_at(analyser.equations, path.end, path)
     state = found[0]._replace(
         mode=lambda: path.before_events.astype(np.complex128),
         influence=lambda: (

@@ -15,6 +15,7 @@ from fempop.analysis.stability.analyser import Stability, invasion_of
 from fempop.analysis.stability.warnings import warnings
 from fempop.arrays import Owned
 from fempop.problem import ProblemLike
+from fempop.resolution.checks import StateCheck
 from fempop.result import Result
 from fempop.solvers.driver.period_map import Path
 from fempop.solvers.eigen.spectrum import Rightmost
@@ -26,7 +27,6 @@ from fempop.studies.common.examine import (
     state_at,
     without,
 )
-from fempop.studies.common.orbits import check_at, orbit_warnings
 from fempop.studies.common.session import Output, Session
 from fempop.studies.dynamics.steady import reach_steady_state
 from fempop.studies.verification.accuracy import solve_to_accuracy
@@ -176,7 +176,7 @@ def _question_mesh(
     at: str,
     path: Path | None,
 ) -> None:
-    check = check_at(session.problem.equations, x, path)
+    check = StateCheck(session.problem.equations, x, path)
     if session.problem.plan is not None:
         named = {
             f"eigenvalue {n + 1}": found.eigenvalues[n] for n in found.non_neutral if n < count
@@ -193,7 +193,7 @@ def _question_mesh(
             session.evidence.add_mode(session.problem, x, each.mode)
     flaws = []
     if at != "steady":  # which was checked when found
-        flaws = check.warnings() if path is None else orbit_warnings(session, path)
+        flaws = check.warnings()
     # The leading eigenvalue decides, and the last one asked for has the finest mode.
     shown = [n for n in found.non_neutral if n < count] or found.non_neutral[:1]
     for n in sorted({*shown[:1], *shown[-1:]}):

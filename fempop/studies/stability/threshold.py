@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from mpi4py import MPI
 
 from fempop.problem import ProblemLike
+from fempop.resolution.checks import StateCheck
 from fempop.result import Result
 from fempop.studies.common.examine import (
     check_bracket,
@@ -13,7 +14,6 @@ from fempop.studies.common.examine import (
     parameter_key,
     question_steadiness,
 )
-from fempop.studies.common.orbits import check_at
 from fempop.studies.common.progress import Progress
 from fempop.studies.common.session import Output, Session
 from fempop.studies.stability.threshold_search import Threshold, ThresholdSearch
@@ -187,8 +187,6 @@ def _question_mesh(
         other = min(others, key=lambda value: abs(value - trial.value))
         slope = (growths[other] - trial.growth) / (other - trial.value)
         scale = abs(slope) * max(abs(found.value), _SMALL * span)
-    check = check_at(trial.problem.equations, trial.x, trial.path)
+    check = StateCheck(trial.problem.equations, trial.x, trial.path)
     warnings = check.of_eigenvalue(trial.found.leading, "the threshold", scale=scale)
-    session.warn_of_mesh(
-        [*warnings, *(check.warnings() if trial.path is None else check.passing_warnings())]
-    )
+    session.warn_of_mesh([*warnings, *check.warnings()])

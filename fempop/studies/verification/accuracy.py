@@ -15,27 +15,38 @@ from fempop.errors import NoChange, SolverError
 from fempop.resolution.warning import UNRESOLVED, MeshWarning, worst
 from fempop.studies.common.progress import tell
 from fempop.studies.common.session import Session
+from fempop.studies.verification.closing import OF_INPUTS, unmeasured
 from fempop.studies.verification.convergence import ESTIMATED, combined
 
 UNASKED = 0.02
 """The accuracy sought when the default mesh is too coarse, and none was asked for."""
 _AIM = 0.85
 """The share of the allowed error at which a mesh aims, since a miss costs another solve."""
-_LONGEST_JUMP, _LAST_JUMP = 3, 2
-"""Cells shrink by at most the first factor. If the goal is further, the next solve stops short of
-it by the second, so that it costs little beside the last and still foretells it well."""
-_SHAPE, _SHAPE_OVER_ACCURACY = 0.025, 10
+_LONGEST_JUMP = 3
+"""From one solve to the next, cells shrink by at most this factor."""
+_LAST_JUMP = 2
+"""If the goal is further, the next solve stops short of it by this factor, so that it costs little
+beside the last and still predicts it well."""
+_SHAPE = 0.025
 """A total can be right with a poor profile. So the last mesh follows the shape of the solution to
-within the first share of its range, or to this multiple of the accuracy if that is less."""
-_MOST_SOLVES, _MOST_FAILURES = 12, 3
-"""A coarse mesh may fail where a finer one would not."""
-_PROGRESS, _MOST_STALLS = 0.8, 3
+within this share of its range."""
+_SHAPE_OVER_ACCURACY = 10
+"""It also follows the shape to within this multiple of the accuracy."""
+_MOST_SOLVES = 12
+"""So many would shrink the cells at least fiftyfold."""
+_MOST_FAILURES = 3
+"""A coarse mesh may fail where a finer one would not, so it takes so many failures to give up."""
+_PROGRESS = 0.8
 """A solve has stalled unless it leaves less than this share of the least error so far."""
-_MEASURED = ("initial", "coefficient", "sign", "kernel")
-"""The kinds of doubt that means over cells, and the measured errors, take the place of."""
-_MANY, _WELL_WITHIN = 10, 1 / 3
-"""Two solves can agree by chance, so it takes three, unless so many numbers all agree to this share
-of the accuracy. On a line the third is too cheap to save."""
+_MOST_STALLS = 3
+"""After so many, finer meshes are taken to be no cure."""
+_MANY = 10
+"""Two solves can agree by chance, so it takes three, unless so many numbers all agree. On a line
+the third is too cheap to save."""
+_WELL_WITHIN = 1 / 3
+"""They must agree to this share of the accuracy."""
+_LEAST_ERROR = 1e-9
+"""The solvers' own tolerance. Meshes that agree better than this only share their round-off."""
 _CORRECTED_ORDER = 3.5
 """Corrected diffusion has order 4 on regular cells, and the few others lower that."""
 _SLACK = 1.08
@@ -62,6 +73,7 @@ def solve_to_accuracy(session: Session, study: Study) -> None:
     if asked is None and not session.sequence:
         try:
             study(session)
+            session.verify()
         except SolverError:
             if not worst(session.evidence.warnings):
                 raise
@@ -101,6 +113,7 @@ class _Sequence:
             self._explain()
             try:
                 study(session)
+                session.verify()
             except (SolverError, NoChange):
                 failures += 1
                 if failures >= _MOST_FAILURES or not self._is_affordable(
@@ -109,10 +122,11 @@ class _Sequence:
                     raise
                 self._memory["scale"] = scale / 2
                 continue
+            warnings = unmeasured(session.evidence.warnings, session.problem, self._accuracy)
+            if self._turns_linear(warnings):
+                continue
             solve = self._record(plan.scale * plan.stretch)
             errors = self._errors()
-            warnings = [d for d in worst(session.evidence.warnings) if d.kind not in _MEASURED]
-            warnings = [warning for warning in warnings if warning.error >= UNRESOLVED]
             error = max(errors.values(), default=0) if len(self._solves) > 1 else math.inf
             self._memory.setdefault("errors", []).append(min(error, 1 / UNRESOLVED))
             known = f"an error of about {error:.2g}" if math.isfinite(error) else "no estimate yet"
@@ -124,12 +138,26 @@ class _Sequence:
             self._memory["solves"] = [list(each) for each in self._solves]
             standing = session.evidence.size_field(MeshPlan(scale).tolerance)
 
+    def _turns_linear(self, warnings: list[MeshWarning]) -> bool:
+        """Begin again at degree 1, if only its meshes could adapt to a feature of the inputs."""
+        space = self._session.problem.space
+        if (
+            space.degree == 1
+            or space.dimension > 2
+            or not any(w.kind in OF_INPUTS for w in warnings)
+        ):
+            return False
+        self._solves.clear()
+        self._memory |= {"is_linear": True, "solves": [], "errors": []}
+        return True
+
     def _problem(self, plan: MeshPlan) -> DiscreteProblem:
         first, given = self._first, self._session.given_domain
+        spec = first.spec.changed({"solver.degree": 1} if "is_linear" in self._memory else {})
         is_made = first.plan is not None and first.plan.scale == plan.scale
         base = first.domain if is_made else plan.base(first.spec, first.comm, given)
         plan = plan.fitted_to(base) if self._is_scalable else plan
-        return first.rebuilt(domain=base, plan=plan, keeps_mesh=False)
+        return first.rebuilt(spec=spec, domain=base, plan=plan, keeps_mesh=False)
 
     def _explain(self) -> None:
         session = self._session
@@ -137,6 +165,11 @@ class _Sequence:
             session.notice(
                 f"The default mesh is too coarse, so fempop sought an accuracy of {UNASKED:g}. On "
                 f"that mesh: {cause}"
+            )
+        if "is_linear" in self._memory:
+            session.notice(
+                "The inputs have features that are narrower than the cells. Meshes adapt to those "
+                "only at degree 1, so solver.degree is unused."
             )
         if self._is_scalable and session.problem.spec.get("domain.mesh_size") is not None:
             session.notice("An accuracy was asked for, so domain.mesh_size is unused.")
@@ -158,7 +191,7 @@ class _Sequence:
     def _errors(self, method: Method = estimate) -> dict[str, float]:
         """The relative error of each quantity; infinite for one that an earlier solve lacks."""
         last, errors = self._solves[-1], {}
-        blur = max((field.blur for field in self._session.problem.equations.fields), default=0)
+        floor = self._session.evidence.floor
         for name, (value, least) in last.quantities.items():
             known = [each for each in self._solves if name in each.quantities]
             if known[0].scale < APART * last.scale:
@@ -166,7 +199,9 @@ class _Sequence:
                 continue
             values = [each.quantities[name][0] for each in known]
             error = method([each.scale for each in known], values, self._order)
-            errors[name] = error / max(abs(value), least) + blur if error else 0.0
+            errors[name] = (
+                error / max(abs(value), least) + floor + _LEAST_ERROR if value or error else 0.0
+            )
         return errors
 
     def _is_affordable(self, cells: float, ratio: float) -> bool:
@@ -179,7 +214,7 @@ class _Sequence:
         is_sure = len(last.quantities) >= _MANY and error <= _WELL_WITHIN * accuracy
         needs_three = self._is_scalable and (self._dimension == 1 or not is_sure)
         is_enough = len(self._solves) >= (3 if needs_three else 2) and shape <= 1
-        # A doubt that outlasts two accurate solves is not the mesh's, unless both hid a pattern.
+        # A warning that outlasts two accurate solves is not the mesh's, unless both hid a pattern.
         is_hidden = any(warning.kind == "pattern" for warning in warnings)
         is_settled = is_enough and not is_hidden and (not warnings or errors[-2] <= accuracy)
         if is_settled and error <= accuracy:
@@ -212,7 +247,10 @@ class _Sequence:
         is_known = math.isfinite(error) and not warnings and not evidence.was_capped
 
         def estimated(values: list[float]) -> float | None:
-            return estimate(scales[-len(values) :], values, self._order) if is_known else None
+            if not is_known:
+                return None
+            floor = (evidence.floor + _LEAST_ERROR) * abs(values[-1])
+            return estimate(scales[-len(values) :], values, self._order) + floor
 
         numbers = combined([each.numbers for each in solves], estimated)
         session.findings["convergence"] = {"cells": last.cells, **numbers}
@@ -249,6 +287,11 @@ class _Sequence:
             last.cells / _AIM, APART * _SLACK if self._is_scalable else 2
         ):
             cause = f"A finer mesh would pass the limit of {limit:,} cells. Raise limits.cells"
+        elif self._session.evidence.floor > self._accuracy / 2:
+            cause = (
+                "The inputs are known no better, as when a given mesh does not follow a place, or "
+                "a feature is very thin. Give the feature as a region of a shape or an outline"
+            )
         else:
             cause = (
                 "Finer meshes do not agree better, as happens with noise, chaos, or a parameter "

@@ -1,6 +1,6 @@
 """What one solve leaves for the judging of its accuracy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,6 +46,16 @@ class Evidence:
     most_cells: int = 0
     meshes: int = 1
     was_capped: bool = False
+    floor: float = 0.0
+    """A relative error in the inputs, which meshes might share. No estimate is below it."""
+    is_checked: bool = False
+    """Whether the study has checked its own states."""
+    is_verified: bool = False
+
+    def note_inputs(self, problem: DiscreteProblem, misfits: Iterable[float] = ()) -> None:
+        equations = problem.equations
+        blurs = (field.blur for field in equations.fields)
+        self.floor = max(self.floor, equations.environment.quadrature_error, *blurs, *misfits)
 
     def add_mode(self, problem: DiscreteProblem, x: Owned, mode: Callable[[], np.ndarray]) -> None:
         if problem.adaptive is None:

@@ -274,7 +274,10 @@ class WaveSearch:
             observers = *self._observers, PrecisionCheck(self._session.warn)
             found = Attractor(problem, self._options, seeks_waves=True).find(*observers)
             x = found.x if isinstance(found, Rigid) else found.orbit.x
-            is_coarse = worst(StateCheck(problem.equations, x).gross_warnings(1.0))
+            check = StateCheck(
+                problem.equations, x, None if isinstance(found, Rigid) else found.path
+            )
+            is_coarse = worst(check.warnings(is_adapted=True))
             if not is_coarse or restarts == _MOST_RESTARTS:
                 break
             problem = self._halved(problem)

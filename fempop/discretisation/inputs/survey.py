@@ -1,0 +1,128 @@
+"""What a function of position does between the nodes of each cell or facet."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fempop.arrays import Floats, Indices, Mask
+from fempop.discretisation.inputs.environment import Environment, Parameters
+from fempop.discretisation.spaces.support import Support
+from fempop.domain.integration.integrand import Symbols
+from fempop.domain.integration.pieces import Pieces, least, most
+from fempop.domain.integration.quadrature import Integrals, integrate
+from fempop.domain.parts import WITHIN
+from fempop.expressions.tree import Expr
+from fempop.model.model import AXES
+from fempop.parallel import anywhere, reduce
+
+_ROUGH = 0.01
+"""Nodes that miss a cell's mean by this share of the function's range begin to give way to its
+integral. At twice this they have done so. Smoother data are more accurate as they are sampled."""
+_ROUND_OFF = 1e-12
+
+
+class Survey:
+    """It starts from what the nodes show, and `look` puts that right. All of it is collective."""
+
+    def __init__(
+        self,
+        environment: Environment,
+        expression: Expr,
+        support: Support,
+        t: float,
+        parameters: Parameters,
+    ) -> None:
+        self._expression, self._support, self._comm = expression, support, environment.space.comm
+        functions = {n: f for n, f in environment.functions.items() if n in expression.names}
+        arrays = environment.arrays_at(t, {*expression.names, *(AXES if functions else ())})
+        corners = support.corners[:, : support.size]
+        self._symbols = Symbols(
+            {**environment.constants, **parameters, "t": t, WITHIN: 1.0},
+            {name: values[corners] for name, values in arrays.items() if name not in functions},
+            functions,
+        )
+        at_sites = environment.evaluate(expression, t, parameters=parameters)
+        nodal = np.broadcast_to(at_sites, support.sites.dofs.shape)[support.corners]
+        self._is_open = np.isfinite(nodal).all(axis=1)
+        """Marks the simplices still to be looked at. A `Validator` reports any NaN."""
+        self.nodal = np.where(self._is_open[:, None], nodal, 0)
+        self.moments = self.nodal @ support.reference.moments
+        """The mean of the function times each barycentric coordinate."""
+        self.least, self.greatest = least(self.nodal), most(self.nodal)
+        self.errors, self._is_crossed = np.zeros(len(nodal)), support.crossed(expression.names)
+        self._bottom, self._top = self.least.copy(), self.greatest.copy()
+        self._spread = most(support.around((self._top - self._bottom)[:, None])[support.corners])
+        """How much the nodes' values differ within the simplices nearby."""
+        self._measure()
+
+    def _measure(self) -> None:
+        ends = [self.greatest.max(initial=-np.inf), -self.least.min(initial=np.inf)]
+        self.highest, self.lowest = reduce(self._comm, ends, MPI.MAX) * [1, -1]
+        self.scale = max(self.highest, -self.lowest, 0.0)
+
+    def screen(self) -> tuple[Mask, Mask]:
+        """By bounds: where it may not be a plane, and where the nodes may miss much of it."""
+        whole = Pieces.whole(np.arange(len(self.nodal)), self._support.size)
+        low, high, bend = self._symbols.bounds(self._expression, whole)
+        bend, floor = np.where(np.isnan(bend), np.inf, bend), _ROUND_OFF * self.scale
+        beyond = np.fmin(np.maximum(high - self._top, self._bottom - low), bend)
+        is_uneven = (bend > floor) | self._is_crossed
+        may_hide = (bend > _ROUGH * (self.highest - self.lowest)) | (beyond > self._spread + floor)
+        return is_uneven, is_uneven & (may_hide | self._is_crossed)
+
+    def look(self, chosen: Mask) -> None:
+        """Integrate it over these simplices."""
+        rows = np.flatnonzero(chosen & self._is_open)
+        if anywhere(self._comm, len(rows)):
+            found = self.integrals(rows)
+            self.moments[rows], self.errors[rows] = found.moments, found.errors
+            self.least[rows], self.greatest[rows] = found.least, found.greatest
+            self._is_open[rows] = False
+            self._measure()
+
+    def integrals(self, rows: Indices, frames: Floats | None = None) -> Integrals:
+        """Over these simplices, or the parts of them that have these barycentric corners."""
+        expression, support = self._expression, self._support
+        pieces = support.pieces(rows, expression.names, frames)
+        symbols, sizes = self._symbols.among(rows), support.sizes[rows]
+        others = support.sizes * (np.bincount(rows, minlength=len(self.nodal)) == 0)
+        means = self.moments.sum(axis=1)
+        bulks = [others @ (means - self.lowest), others @ (self.highest - means)]
+        bulk = float(np.nan_to_num(reduce(self._comm, bulks).min(), posinf=0, neginf=0))
+        return integrate(expression, symbols, pieces, sizes, self._comm, self.scale, bulk)
+
+    @property
+    def missed(self) -> Floats:
+        """What the nodes miss of it, as a value at each corner whose mean is that of the rest."""
+        return self._support.size * (self.moments - self.nodal @ self._support.reference.moments)
+
+    @property
+    def excess(self) -> Floats:
+        """How far it goes beyond the values at the nodes, less what a smooth function might."""
+        beyond = np.maximum(self.greatest - self._top, self._bottom - self.least)
+        return np.maximum(beyond - self._spread - _ROUND_OFF * self.scale, 0) * ~self._is_crossed
+
+    @property
+    def roughness(self) -> Floats:
+        """From 0 where the nodes tell what it is, to 1 where they do not, with no jump between."""
+        floor = _ROUND_OFF * self.scale + np.finfo(float).tiny
+        deviation = most(np.abs(self.missed)) / (_ROUGH * (self.highest - self.lowest) + floor)
+        found = np.maximum(deviation - 1, self.excess / (self._spread + floor)).clip(0, 1)
+        return np.where(self._is_crossed, 1, found)
+
+    def corrected(self, rows: Indices) -> Floats:
+        """Values at these simplices' nodes that have its integral, and stay within its bounds.
+
+        They are the nodes' own, with what those miss shared out among them, so a plane is left as
+        it is and a narrow peak keeps its centre of mass. Where that would overshoot, they lean
+        toward its weighted means, which cannot.
+        """
+        size, nodes = self._support.size, self._support.reference.nodes
+        missed, safe = self.missed[rows], size * self.moments[rows] @ nodes.T
+        if len(nodes) > size:  # above degree 1 nothing is lumped, so this is a projection
+            missed = (size + 1) * missed - missed.sum(axis=1, keepdims=True)
+        step = self.nodal[rows] + missed @ nodes.T - safe
+        bottom, top = self.least[rows, None], self.greatest[rows, None]
+        with np.errstate(all="ignore"):
+            room = np.where(step == 0, 1, (np.where(step > 0, top, bottom) - safe) / step)
+        return (safe + least(room).clip(0, 1)[:, None] * step).clip(bottom, top)

@@ -1,0 +1,1 @@
+"""Integrates a function of position over simplices, however narrow its features are."""
