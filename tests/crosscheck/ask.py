@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 import fempop
 
 from . import ask_squares
+from .reference.squares.layout import Layout
 from .units import in_units
 
 _SAME_UNITS = {"length": 1.0, "time": 1.0, "density": 1.0}
@@ -29,7 +30,7 @@ def ask(
     reply = {"warnings": summary.get("warnings") or [], "accuracy": summary.get("accuracy")}
     reply["nodes"] = summary["domain"]["nodes"]
     if layout:
-        return reply | ask_squares.answers(study, result, tables, layout)
+        return reply | ask_squares.answers(study, result, tables, Layout(*layout))
     if study == "run":
         for number, time in enumerate(tables["time"]["outputs"], 1):
             values |= _densities(result, time, f" at output {number}", samples, units, tables)

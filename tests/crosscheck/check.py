@@ -29,8 +29,8 @@ def check(cases, workers=1, timeout=TIMEOUT):
 
 def _job(prepared, **options):
     case = prepared.case
-    if case.layout:
-        options |= {"layout": case.layout, "files": case.files}
+    if case.layout:  # as a plain tuple, since the worker knows this package by another name
+        options |= {"layout": tuple(case.layout), "files": case.files}
     profiles = [q.shares for q in prepared.expected.values() if q.shares is not None]
     question = {key: getattr(case, key) for key in ("study", "tables", "arguments")}
     return {**question, "samples": len(profiles[0]) if profiles else 0, **options}
