@@ -94,6 +94,22 @@ def faces(cells: Indices, size: int) -> Indices:
     return cells[:, list(itertools.combinations(range(cells.shape[1]), size))]
 
 
+def lattice_simplices(dimension: int, parts: int) -> Indices:
+    """Cuts a simplex whose edges are so long into unit ones, by Freudenthal's rule.
+
+    They are given as (simplex, corner, coordinate), and keep their shapes if they are cut again.
+    """
+    paths = np.array(
+        [
+            np.cumsum([start, *steps], axis=0)
+            for start in itertools.product(range(parts), repeat=dimension)
+            for steps in itertools.permutations(np.eye(dimension, dtype=int))
+        ]
+    )
+    corners = -np.diff(paths, axis=2, append=0)
+    return corners[(corners >= 0).all(axis=(1, 2))]
+
+
 def identify(simplices: Indices) -> Indices:
     """A number for each row, equal for rows that hold the same nodes in any order."""
     ordered = np.sort(simplices, axis=1).astype(np.int64)

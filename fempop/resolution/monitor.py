@@ -185,6 +185,8 @@ class Monitor:
         growth = np.divide(*graph.integrate(change, np.abs(u)))
         # Only as far as it has the shape that it would keep while growing at that rate.
         moved = np.minimum(np.abs(growth * u - f), np.abs(change - f)) * equations.free[row]
+        # A growth rate that has changed since the last steps is no movement.
+        moved = np.minimum(moved, 2 * np.abs(state.transport[row](u)))
         errors = np.minimum(state.transport[row].theta * moved, np.abs(u)) * moved
         gains = state.reactions[kin] / state.maxima[row]
         error, square, pace, net, gross = graph.integrate(

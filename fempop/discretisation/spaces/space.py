@@ -1,7 +1,6 @@
 """The finite-element space that every species and field lives in."""
 
 import functools
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -20,7 +19,7 @@ from fempop.arrays import Floats
 from fempop.discretisation.spaces.compiler import compile_form
 from fempop.discretisation.spaces.numbering import Numbering
 from fempop.discretisation.spaces.twins import find_twins
-from fempop.domain.arrays import measures, share_above_zero
+from fempop.domain.arrays import lattice_simplices, measures, share_above_zero
 from fempop.domain.domain import Domain
 from fempop.domain.integration.pieces import Pieces
 from fempop.domain.meshing.distribute import exterior_facets
@@ -171,16 +170,11 @@ class Space:
         return {f"domain.regions.{n}": pattern[self.cell_dofs[c]].sum() for n, c in regions}
 
     def linear_cells(self) -> NDArray:
-        """Cuts a cell into the straight simplices between its nodes, by Freudenthal's rule."""
-        lattice = np.rint(self.element.points * self.degree).astype(int)
-        nodes = {tuple(np.cumsum(point[::-1])[::-1]): n for n, point in enumerate(lattice)}
-        cells = []
-        for start in nodes:
-            for steps in itertools.permutations(np.eye(self.dimension, dtype=int)):
-                path = [start, *map(tuple, start + np.cumsum(steps, axis=0))]
-                if all(point in nodes for point in path):
-                    cells.append([nodes[point] for point in path])
-        return np.array(cells)
+        """Cuts a cell into the straight simplices between its nodes."""
+        lattice = np.rint(self.element.points * self.degree)
+        corners = lattice_simplices(self.dimension, self.degree)
+        cells = (corners[:, :, None] == lattice).all(axis=3).argmax(axis=2)
+        return cells[np.argsort(cells[:, 0], kind="stable")]
 
     def place(self, dof: int, digits: int = 6) -> str:
         """A local node's position, for a message, to so many digits of the domain's size."""

@@ -1,17 +1,17 @@
 """Simplices in pieces, which can be halved, cut along a level, or clipped by a figure."""
 
 import functools
-import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fempop.arrays import Floats, Indices, Mask
-from fempop.domain.arrays import measures
+from fempop.domain.arrays import lattice_simplices, measures
 
-_HALVINGS = 4
-"""Each round of refinement halves a piece so often, as a round costs more than its pieces do."""
+_PARTS = {2: 16, 3: 4, 4: 2}
+"""By a simplex's count of corners, the parts of each edge in a round of refinement. They are many,
+since a round costs more than its pieces do."""
 _MOST_EDGE_POINTS = 100_000
 """A figure's edge is stepped along in no more steps than this."""
 _ON_LEVEL = 1e-12
@@ -56,12 +56,16 @@ class Pieces(NamedTuple):
     def flagged(self, name: str, values: Floats) -> "Pieces":
         return self._replace(flags={**self.flags, name: values})
 
+    @property
+    def children(self) -> int:
+        """How many parts of each are `refined`."""
+        return len(_children(self.corners.shape[1]))
+
     def refined(self) -> "Pieces":
-        """Each in `CHILDREN` equal parts."""
-        size = self.corners.shape[1]
-        more = self.only(np.repeat(np.arange(len(self.parents)), CHILDREN))
-        corners = (_children(size) @ self.corners[:, None]).reshape(more.corners.shape)
-        return more._replace(shares=more.shares / CHILDREN, corners=corners)
+        more = self.only(np.repeat(np.arange(len(self.parents)), self.children))
+        corners = _children(self.corners.shape[1]) @ self.corners[:, None]
+        shares = more.shares / self.children
+        return more._replace(shares=shares, corners=corners.reshape(more.corners.shape))
 
     def cut(self, levels: Floats, at_integers: bool) -> tuple["Pieces", Floats]:
         """Cut where the plane through these values at the corners is 0, or is any integer.
@@ -124,9 +128,6 @@ class Pieces(NamedTuple):
         return Pieces.joined(parts)
 
 
-CHILDREN = 2**_HALVINGS
-
-
 def _is_near(figure: Any, corners: Floats) -> Mask:
     """Marks the simplices that could touch its edge. Making shapes of all would be slow."""
     import shapely
@@ -167,14 +168,6 @@ def least(values: Floats) -> Floats:
 
 @functools.cache
 def _children(size: int) -> Floats:
-    """The corners of the equal parts of a simplex, each time halved across its longest edge."""
-    pieces, edges = [np.eye(size)], list(map(list, itertools.combinations(range(size), 2)))
-    for _ in range(_HALVINGS):
-        halves = []
-        for piece in pieces:
-            ends = edges[np.argmax([np.linalg.norm(piece[a] - piece[b]) for a, b in edges])]
-            for end in ends:
-                halves.append(piece.copy())
-                halves[-1][end] = piece[ends].mean(axis=0)
-        pieces = halves
-    return np.array(pieces)
+    """The barycentric corners of the equal parts of a simplex."""
+    inner = lattice_simplices(size - 1, _PARTS[size]) / _PARTS[size]
+    return np.concatenate([1 - inner.sum(axis=2, keepdims=True), inner], axis=2)

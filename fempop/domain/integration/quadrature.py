@@ -15,7 +15,7 @@ import numpy as np
 from fempop.arrays import Floats
 from fempop.domain.arrays import CELL_NAMES
 from fempop.domain.integration.integrand import Symbols
-from fempop.domain.integration.pieces import CHILDREN, Pieces, least, most
+from fempop.domain.integration.pieces import Pieces, least, most
 from fempop.domain.integration.switches import MOST_PIECES, MOST_ROUNDS, Smooth, cut_at_switches
 from fempop.expressions.tree import Expr
 from fempop.parallel import reduce
@@ -74,7 +74,7 @@ def integrate(
         error, whole, count = reduce(
             comm, np.r_[sizes @ smooth.errors, sizes @ variation, len(smooth.pieces.parents)]
         )
-        if error <= _TOLERANCE * (whole + bulk) or count * CHILDREN > MOST_PIECES:
+        if error <= _TOLERANCE * (whole + bulk) or count * pieces.children > MOST_PIECES:
             break
     return found
 
@@ -115,16 +115,19 @@ def _of_smooth(
         low, high, bend = (means, means, 0) if is_level else symbols.bounds(expression, pieces)
         low, high = np.fmax(low, least(corners) - bend), np.fmin(high, most(corners) + bend)
         unseen = np.nan_to_num(np.maximum(high - highest, lowest - low))
-        gaps = np.abs(means - values[:, len(inner) :] @ simpson)
-        doubtful = np.where(unseen > highest - lowest, np.maximum(unseen, gaps), gaps)
+        gaps = np.abs(signed := means - values[:, len(inner) :] @ simpson)
+        is_hiding = unseen > highest - lowest
+        doubtful = np.where(is_hiding, np.maximum(unseen, gaps), gaps)
         is_rough = (doubtful > floor) & (doubtful * shares > _DISAGREEMENT * variation[parents])
-        more = reduce(comm, is_rough.sum()) * CHILDREN
+        more = reduce(comm, is_rough.sum()) * pieces.children
         is_last = not 0 < more <= spare or number == MOST_ROUNDS
         spare -= int(more)
         kept = np.flatnonzero(~is_rough | is_last)
 
         parents, shares = parents[kept], shares[kept]
-        errors += np.bincount(parents, shares * np.where(is_rough, gaps, gaps / _GAIN)[kept], count)
+        # Errors of either sign cancel, but not where a peak may still be hiding.
+        left = np.where(is_rough, np.where(is_hiding, gaps, signed), signed / _GAIN)[kept]
+        errors += np.abs(np.bincount(parents, shares * left, count))
         functions = places[kept, : len(inner)]
         parts = np.einsum("np,npf->fn", inside[kept] * weights * shares[:, None], functions)
         moments += np.array([np.bincount(parents, part, count) for part in parts])

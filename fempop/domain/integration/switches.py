@@ -14,23 +14,23 @@ import numpy as np
 
 from fempop.arrays import Floats
 from fempop.domain.integration.integrand import Symbols
-from fempop.domain.integration.pieces import CHILDREN, Pieces, least, most
+from fempop.domain.integration.pieces import Pieces, least, most
 from fempop.expressions.operations import OPERATIONS
 from fempop.expressions.tree import Expr, call, symbol, walk
 from fempop.parallel import reduce
 
 MOST_PIECES = 400_000
 """No round of refinement makes more, over all ranks. So many take about a second."""
-MOST_ROUNDS = 12
-"""These find a feature of 1e-7 of a triangle's width."""
+MOST_ROUNDS = 14
+"""These find a feature of 1e-8 of a triangle's width, or 1e-4 of a tetrahedron's."""
 _ORDERS = ("<", "<=", ">", ">=")
 _CORNERS = ("abs", "min", "max")
 _STAIRS = ("floor", "ceil", "mod")
 _SLACK = 8
 """Where a bend has no bound, it is taken to be so many times that which is seen at the centre."""
-_MISPLACED = 2
-"""The share of a piece that a straight cut misplaces, over the bend at its centre as a share of the
-level's range. For a circle it is 1.5."""
+_MISPLACED = 0.25
+"""The error that a straight cut leaves in a piece's share, over the bend at its centre as a share
+of the level's range. For circles and spheres it was measured to be less."""
 
 
 class Smooth(NamedTuple):
@@ -130,13 +130,13 @@ def _flattened(
             bottom, top, _ = symbols.bounds(whole, pieces.only(near))
             jumps[near] = top - bottom
         is_bent = (unsure > bent) & (jumps != 0)
-        more = reduce(comm, is_bent.sum()) * CHILDREN
+        more = reduce(comm, is_bent.sum()) * pieces.children
         is_bent &= number < MOST_ROUNDS and more <= MOST_PIECES
         with np.errstate(
             all="ignore"
         ):  # a bound is far from tight, but shows that the rest is seen
-            gaps = np.where(unsure < 1, np.fmin(unsure, seen / spread), 1)
-        missed = gaps * np.nan_to_num(jumps) * _MISPLACED / _SLACK
+            gaps = np.where(unsure < 1, _MISPLACED * np.fmin(unsure, seen / spread), 1)
+        missed = gaps * np.nan_to_num(jumps) / _SLACK
         # The plane is moved to the level's mean, so that a chord cuts off as much as it adds.
         size = corners.shape[1]
         corners = corners + np.where((unsure > 0) & (unsure < 1), bulge, 0)[:, None] * size / (

@@ -12,9 +12,9 @@ OF_INPUTS = ("initial", "coefficient")
 """The kinds of warning of a feature that is narrower than the cells."""
 _MEASURED = ("sign", "kernel", "outline")
 """The kinds that the measured errors, and their floor, take the place of."""
-_UNINTEGRATED = 0.05
-"""The error of a quadrature is estimated cell by cell, with no credit for errors that cancel. So
-this much of it means about 1% or more in the total."""
+_UNINTEGRATED = 0.1
+"""The error of a quadrature is estimated cell by cell, with no credit for errors that cancel from
+one to the next. So it takes this much of it to mean about 1% in the total."""
 
 
 def closing_warnings(problem: DiscreteProblem, unchecked: Owned | None) -> list[MeshWarning]:
