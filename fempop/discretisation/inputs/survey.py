@@ -50,6 +50,8 @@ class Survey:
         """The mean of the function times each barycentric coordinate."""
         self.least, self.greatest = least(self.nodal), most(self.nodal)
         self.errors, self._is_crossed = np.zeros(len(nodal)), support.crossed(expression.names)
+        self._is_abrupt = self._is_crossed
+        """Marks the simplices in which it may jump, or be as far from a plane as if it did."""
         self._bottom, self._top = self.least.copy(), self.greatest.copy()
         self._spread = most(support.around((self._top - self._bottom)[:, None])[support.corners])
         """How much the nodes' values differ within the simplices nearby."""
@@ -64,6 +66,7 @@ class Survey:
         """By bounds: where it may not be a plane, and where the nodes may miss much of it."""
         whole = Pieces.whole(np.arange(len(self.nodal)), self._support.size)
         low, high, bend = self._symbols.bounds(self._expression, whole)
+        self._is_abrupt = self._is_crossed | (bend >= high - low)
         bend, floor = np.where(np.isnan(bend), np.inf, bend), _ROUND_OFF * self.scale
         beyond = np.fmin(np.maximum(high - self._top, self._bottom - low), bend)
         is_uneven = (bend > floor) | self._is_crossed
@@ -115,13 +118,14 @@ class Survey:
 
         They are the nodes' own, with what those miss shared out among them, so a plane is left as
         it is and a narrow peak keeps its centre of mass. Where that would overshoot, they lean
-        toward its weighted means, which cannot.
+        toward its weighted means, which cannot. Where it is abrupt they are those means, which
+        change smoothly as it moves.
         """
         size, nodes = self._support.size, self._support.reference.nodes
         missed, safe = self.missed[rows], size * self.moments[rows] @ nodes.T
         if len(nodes) > size:  # above degree 1 nothing is lumped, so this is a projection
             missed = (size + 1) * missed - missed.sum(axis=1, keepdims=True)
-        step = self.nodal[rows] + missed @ nodes.T - safe
+        step = (self.nodal[rows] + missed @ nodes.T - safe) * ~self._is_abrupt[rows, None]
         bottom, top = self.least[rows, None], self.greatest[rows, None]
         with np.errstate(all="ignore"):
             room = np.where(step == 0, 1, (np.where(step > 0, top, bottom) - safe) / step)
