@@ -190,6 +190,17 @@ def test_a_hold_out_that_fails(tmp_path, later, words):
         fempop.fit(growth(tmp_path, y, "poisson"), starts=1, hold_out=2, draws=0)
 
 
+def test_a_fit_reports_the_mass_that_was_clipped(tmp_path):
+    """A harvest empties the patch at t = 1, and goes on."""
+    t = np.array([0.2, 0.5, 0.8, 3])
+    scenario = growth(tmp_path, (1 - t).clip(0), "normal", times=t, spread=0.01)
+    scenario = scenario.set({"species.u.reaction": "-r", "parameters.n": 1})
+    with pytest.warns(fempop.FempopWarning, match="Keeping u non-negative added a mass of 2,"):
+        result = fempop.fit(scenario.set({"parameters.r": 0.9}), starts=1, draws=0)
+    assert estimates(result) == approx([1, 1], rel=2e-3)
+    assert result.summary["species"]["u"]["limited_mass"] == approx(2, abs=0.01)
+
+
 def fisher(folder, size=0.25):
     scenario = fempop.Scenario(
         domain={"shape": "interval", "length": 30, "mesh_size": size},

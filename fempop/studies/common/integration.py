@@ -65,7 +65,7 @@ def note_evidence(session: Session, loop: TimeLoop, adapter: Adapter | None) -> 
 
 def report_integration(session: Session, loop: TimeLoop, transient: bool) -> None:
     """Unless the `transient` is wanted, only what can have changed the last state counts."""
-    for text in _warnings(loop, transient):
+    for text in integration_warnings(loop, transient):
         session.warn(text)
     if session.problem.settings.petsc.get("ts_adapt_type") == "none":
         session.warn(
@@ -98,7 +98,7 @@ def clipping_warnings(
             )
 
 
-def _warnings(loop: TimeLoop, transient: bool) -> Iterator[str]:
+def integration_warnings(loop: TimeLoop, transient: bool) -> Iterator[str]:
     yield from clipping_warnings(loop.problem, loop.limiter, transient)
     count = loop.equations.species_count
     least = reduce(loop.comm, loop.x[:count].min(axis=1, initial=np.inf), MPI.MIN)

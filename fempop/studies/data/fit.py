@@ -154,7 +154,7 @@ def fit(
                 "seconds": time.monotonic() - started,
                 "ranks": comm.size,
             }
-            return recorder.summarise("ok", state, findings)
+            return recorder.summarise("ok", state, findings, forecast.check.per_species)
 
         summary = on_root(comm, write)
     announce(comm, progress, summary)

@@ -22,6 +22,7 @@ from fempop.results.recorder import Recorder
 from fempop.scenario.settings import read_schedule
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.storage.frames import read_frame
+from fempop.studies.common.integration import integration_warnings
 from fempop.studies.common.observers import History
 from fempop.studies.data.report import FitReport
 from fempop.studies.data.tasks import Tasks
@@ -49,17 +50,22 @@ class LastCheck(RunCheck):
     def __init__(self) -> None:
         super().__init__()
         self._found: list[MeshWarning] = []
+        self.of_steps: list[str] = []
+        """The warnings of clipped mass, negative densities and lost tails."""
+        self.per_species: dict[str, Floats] = {}
 
     def observe(self, loop: TimeLoop) -> None:
         super().observe(loop)
         if loop.is_finished:
             self._found = self.warnings(loop, loop.x)
+            self.of_steps = list(integration_warnings(loop, transient=True))
+            self.per_species = {"limited_mass": loop.limiter.added}
 
     def texts(self, problem: DiscreteProblem, is_beyond: bool) -> list[str]:
         """Within the data's times, a second mesh has measured all but what both could miss."""
         found = self._found if is_beyond else unmeasured(self._found, problem, TOLERATED)
         found = worst([*found, *closing_warnings(problem, None)])
-        return [warning.text(refinable=False, can_ask=False) for warning in found]
+        return self.of_steps + [each.text(refinable=False, can_ask=False) for each in found]
 
 
 class Forecast:
@@ -75,6 +81,7 @@ class Forecast:
             frames = _FRAMES if setup.problem.space.dimension > 1 else _FRAMES_ON_A_LINE
             self._frames = read_schedule(spec.table.table("time"), spec.limits, frames).outputs
         self._outcomes: list[Outcome | None] = []
+        self.check = LastCheck()
 
     def draw(self, tasks: Tasks, best: Optimum, curvature: Curvature, count: int) -> None:
         """Every rank takes a share of the runs. The first is at the estimates themselves."""
@@ -89,7 +96,7 @@ class Forecast:
 
     def run(self, recorder: Recorder, report: FitReport, best: Optimum) -> tuple[float, Owned]:
         """Write the frames and the history at the estimates, and then the forecast."""
-        setup, check, states = self._setup, LastCheck(), list[Owned]()
+        setup, check, states = self._setup, self.check, list[Owned]()
         setup.problem.set_parameters(setup.parameters.named(best.point))
         problem = setup.problem.changed({}) if setup.predictor.runner.obstacle else setup.problem
         recorder.move_to(problem)
