@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 from shortcuts import eigenvalues, one
 
@@ -262,6 +263,24 @@ def test_striped_habitat():
     scenario = one(RING, 0, reaction="u*(0.2 + cos(2*pi*x/10) - u)", diffusion=1, velocity=0.3)
     found = fempop.wave(scenario).summary["linear_speeds"]
     assert found == approx({"right": striped_speed(0.3), "left": -striped_speed(-0.3)}, rel=1e-4)
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-4])
+def test_hedges_between_the_nodes(accuracy):
+    """The tails of Kronig and Penney: cosh λL is half the trace of the transfer over a period."""
+
+    def steepness(rate):
+        pieces = ((rate + 0.01 - 20, 0.02), (rate + 0.01, 99.98))
+        hedge, field = (expm(width * np.array([[0, 1], [net, 0]])) for net, width in pieces)
+        return np.arccosh(np.trace(hedge @ field) / 2) / 100
+
+    speed = minimize_scalar(
+        lambda rate: rate / steepness(rate), bounds=(0.031, 0.1), options={"xatol": 1e-9}
+    ).fun
+    rate = "-0.01 + 20*(abs(x - 50.06) < 0.01)"
+    scenario = one({**RING, "length": 100}, 0, reaction=f"u*({rate} - u)", diffusion=1)
+    summary = fempop.wave(scenario, accuracy=accuracy).summary
+    assert abs(summary["linear_speed"] - speed) < summary["speed_error"] < accuracy * speed
 
 
 @pytest.mark.slow

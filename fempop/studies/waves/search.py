@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fempop.adaptation.estimate import estimate
+from fempop.adaptation.first_mesh import first_mesh
 from fempop.analysis.branches.corrector import Corrector, Point
 from fempop.analysis.orbits.attractor import Attractor, Rigid
 from fempop.analysis.orbits.orbit import Orbit, Shooter, Solved
@@ -21,7 +22,8 @@ from fempop.analysis.waves.invasion import Invasion, rest_state, unstable_reside
 from fempop.analysis.waves.spreading import PeriodicHabitat, Spread, kin_of, uniform_spread
 from fempop.analysis.waves.window import carried
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.plan import most_cells
+from fempop.discretisation.plan import GIVEN_SCALE, MeshPlan, most_cells
+from fempop.domain.meshing.cut import uncut
 from fempop.errors import InputError, NoWave
 from fempop.resolution.checks import StateCheck
 from fempop.resolution.precision import PrecisionCheck
@@ -59,6 +61,20 @@ _INITIAL_CELLS = 2000
 def _error_of(spread: Spread) -> float:
     """Of a linear speed in a uniform habitat, which needs no mesh."""
     return estimate([2, 1], [spread.rougher, spread.speed]) + spread.tolerance
+
+
+def _halved(problem: DiscreteProblem, times: int = 1) -> DiscreteProblem:
+    """With every cell cut in two, so many times."""
+    if times <= 0:
+        return problem
+    finer = MeshPlan(GIVEN_SCALE / 2**times).base(problem.spec, problem.comm, problem.domain)
+    return problem.rebuilt(domain=finer)
+
+
+def _graded(problem: DiscreteProblem) -> DiscreteProblem:
+    """With small cells at each narrow feature, which meshes could otherwise all misplace alike."""
+    adapted = first_mesh(problem.rebuilt(plan=MeshPlan(GIVEN_SCALE)), None)
+    return problem.rebuilt(domain=uncut(adapted.domain))
 
 
 class WaveSearch:
@@ -101,7 +117,10 @@ class WaveSearch:
                 sizes = list(0.5 ** np.arange(len(rows)))
                 errors = (estimate(sizes, column) for column in zip(*rows, strict=True))
                 best.error = max(errors) + best.unsettled
-            if best.error <= max((self._asked or goal) * best.scale, best.slack):
+                best.error += best.scale * best.problem.equations.environment.quadrature_error
+            # In a habitat that varies, two meshes may agree by chance.
+            is_enough = len(rows) > 2 or best.kind != "invader"
+            if is_enough and best.error <= max((self._asked or goal) * best.scale, best.slack):
                 break
         best = waves[-1]
         if not best.error <= max(self._allowed(best), best.slack):
@@ -123,10 +142,9 @@ class WaveSearch:
 
     def _front(self, invader: str | None) -> Wave:
         problem = self._problem
-        halvings = math.ceil(
-            math.log2(min(_INITIAL_CELLS, self._most_cells / 2) / problem.cell_count)
-        )
-        invasion = Invasion(self._halved(problem, halvings), *self._uniform(problem))
+        cells = min(_INITIAL_CELLS, self._most_cells / 2)
+        fine = _halved(problem, math.ceil(math.log2(cells / problem.cell_count)))
+        invasion = Invasion(fine, *self._uniform(problem))
         if invader is not None and problem.equations.names.index(invader) not in invasion.invaders:
             raise NoWave
         solver = FrontSolver(problem, self._options, invasion, self._room)
@@ -239,10 +257,6 @@ class WaveSearch:
             )
         return wave
 
-    def _halved(self, problem: DiscreteProblem, times: int = 1) -> DiscreteProblem:
-        before = problem.spec.table.table("domain").integer("refine", 0)
-        return problem.changed({"domain.refine": before + times}) if times > 0 else problem
-
     def _in_habitat(self, invader: str) -> Wave:
         def solve(problem: DiscreteProblem, coarser: Wave | None = None) -> Wave:
             is_alone = len(rows) == problem.equations.species_count
@@ -258,8 +272,8 @@ class WaveSearch:
         (require_period if problem.is_seasonal else require_autonomous)(problem)
         goal = _STEPPED if problem.is_seasonal else _SOLVED
         return self._converge(
-            solve(problem),
-            lambda last: solve(self._halved(last.problem), last),
+            solve(_graded(problem)),
+            lambda last: solve(_halved(last.problem), last),
             lambda wave: wave,
             goal,
         )
@@ -280,7 +294,7 @@ class WaveSearch:
             is_coarse = worst(check.warnings(is_adapted=True))
             if not is_coarse or restarts == _MOST_RESTARTS:
                 break
-            problem = self._halved(problem)
+            problem = _halved(problem)
         equations = problem.equations
         if not Symmetries(equations).translations(x, natural_units(equations, x)):
             ending = "comes to rest" if isinstance(found, Rigid) else "oscillates"
@@ -311,7 +325,7 @@ class WaveSearch:
     def _finer_pattern(
         self, coarse: tuple[DiscreteProblem, Rigid | Solved]
     ) -> tuple[DiscreteProblem, Rigid | Solved] | None:
-        (old, found), problem = coarse, self._halved(coarse[0])
+        (old, found), problem = coarse, _halved(coarse[0])
         problem.equations.velocity = old.equations.velocity
         if isinstance(found, Rigid):
             x = carried(old, found.x, problem)
