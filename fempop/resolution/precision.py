@@ -1,6 +1,5 @@
 """Warns when densities too faint for the steps to follow grow until they decide the outcome."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -41,8 +40,8 @@ _PATTERN = 1e-2
 """A species has a pattern once it varies by this share of its peak."""
 _CUTOFF_LAG = 0.006
 """A tail that ends at ε slows a pulled front by π²/(2 ln²ε) (Brunet and Derrida, 1997)."""
-_CUTOFF_FELT = 150
-"""The front feels that only after so many e-foldings."""
+_CUTOFF_FELT = 250
+"""That lag sets in as exp(−this / e-foldings), which lies above what Fisher's front shows."""
 
 
 class _Instability(NamedTuple):
@@ -58,7 +57,7 @@ class PrecisionCheck(Observer):
         self._warn, self._told = warn, set[str]()
         self._problem: DiscreteProblem | None = None
         self._known: dict[tuple[float, ...], _Instability] = {}
-        self._must_stay_uniform, self._foldings = False, 0.0
+        self._must_stay_uniform = False
 
     def start(self, loop: TimeLoop) -> None:
         if self._problem is None:
@@ -90,15 +89,6 @@ class PrecisionCheck(Observer):
                 f"By t = {loop.t:.4g}, {name} could have recovered from densities too small to be "
                 "followed, so its numbers from then on are unknown. Set time.atol = 0, which "
                 "follows it down to 1e-280; or give time.extinction, if it should die out.",
-            )
-        self._foldings += loop.stepper.control.departure_growth * loop.last_step
-        lag = _CUTOFF_LAG * (1 - _CUTOFF_FELT / max(self._foldings, _CUTOFF_FELT))
-        if lag * loop.problem.space.dimension > (loop.problem.settings.accuracy or math.inf):
-            self._tell(
-                "cutoff",
-                "Round-off ends the tail of a front into an unstable state other than zero, which "
-                f"slows it by up to {_CUTOFF_LAG:.1%}. To do better, write the model for the "
-                "departure from that state; or ask for less accuracy.",
             )
 
     def _is_seeded_by_errors(self, loop: TimeLoop) -> bool:
@@ -132,6 +122,12 @@ class PrecisionCheck(Observer):
             return None
         space = loop.problem.space
         return space.points[space.numbering.owned[node]], state, length
+
+
+def cutoff_error(loop: TimeLoop) -> float:
+    """A bound on the relative error in totals, from fronts whose tails round-off has ended."""
+    foldings = loop.stepper.control.departure_foldings + TINY
+    return loop.problem.space.dimension * _CUTOFF_LAG * float(np.exp(-_CUTOFF_FELT / foldings))
 
 
 def _species(loop: TimeLoop) -> Floats:

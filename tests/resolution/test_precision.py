@@ -39,6 +39,18 @@ def test_a_front_into_an_unstable_state_goes_as_one_into_empty_land(size, tables
     assert 0.3 - into_u["u"] == approx(into_w["u"], abs=1e-3)
 
 
+@pytest.mark.slow
+def test_an_estimated_error_includes_the_end_of_such_a_tail():
+    land, terms = {"shape": "interval", "length": 300}, {"end": 100, "diffusion": 1}
+    into_w = fempop.run(one(land, "x <= 10.1", reaction="u*(1 - u)", **terms), accuracy=3e-5)
+    scenario = one(land, "x > 10.1", reaction="-u*(1 - u)", **terms)
+    summary = fempop.run(scenario, accuracy=0.01).summary
+    exact = 300 - into_w.summary["species"]["u"]["total"]
+    assert abs(summary["species"]["u"]["total"] / exact - 1) < summary["accuracy"]["reached"]
+    with pytest.warns(FempopWarning, match="Round-off ends the tail"):
+        fempop.run(scenario, accuracy=5e-4)
+
+
 def test_land_at_rest_stays_so_and_a_real_seed_grows():
     assert fempop.run(brusselator(line(30, 0.25), 2, 60))["u"] == approx(2, abs=1e-12)
     assert np.ptp(fempop.run(brusselator(line(30, 0.25), "normal(2, 1e-7)", 60))["u"]) > 1

@@ -72,16 +72,18 @@ class ErrorControl:
         self._growth = growth
         self.thin_growth = np.zeros(len(sizes))
         """For each species, the fastest growth of a thin part in the last step."""
-        self.departure_growth = 0.0
-        """The same for a thin departure from an unstable state other than zero."""
+        self.departure_foldings = 0.0
+        """The e-foldings for which a front has run into an unstable state other than zero."""
         may_recover = equations.time_dependent or bool(equations.model.events) or self._atol == 0
         self._may_recover = growth.seeding.amplified[: len(sizes)] & may_recover
 
-    def memory(self) -> dict[str, list[float]]:
-        return {"peaks": self.peaks.tolist(), "floors": self.floors.tolist()}
+    def memory(self) -> dict[str, Any]:
+        sizes = {"peaks": self.peaks.tolist(), "floors": self.floors.tolist()}
+        return {**sizes, "departure_foldings": self.departure_foldings}
 
     def restore(self, memory: Mapping[str, Any]) -> None:
         self.peaks, self.floors = np.array([memory["peaks"], memory["floors"]])
+        self.departure_foldings = memory.get("departure_foldings", 0.0)
 
     def floor(self) -> NDArray[np.float64]:
         """The error that is accepted however small the species is."""
@@ -142,7 +144,8 @@ class ErrorControl:
             fastest[row] = np.minimum(observed, rates[thin]).max(initial=0)
         kinetic_rate = max(self._growth.kinetic_rate, TINY)
         shared = reduce(self._equations.comm, [*fastest, departing, kinetic_rate], MPI.MAX)
-        self.thin_growth, (self.departure_growth, self._kinetic_rate) = shared[:-2], shared[-2:]
+        self.thin_growth, self._kinetic_rate = shared[:-2], shared[-1]
+        self.departure_foldings += float(shared[-2] * step)
         if not (rate := shared[:-1].max()):
             return np.inf
         return (_GROWTH_ERROR * self.rtol) ** (1 / min(order, _HIGHEST_ORDER)) / rate

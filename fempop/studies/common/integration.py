@@ -13,6 +13,7 @@ from fempop.adaptation.tails import TailLevels
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.system.anisotropy import unsuited
 from fempop.parallel import reduce
+from fempop.resolution.precision import cutoff_error
 from fempop.solvers.scales import TINY
 from fempop.solvers.stepping.limiter import Limiter
 from fempop.solvers.stepping.loop import TimeLoop
@@ -57,6 +58,15 @@ def note_evidence(session: Session, loop: TimeLoop, adapter: Adapter | None) -> 
     for entry in reversed(loop.events.log):  # the first of each, since later ones may come or not
         if entry["name"] in loop.events.located:
             evidence.quantities[f"the time of {entry['name']}"] = (entry["time"], TINY)
+    error = cutoff_error(loop) if np.isfinite(loop.end) else 0.0
+    if error < (loop.problem.settings.accuracy or np.inf) / 2:
+        evidence.floor = max(evidence.floor, error)
+    else:
+        session.warn(
+            "Round-off ends the tail of a front into an unstable state other than zero, which "
+            f"slows it, so totals may be off by {error:.1g} of themselves. Write the model for the "
+            "departure from that state, or ask for less accuracy."
+        )
     if adapter is not None:
         session.tail_rates = adapter.tails.rates
         evidence.most_cells, evidence.meshes = adapter.most_cells, adapter.meshes
