@@ -11,10 +11,8 @@ from fempop.solvers.factorisation import ordering
 from fempop.solvers.matrix import Entries, Layout, entry_scale
 from fempop.solvers.scales import TINY
 
-type Indices = NDArray[np.integer]
 
-
-def _matrix(starts: Indices, columns: Indices, values: Floats) -> PETSc.Mat:
+def _matrix(starts: NDArray, columns: NDArray, values: Floats) -> PETSc.Mat:
     arrays = (np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), values)
     return PETSc.Mat().createAIJ(len(starts) - 1, csr=arrays, comm=PETSc.COMM_SELF)
 
@@ -31,17 +29,13 @@ class Factors:
         pc.setFactorOrdering("natural")
         pc.setFactorPivot(TINY)
         pc.setUp()
-        self._factoriser, self._factors = (
-            factoriser,
-            pc.getFactorMatrix(),
-        )  # they outlast the matrix
-        self.size = self._factors.getInfo()["nz_used"]
+        self._factoriser, self.matrix = factoriser, pc.getFactorMatrix()
 
     def solve(self, load: Floats, transposed: bool = False) -> Floats:
-        """For this rank's values of a state, or of the one row that was factorised."""
+        """For this rank's values of a state."""
         shared = self._factoriser
         shared.source.array[:] = shared.gathered(load.ravel()).take(shared.order)
-        solve = self._factors.solveTranspose if transposed else self._factors.solve
+        solve = self.matrix.solveTranspose if transposed else self.matrix.solve
         solve(shared.source, shared.target)
         return shared.target.array_r.take(shared.own_places).reshape(load.shape)
 
@@ -53,19 +47,10 @@ class Factoriser:
     it can fill the factors of a banded matrix completely.
     """
 
-    def __init__(self, equations: Equations, layout: Layout, row: int | None = None) -> None:
-        """For the whole matrix, or for the diagonal block of one `row` of unknowns."""
+    def __init__(self, equations: Equations, layout: Layout) -> None:
         self._comm, self._scale = equations.comm, entry_scale(equations)
-        numbering, count = equations.space.numbering, equations.shape[0] if row is None else 1
-        self._taken = slice(None)
-        if row is None:
-            places = layout.places(equations)
-        else:
-            n = [block[:2] for block in layout.blocks].index((row, row))
-            start = sum(len(block[2]) for block in layout.blocks[:n])
-            self._taken = slice(start, start + len(layout.blocks[n][2]))
-            places = numbering.index[layout.blocks[n][2]], numbering.index[layout.blocks[n][3]]
-        rows, columns = map(self.gathered, places)
+        numbering, count = equations.space.numbering, equations.shape[0]
+        rows, columns = map(self.gathered, layout.places(equations))
         first, end = numbering.starts[self._comm.rank :][:2]
         nodes = self.gathered(np.tile(np.arange(first, end), count))
         size = len(nodes)
@@ -86,7 +71,5 @@ class Factoriser:
         return np.concatenate(self._comm.allgather(values)) if self._comm.size > 1 else values
 
     def __call__(self, entries: Entries) -> Factors:
-        summed = (
-            np.bincount(self._entries, self.gathered(entries.values[self._taken])) / self._scale
-        )
+        summed = np.bincount(self._entries, self.gathered(entries.values)) / self._scale
         return Factors(_matrix(self._starts, self._columns, summed), self)

@@ -9,11 +9,10 @@ from petsc4py import PETSc
 
 from fempop.arrays import Owned
 from fempop.discretisation.system.equations import Equations
-from fempop.parallel import reduce
 from fempop.solvers.factors import Factoriser
 from fempop.solvers.gmres import create_ksp, set_preconditioner, shell_matrix, weakly
 from fempop.solvers.matrix import Entries, Layout, SparseMatrix, entry_scale, state_vector
-from fempop.solvers.operator import Operator
+from fempop.solvers.operator import Operator, Scaled
 from fempop.solvers.options import Options
 from fempop.solvers.preconditioner import Preconditioner, choose
 from fempop.solvers.scales import TINY
@@ -25,35 +24,6 @@ _MOST_ITERATIONS = 60
 """Beyond this, new factors are cheaper."""
 _MOST_WITH_KERNELS = 600
 """No preconditioner holds the kernels exactly, so new factors would not help."""
-_LOOSEST_RTOL = 0.3
-"""A solve that is needed at all gains at least this much."""
-
-
-class _Scaled:
-    """An operator and its preconditioner, on flat vectors that are divided by their units."""
-
-    def __init__(
-        self,
-        operator: Operator,
-        transposed: bool = False,
-        units: NDArray | float = 1.0,
-        load_units: NDArray | float = 1.0,
-    ) -> None:
-        self.operator, self._transposed = operator, transposed
-        self._shape = operator.equations.shape
-        self.units = 1 / load_units if transposed else units
-        self.load_units = 1 / units if transposed else load_units
-
-    def multiply(self, v: NDArray) -> NDArray:
-        product = self.operator(v.reshape(self._shape) * self.units, self._transposed)
-        product /= self.load_units
-        return product
-
-    def precondition(self, v: NDArray) -> NDArray:
-        load = v.reshape(self._shape) * self.load_units
-        solution = self.operator.approximate_solve(load, self._transposed)
-        solution /= self.units
-        return solution
 
 
 class LinearSolver:
@@ -73,8 +43,7 @@ class LinearSolver:
         )
         self._symmetric_pattern = self.preconditioner.kind == "coupled"
         self._layout: Layout | None = None
-        self._factorisers: dict[int | None, Factoriser] = {}
-        self._system: _Scaled | None = None
+        self._system: Scaled | None = None
         self.jacobians = self.iterations = 0
         self.shell = shell_matrix(
             equations.comm, math.prod(equations.shape), weakly(self._multiply)
@@ -82,10 +51,11 @@ class LinearSolver:
         """The operator as PETSc's time steppers and nonlinear solvers see it."""
         # On the right, the preconditioner is applied once less. But multigrid leaves a rough
         # residual that hides a smooth error, so it goes on the left, where the error is measured.
-        self._on_right = self.preconditioner.kind != "multigrid" and options.user.keys().isdisjoint(
-            {"pc_type", "ksp_type", "species_pc_type"}
+        self.is_on_right = (
+            self.preconditioner.kind != "multigrid"
+            and options.user.keys().isdisjoint({"pc_type", "ksp_type", "species_pc_type"})
         )
-        self.ksp = self._create_ksp("fgmres" if self._on_right else "gmres")
+        self.ksp = self._create_ksp("fgmres" if self.is_on_right else "gmres")
         self._finisher = None
         if any(key.startswith(("ksp_", "pc_", "species_", "fields_")) for key in options.user):
             self._finisher = self._create_ksp("fgmres")
@@ -123,11 +93,14 @@ class LinearSolver:
         assert self._layout is not None
         return SparseMatrix(self.equations, self._layout)
 
-    def factoriser(self, row: int | None) -> Factoriser:
+    @functools.cached_property
+    def factoriser(self) -> Factoriser:
         assert self._layout is not None
-        if row not in self._factorisers:
-            self._factorisers[row] = Factoriser(self.equations, self._layout, row)
-        return self._factorisers[row]
+        return Factoriser(self.equations, self._layout)
+
+    def is_direct(self, operator: Operator) -> bool:
+        """Whether its `approximate_solve` is known to be exact."""
+        return False
 
     def inverse(self, operator: Operator) -> Inverse:
         """What preconditions this operator."""
@@ -138,7 +111,7 @@ class LinearSolver:
 
     def expose(self, operator: Operator) -> None:
         """Make `shell` stand for this operator, for a solver of PETSc's that calls `ksp` itself."""
-        self._system = _Scaled(operator)
+        self._system = Scaled(operator)
 
     def _multiply(self, v: NDArray) -> NDArray:
         assert self._system is not None
@@ -148,45 +121,16 @@ class LinearSolver:
         assert self._system is not None
         return self._system.precondition(v)
 
-    def solve(
-        self,
-        operator: Operator,
-        b: Owned,
-        transposed: bool,
-        units: NDArray,
-        rtol: float,
-        atol: float,
-        guess: Owned | None,
-        surely: bool,
-    ) -> Owned | None:
-        """See `Operator.solve`."""
-        equations = self.equations
-        # A residual counts as the change that it would make if nothing spread.
-        inertia = (
-            np.where(equations.free, abs(operator.shift) or 1, 1) * equations.space.node_volumes
-        )
-        defect = b if guess is None else b - operator(guess, transposed)
-        if atol:
-            shares = defect * units if transposed else defect / inertia / units
-            squares = reduce(equations.comm, np.vdot(shares, shares))
-            size = math.sqrt(squares / equations.space.numbering.starts[-1])
-            if not math.isfinite(size):
-                return None
-            if size <= atol:
-                return 0 * b if guess is None else guess
-            rtol = max(rtol, min(atol / size, _LOOSEST_RTOL))
-        system = _Scaled(operator, transposed, units, units * inertia if self._on_right else units)
+    def solve(self, system: Scaled, b: Owned, rtol: float, surely: bool) -> Owned | None:
+        """For `Operator.solve`."""
         exposed, self._system = self._system, system
         try:
-            self._load.array[:] = (defect / system.load_units).ravel()
-            while not (solved := self._iterate(rtol)) and surely and self._improve(operator):
+            self._load.array[:] = (b / system.load_units).ravel()
+            while not (solved := self._iterate(rtol)) and surely and self._improve(system.operator):
                 pass
         finally:
             self._system = exposed
-        if not solved:
-            return None
-        change = self._solution.array_r.reshape(b.shape) * system.units
-        return change if guess is None else guess + change
+        return self._solution.array_r.reshape(b.shape) * system.units if solved else None
 
     def _improve(self, operator: Operator) -> bool:
         """After a failure, make the preconditioner better, if that can be done."""

@@ -1,6 +1,8 @@
 """The linear operator J + shift M at one state, where J = ∂R/∂x."""
 
-from dataclasses import dataclass, field, replace
+import functools
+import math
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,15 +12,16 @@ from fempop.arrays import Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.jacobian import Action, TotalSlopes
 from fempop.parallel import reduce
-from fempop.solvers.factors import Factors
 from fempop.solvers.matrix import Entries
+from fempop.solvers.totals import Inverse, TotalCorrection
 
 if TYPE_CHECKING:
     from fempop.solvers.linear import LinearSolver
-    from fempop.solvers.totals import Inverse
 
 _FINE = 1e-10
 """The relative residual of a solve for which no tolerance is given."""
+_LOOSEST_RTOL = 0.3
+"""A solve that is needed at all gains at least this much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +39,6 @@ class Operator:
     totals: list[TotalSlopes]
     shift: float
     """It is exact in every product, whatever shift the entries were assembled with."""
-    own_inverse: "list[Inverse]" = field(default_factory=list)
-    """Room for one that its solver makes for it alone, and which lasts as long as it does."""
 
     def shifted(self, shift: float) -> "Operator":
         """With the same Jacobian, and so with no assembly."""
@@ -65,9 +66,10 @@ class Operator:
         """With the entries alone."""
         return self.solver.matrix.product(self.entries, v, transposed)
 
-    def factors(self, row: int | None = None) -> Factors:
-        """New factors of the entries, or of the diagonal block of one `row` of unknowns."""
-        return self.solver.factoriser(row)(self.entries)
+    @functools.cached_property
+    def factors(self) -> Inverse:
+        """Of its own entries and totals. They last as long as it does."""
+        return TotalCorrection(self, self.solver.factoriser(self.entries).solve)
 
     def approximate_solve(self, b: Owned, transposed: bool = False) -> Owned:
         """One application of the preconditioner."""
@@ -90,5 +92,50 @@ class Operator:
         solve ends when the residual is `rtol` of that of the `guess`, or stands for an error of
         `atol` units in root mean square. If `surely`, a failure moves on to a surer preconditioner.
         """
-        units = np.ones((len(b), 1)) if units is None else units
-        return self.solver.solve(self, b, transposed, units, rtol, atol, guess, surely)
+        if self.solver.is_direct(self):
+            return self.approximate_solve(b, transposed)
+        equations, units = self.equations, np.ones((len(b), 1)) if units is None else units
+        # A residual counts as the change that it would make if nothing spread.
+        inertia = np.where(equations.free, abs(self.shift) or 1, 1) * equations.space.node_volumes
+        defect = b if guess is None else b - self(guess, transposed)
+        if atol:
+            shares = defect * units if transposed else defect / inertia / units
+            squares = reduce(equations.comm, np.vdot(shares, shares))
+            size = math.sqrt(squares / equations.space.numbering.starts[-1])
+            if not math.isfinite(size):
+                return None
+            if size <= atol:
+                return 0 * b if guess is None else guess
+            rtol = max(rtol, min(atol / size, _LOOSEST_RTOL))
+        load_units = units * inertia if self.solver.is_on_right else units
+        change = self.solver.solve(
+            Scaled(self, transposed, units, load_units), defect, rtol, surely
+        )
+        return change if guess is None or change is None else guess + change
+
+
+class Scaled:
+    """An operator and its preconditioner, on flat vectors that are divided by their units."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        transposed: bool = False,
+        units: NDArray | float = 1.0,
+        load_units: NDArray | float = 1.0,
+    ) -> None:
+        self.operator, self._transposed = operator, transposed
+        self._shape = operator.equations.shape
+        self.units = 1 / load_units if transposed else units
+        self.load_units = 1 / units if transposed else load_units
+
+    def multiply(self, v: NDArray) -> NDArray:
+        product = self.operator(v.reshape(self._shape) * self.units, self._transposed)
+        product /= self.load_units
+        return product
+
+    def precondition(self, v: NDArray) -> NDArray:
+        load = v.reshape(self._shape) * self.load_units
+        solution = self.operator.approximate_solve(load, self._transposed)
+        solution /= self.units
+        return solution

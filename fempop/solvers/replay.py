@@ -2,15 +2,13 @@
 
 import math
 
-from numpy.typing import NDArray
-
 from fempop.arrays import Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.solvers.linear import LinearSolver
-from fempop.solvers.operator import Operator
+from fempop.solvers.operator import Operator, Scaled
 from fempop.solvers.options import Options
 from fempop.solvers.preconditioner import Preconditioner
-from fempop.solvers.totals import Inverse, TotalCorrection
+from fempop.solvers.totals import Inverse
 
 _MOST_FACTORISED = {1: 20_000, 2: 1_200, 3: 300}
 """By dimension: up to so many unknowns, a factorisation of every operator is the quickest."""
@@ -32,18 +30,11 @@ class ReplaySolver(LinearSolver):
     Otherwise operators whose shifts are within 9% share a preconditioner.
     """
 
-    def __init__(
-        self,
-        equations: Equations,
-        options: Options,
-        method: str = "auto",
-        factorised: bool | None = None,
-    ) -> None:
-        """By default, small problems are `factorised`, unless the user has chosen a solver."""
+    def __init__(self, equations: Equations, options: Options, method: str = "auto") -> None:
+        """Small problems are `factorised`, unless the user has chosen a solver."""
         size = equations.shape[0] * equations.space.numbering.starts[-1]
-        if factorised is None:
-            is_small = size <= _MOST_FACTORISED[equations.space.dimension]
-            factorised = bool(is_small and method == "auto" and not options.user)
+        is_small = size <= _MOST_FACTORISED[equations.space.dimension]
+        factorised = bool(is_small and method == "auto" and not options.user)
         super().__init__(equations, options, "split" if factorised else method)
         self.factorised, self._kind = factorised, self.preconditioner.kind
         self._most = max(_FEWEST_PRECONDITIONERS, _MOST_UNKNOWNS * equations.comm.size / size)
@@ -63,14 +54,11 @@ class ReplaySolver(LinearSolver):
         return sorted(row for group in self._tails for row in group)
 
     def is_direct(self, operator: Operator) -> bool:
-        """Whether its `approximate_solve` is exact."""
         return self.factorised and not operator.actions and operator.shift == operator.entries.shift
 
     def inverse(self, operator: Operator) -> Inverse:
         if self.factorised:
-            if not operator.own_inverse:
-                operator.own_inverse.append(TotalCorrection(operator, operator.factors().solve))
-            return operator.own_inverse[0]
+            return operator.factors
         level = round(_LEVELS * math.log2(operator.shift))
         if (found := self._shared.pop(level, None)) is None:
             self._forget(self._most - 1)
@@ -85,21 +73,10 @@ class ReplaySolver(LinearSolver):
             self._usual_iterations.pop(oldest, None)
             oldest.close()
 
-    def solve(
-        self,
-        operator: Operator,
-        b: Owned,
-        transposed: bool,
-        units: NDArray,
-        rtol: float,
-        atol: float,
-        guess: Owned | None,
-        surely: bool,
-    ) -> Owned | None:
-        inverse, before = self.inverse(operator), self.iterations
-        if self.is_direct(operator):
-            return inverse(b, transposed)
-        x = super().solve(operator, b, transposed, units, rtol, atol, guess, surely)
+    def solve(self, system: Scaled, b: Owned, rtol: float, surely: bool) -> Owned | None:
+        self.inverse(operator := system.operator)
+        before = self.iterations
+        x = super().solve(system, b, rtol, surely)
         if not self.factorised and (taken := self.iterations - before):
             usual = self._usual_iterations.setdefault(self.preconditioner, taken)
             if taken > 2 * usual + _EXTRA_ITERATIONS:

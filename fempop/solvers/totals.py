@@ -5,13 +5,16 @@ total is a change of rank one, so Sherman and Morrison's formula takes it in for
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.system.jacobian import TotalSlopes
 from fempop.parallel import reduce
-from fempop.solvers.operator import Operator
+
+if TYPE_CHECKING:
+    from fempop.solvers.operator import Operator
 
 type Inverse = Callable[[Owned, bool], Owned]
 """Takes a load, and whether to apply the transpose. It gives a new array."""
@@ -21,7 +24,7 @@ class TotalCorrection:
     """The totals are taken in one at a time, with no pivoting, so that round-off in that of a
     common species never reaches that of a rare one."""
 
-    def __init__(self, operator: Operator, sparse_inverse: Inverse) -> None:
+    def __init__(self, operator: "Operator", sparse_inverse: Inverse) -> None:
         self._space, self._inverse = operator.equations.space, sparse_inverse
         self._rows = [total.row for total in operator.totals]
         self._responses: list[tuple[TotalSlopes, Floats]] = []

@@ -51,7 +51,7 @@ def check_operators(name):
     units, options = natural_units(equations, x), Options.none()
     v, w = np.random.default_rng(comm.rank).normal(size=(2, *x.shape))
     solvers = [LinearSolver(equations, options, m) for m in ("coupled", "split", "multigrid")]
-    solvers += [ReplaySolver(equations, options, factorised=own) for own in (False, True)]
+    solvers += [ReplaySolver(equations, options, method) for method in ("coupled", "auto")]
     solvers[2].preconditioner.keep_tails([(0,)])
 
     def dot(a, b):
@@ -98,9 +98,8 @@ def test_factors_stay_sparse_with_an_unsymmetric_pattern():
     x = problem.initial_state()
     operator = ReplaySolver(problem.equations, Options.none()).at(0, x, 2.0)
     # Eliminating a node of a ring joins its two neighbours: five blocks of 4 by 4 for each node.
-    assert operator.factors().size <= 5 * 16 * 400
-    # A field's own block is 1 − Δ, which leaves a constant as it is.
-    assert operator.factors(row=2).solve(problem.space.node_volumes) == pytest.approx(1)
+    factors = operator.solver.factoriser(operator.entries)
+    assert factors.matrix.getInfo()["nz_used"] <= 5 * 16 * 400
 
 
 def test_a_singular_operator_gives_no_finite_solution():

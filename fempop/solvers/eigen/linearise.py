@@ -10,6 +10,7 @@ from fempop.parallel import anywhere
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 from fempop.solvers.eigen.sparse import assemble
 from fempop.solvers.eigen.totals import total_entries
+from fempop.solvers.matrix import entry_scale
 
 # A kernel with more entries than this takes seconds to factorise at each shift.
 _LARGEST_KERNEL_MATRIX = 6_000_000
@@ -39,14 +40,14 @@ def linearise(equations: Equations, x: Owned, units: NDArray) -> Pencil:
         else:
             diagonal = own[space.numbering.owned]
             entries.append((diagonal, diagonal, 1j * space.lumped_mass))
-    pattern, values = assemble(space.comm, x.size, *map(np.concatenate, zip(*entries, strict=True)))
-    values = values * space.numbering.starts[-1] / space.measure
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     if anywhere(space.comm, not np.isfinite(values).all()):
         raise SolverError("the equations have no finite slope at this state, so no eigenvalues.")
+    values = values * entry_scale(equations)
+    pattern, stiffness, mass = assemble(space.comm, x.size, rows, columns, values)
 
     # Upwinding and right angles leave entries that are round-off of either sign, and should be 0.
-    stiffness, unknowns = values.real.copy(), np.repeat(np.arange(len(x)), x.shape[1])
-    sizes = np.abs(stiffness)
+    sizes, unknowns = np.abs(stiffness), np.repeat(np.arange(len(x)), x.shape[1])
     beside = np.maximum(sizes[pattern.diagonal][pattern.rows], pattern.transpose(sizes))
     transport = pattern.at_columns(unknowns) == unknowns[pattern.rows]
     stiffness[transport & (sizes < ROUND_OFF * beside)] = 0
@@ -55,7 +56,7 @@ def linearise(equations: Equations, x: Owned, units: NDArray) -> Pencil:
     for row, fixed in equations.fixed.items():
         prescribed[row, fixed.nodes] = True
     kernels = tuple(k for k in jacobian.actions if k.row not in written)
-    matrices, places = (stiffness, values.imag.copy()), np.arange(x.size)
+    matrices, places = (stiffness, mass), np.arange(x.size)
     pencil = Pencil(equations, pattern, matrices, kernels, places, logs, logs, np.ones(x.size))
     return pencil.restricted(~prescribed.ravel())
 

@@ -8,13 +8,12 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.jacobian import Action
 from fempop.parallel import anywhere, reduce
-from fempop.solvers.eigen.sparse import Pattern
+from fempop.solvers.eigen.sparse import Pattern, Product
 
 ROUND_OFF = 1e-14
 """The relative error of an assembled entry: some tens of roundings."""
@@ -98,12 +97,12 @@ class Pencil:
         return self._scaled(self.unscaled[1])
 
     @cached_property
-    def _matrix(self) -> scipy.sparse.csr_array:
-        return self.pattern.matrix(self.stiffness)
+    def _by_stiffness(self) -> Product:
+        return Product(self.pattern, self.stiffness)
 
     @cached_property
-    def _mass_matrix(self) -> scipy.sparse.csr_array:
-        return self.pattern.matrix(self.mass_entries)
+    def _by_mass(self) -> Product:
+        return Product(self.pattern, self.mass_entries)
 
     @cached_property
     def _lumped_mass(self) -> NDArray[np.float64]:
@@ -111,14 +110,14 @@ class Pencil:
 
     def multiply(self, v: NDArray) -> NDArray:
         """J v."""
-        product = self.pattern.product(self._matrix, v)
+        product = by_parts(self._by_stiffness, v)
         return product + by_parts(self.correction, v) if self.kernels else product
 
     def mass(self, v: NDArray) -> NDArray:
         """M v."""
         if self.equations.space.degree == 1:
             return self._lumped_mass * v
-        return self.pattern.product(self._mass_matrix, v)
+        return by_parts(self._by_mass, v)
 
     def correction(self, v: NDArray) -> NDArray[np.float64]:
         """What the kernels add to the product of `stiffness` with a real vector."""

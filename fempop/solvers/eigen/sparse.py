@@ -1,6 +1,4 @@
-"""A square sparse matrix whose rows are shared among ranks, with its entries open to NumPy."""
-
-import functools
+"""The entries of a square PETSc matrix, open to NumPy."""
 
 from mpi4py import MPI
 
@@ -8,6 +6,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
+
+from fempop.discretisation.spaces.numbering import star_forest
 
 
 class Pattern:
@@ -17,59 +17,34 @@ class Pattern:
     """
 
     def __init__(self, comm: MPI.Comm, pointers: NDArray, columns: NDArray) -> None:
-        self.comm, self.size = comm, len(pointers) - 1
-        self.starts = np.cumsum([0, *comm.allgather(self.size)])
-        self.start, self.total = int(self.starts[comm.rank]), int(self.starts[-1])
-        self.pointers = pointers
+        self.comm, self.size, self._pointers = comm, len(pointers) - 1, pointers
+        self._starts = np.cumsum([0, *comm.allgather(self.size)])
+        self.start, self.total = int(self._starts[comm.rank]), int(self._starts[-1])
         self.rows = np.repeat(np.arange(self.size), np.diff(pointers))
         """The local row of each entry."""
-        self.columns = self._compact = columns
+        self.columns = columns
         """The global column of each entry."""
         self.diagonal = np.flatnonzero(self.rows + self.start == columns)
-        self._width = self.size
-        if comm.size > 1:
-            needed, self._compact = np.unique(columns, return_inverse=True)
-            parts = np.split(needed, np.searchsorted(needed, self.starts[1:-1]))
-            asked = comm.alltoall(parts)
-            self._sent, self._width = np.concatenate(asked) - self.start, len(needed)
-            self._counts = [[len(part) for part in side] for side in (asked, parts)]
-
-    def _fetch(self, vector: NDArray) -> NDArray:
-        if self.comm.size == 1:
-            return vector
-        received = np.empty(self._width, dtype=vector.dtype)
-        self.comm.Alltoallv([vector[self._sent], self._counts[0]], [received, self._counts[1]])
-        return received
 
     def at_columns(self, vector: NDArray) -> NDArray:
-        """For each entry, the vector's value at its column."""
-        return self._fetch(vector)[self._compact]
+        """For each entry, the value of a real vector at its column."""
+        if self.comm.size == 1:
+            return vector[self.columns]
+        graph, fetched = (
+            star_forest(self.comm, self._starts, self.columns),
+            np.empty(len(self.rows)),
+        )
+        arguments = (MPI.DOUBLE, vector.astype(float), fetched, MPI.REPLACE)
+        graph.bcastBegin(*arguments)
+        graph.bcastEnd(*arguments)
+        graph.destroy()
+        return fetched.astype(vector.dtype)
 
     def row_sums(self, values: NDArray) -> NDArray[np.float64]:
         return np.bincount(self.rows, values, self.size).astype(float)
 
-    def matrix(self, values: NDArray) -> scipy.sparse.csr_array:
-        """The rows in the form that `product` takes."""
-        shape = (self.size, self._width)
-        matrix = scipy.sparse.csr_array((values, self._compact, self.pointers), shape, copy=True)
-        matrix.eliminate_zeros()
-        return matrix
-
-    def product(self, matrix: scipy.sparse.csr_array, vector: NDArray) -> NDArray:
-        return matrix @ self._fetch(vector)
-
-    @functools.cached_property
-    def _by_column(self) -> tuple[NDArray, NDArray, NDArray]:
-        order = np.argsort(self.columns, kind="stable")
-        cuts = np.searchsorted(self.columns[order], self.starts[1:-1])
-        received = np.concatenate(self.comm.alltoall(np.split(self.columns[order], cuts)))
-        return order, cuts, np.argsort(received, kind="stable")
-
     def transpose(self, values: NDArray) -> NDArray:
-        order, cuts, arrangement = self._by_column
-        if self.comm.size == 1:
-            return values[order]
-        return np.concatenate(self.comm.alltoall(np.split(values[order], cuts)))[arrangement]
+        return _entries(self.petsc(values).transpose())[2]
 
     def restricted(self, kept: NDArray[np.bool_]) -> tuple["Pattern", NDArray[np.bool_]]:
         """The pattern of the rows and columns that are `kept`, and which entries stay in it."""
@@ -92,7 +67,7 @@ class Pattern:
 
     def petsc(self, values: NDArray) -> PETSc.Mat:
         """The matrix, which the caller must destroy. A complex a + ib becomes [[a, −b], [b, a]]."""
-        pointers, columns = self.pointers, self.columns
+        pointers, columns = self._pointers, self.columns
         if np.iscomplexobj(values):
             a, b = values.real, values.imag
             blocks = np.stack([a, -b, b, a], axis=1).reshape(-1, 2, 2)
@@ -103,17 +78,40 @@ class Pattern:
         return PETSc.Mat().createAIJ(((len(pointers) - 1, None),) * 2, csr=csr, comm=self.comm)
 
 
+class Product:
+    """Call it to multiply a real vector by the matrix of these values."""
+
+    def __init__(self, pattern: Pattern, values: NDArray) -> None:
+        self._matrix = pattern.pruned(values != 0).petsc(values[values != 0])
+        self._source, self._target = self._matrix.createVecs()
+
+    def __call__(self, v: NDArray) -> NDArray[np.float64]:
+        self._source.array[:] = v
+        self._matrix.mult(self._source, self._target)
+        return self._target.array_r.copy()
+
+    def __del__(self) -> None:
+        for item in (self._matrix, self._source, self._target):
+            item.destroy()
+
+
 def assemble(
     comm: MPI.Comm, size: int, rows: NDArray, columns: NDArray, values: NDArray
-) -> tuple[Pattern, NDArray]:
-    """Sum entries, at global places, on the ranks that own their rows. This one owns `size`."""
-    starts = np.cumsum([0, *comm.allgather(size)])
-    if comm.size > 1:
-        owners = np.searchsorted(starts, rows, side="right") - 1
-        rows, columns, values = (
-            np.concatenate(comm.alltoall([array[owners == rank] for rank in range(comm.size)]))
-            for array in (rows, columns, values)
-        )
-    places = (rows - starts[comm.rank], columns)
-    matrix = scipy.sparse.coo_array((values, places), (size, starts[-1])).tocsr()
-    return Pattern(comm, matrix.indptr, matrix.indices), matrix.data
+) -> tuple[Pattern, NDArray, NDArray]:
+    """Sum complex entries at global places, into real and imaginary parts. It owns `size` rows."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((size, None),) * 2)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    matrix.setValuesCOO(values.real.copy())
+    real = matrix.getValuesCSR()[2]
+    matrix.setValuesCOO(values.imag.copy())
+    pointers, columns, imaginary = _entries(matrix)
+    return Pattern(comm, pointers, columns), real, imaginary
+
+
+def _entries(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
+    """In compressed rows. The matrix is destroyed."""
+    arrays = matrix.getValuesCSR()
+    matrix.destroy()
+    return arrays
