@@ -35,9 +35,9 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
-def reduce(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
-    """Combine an array of numbers over all ranks."""
-    result = np.array(values, dtype=np.float64)
+def reduce(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray:
+    """Combine an array of numbers over all ranks. It is complex on all of them, or on none."""
+    result = np.array(values, dtype=complex if np.iscomplexobj(values) else float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result

@@ -10,7 +10,7 @@ from fempop.version import VERSION
 _STATUS = "Exit status: 0 done, 1 the solver failed, 2 bad input, 3 interrupted and resumable."
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandLine(argparse.ArgumentParser):
     def __init__(self, **options: object) -> None:
         super().__init__(**{"allow_abbrev": False, **options})  # type: ignore[arg-type]
         self._negative_number_matcher = re.compile(r"^-\.?\d")  # -1e-3 is a number too
@@ -25,7 +25,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _CommandLine(
         prog="fempop", description="Spatial population models on any domain.", epilog=_STATUS
     )
     parser.add_argument("--version", action="version", version=f"fempop {VERSION}")
@@ -38,8 +38,8 @@ def build_parser() -> argparse.ArgumentParser:
         sub.set_defaults(handler=handler or name)
         return sub
 
-    def study(name: str, purpose: str, handler: str = "") -> argparse.ArgumentParser:
-        sub = command(name, purpose, handler)
+    def study(name: str, purpose: str) -> argparse.ArgumentParser:
+        sub = command(name, purpose, "study")
         sub.add_argument("scenario", help="a scenario file")
         sub.add_argument(
             "--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help="change one value"
@@ -82,11 +82,13 @@ def build_parser() -> argparse.ArgumentParser:
     sub = study("states", "search for many steady states")
     sub.add_argument("--count", type=int, default=30, metavar="K", help="the most to find (30)")
 
-    sub = study("continue", "follow a branch of steady states, waves or cycles", "continuation")
+    sub = study("continue", "follow a branch of steady states, waves or cycles")
     sub.add_argument("--parameter", required=True, metavar="P", help="the parameter to vary")
     sub.add_argument("--to", type=float, required=True, metavar="B", help="its last value")
     _state(sub, invader=False, waves=True)
-    sub.add_argument("--no-switch", action="store_true", help="leave crossing branches alone")
+    sub.add_argument(
+        "--no-switch", dest="switch", action="store_false", help="leave crossing branches alone"
+    )
     sub.add_argument(
         "--depth", type=int, default=1, metavar="N", help="how many times to switch branch (1)"
     )

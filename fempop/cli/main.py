@@ -13,9 +13,10 @@ from typing import Any
 from fempop.cli.arguments import build_parser
 from fempop.errors import FempopError, FempopWarning
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 _KEPT_BYTES = 32 * 2**20
-"""The most that glibc allows for the second."""
+"""The most that glibc allows for `M_MMAP_THRESHOLD`."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -27,10 +27,13 @@ _TOLERANCE = 0.03
 """At a scale of 1, the error of joining nodes by straight lines, as a share of a species' range."""
 _TIME_SHARE = 0.03
 """`rtol` over that tolerance. The error in time is then about a fifth of that in space."""
-_MOST_STRETCH, _DIGITS = 1.15, 4
-"""Beyond this, something other than the asked size has set the cells. Rounding hides the rank
-count."""
-_LEAST_RTOL, _STEADY_RTOL = 1e-12, 1e-5
+_MOST_STRETCH = 1.15
+"""Beyond this, something other than the asked size has set the cells."""
+_DIGITS = 4
+"""The stretch is rounded to so many, which hides the rank count."""
+_LEAST_RTOL = 1e-12
+"""Round-off defeats a smaller one."""
+_STEADY_RTOL = 1e-5
 """On the way to a steady state, errors in time only decide which one is reached."""
 _MOST_CELLS = 2_000_000
 """Unless `limits.cells` is given. So many take some 6 GB with four unknowns."""

@@ -29,8 +29,10 @@ _WAVES: list[tuple[str, dict[str, float], tuple[float, float], str, bool]] = [
     ("gaussian", {"alpha_v": 0.75}, (-0.601992, -0.804329), "unbound", False),
     ("gaussian", {"alpha_v": 1, "b1": 0.01}, (-0.623027, -0.623027), "unbound", True),
 ]
-_BOUND, _UNBOUND = (2, 4, 6), (0, 1, 5)
-"""Places in that list."""
+_BOUND = (2, 4, 6)
+"""The places in that list of the travelling waves whose two speeds are equal."""
+_UNBOUND = (0, 1, 5)
+"""Those of the waves whose speeds differ."""
 _ASSUMED = (
     "The paper starts from a random perturbation, which it does not give. We start from a small "
     "sinusoid, and run to t = 4000. We call waves bound if the gap between their speeds dies away, "

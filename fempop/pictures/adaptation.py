@@ -5,7 +5,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from fempop.pictures.painter import painter_for
-from fempop.pictures.states import scales
+from fempop.pictures.states import scales, spread_times
 from fempop.pictures.style import panels
 from fempop.storage.reader import StoredResult
 
@@ -37,9 +37,7 @@ def _on_a_line(result: StoredResult) -> Figure:
 
 def _on_a_plane(result: StoredResult) -> Figure:
     painter, times = painter_for(result), result.times
-    chosen = times[
-        np.unique(np.linspace(0, len(times) - 1, _TIMES + 1).round().astype(int))[-_TIMES:]
-    ]
+    chosen = spread_times(times, _TIMES + 1)[-_TIMES:]
     width, height = painter.panel_size(16)
     figure, axes = panels(1, len(chosen), (width + 0.2) * len(chosen), height + 0.5)
     for ax, time in zip(axes.flat, chosen, strict=True):

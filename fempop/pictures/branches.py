@@ -20,16 +20,14 @@ _EVENTS = {
     "torus": ("*", "torus"),
 }
 _CYCLES = "#555555"
+_OF_CYCLES = {"mean": ("least_mean", "greatest_mean"), "max": ("max",)}
 
-type Table = dict[str, np.ndarray]
+type Columns = dict[str, np.ndarray]
 
 
 def bifurcation(result: StoredResult) -> Figure:
-    table, cycles, parameter = (
-        result.table,
-        read_table(result, "cycles.csv"),
-        result.summary["parameter"],
-    )
+    table, cycles = result.table, read_table(result, "cycles.csv")
+    parameter = result.summary["parameter"]
     species = [column.removesuffix(":mean") for column in table if column.endswith(":mean")]
     # Mirror-image branches have equal means, so a second row shows a measure that can differ.
     places = [
@@ -52,11 +50,7 @@ def bifurcation(result: StoredResult) -> Figure:
     for (row, measure), (index, name) in itertools.product(enumerate(measures), enumerate(species)):
         ax, place = axes[row, index], measure.replace(":", " ")
         _draw_branches(ax, table, parameter, f"{name}:{measure}", colour(index))
-        for column in (
-            {"mean": ("least_mean", "greatest_mean"), "max": ("max",)}.get(measure, ())
-            if cycles
-            else ()
-        ):
+        for column in _OF_CYCLES.get(measure, ()) if cycles else ():
             _draw_branches(ax, cycles, parameter, f"{name}:{column}", _CYCLES)
         ax.set_ylabel(f"{name} at {place}" if ":" in measure else f"{measure} of {name}")
     for extra, ax in zip(extras, axes[-1], strict=False):
@@ -82,7 +76,7 @@ def bifurcation(result: StoredResult) -> Figure:
     return figure
 
 
-def _draw_branches(ax: Axes, table: Table, parameter: str, column: str, shade: str) -> None:
+def _draw_branches(ax: Axes, table: Columns, parameter: str, column: str, shade: str) -> None:
     x, y, events = table[parameter], table[column], table["event"].astype(str)
     numbers = table["branch" if "branch" in table else "cycle"]
     for branch in np.unique(numbers):

@@ -13,13 +13,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
+from fempop.domain.arrays import exterior
 from fempop.pictures.maps import furnish
-from fempop.pictures.painter import _VIEW, _outer_facets
+from fempop.pictures.painter import VIEW
 from fempop.pictures.style import panels
 from fempop.storage.reader import StoredResult
 
 _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#8c510a")
-_GROUND, _INK = "#f3f3f0", "#333333"
+_GROUND = "#f3f3f0"
+_INK = "#333333"
 _MOST_NAMES = 24
 
 
@@ -126,7 +128,7 @@ def _plane(mesh: _Mesh, about: Mapping[str, Any]) -> Figure:
         )  # type: ignore[arg-type]
 
     for _, members, colour in mesh.regions:
-        trace(_outer_facets(cells[members]), (colour - 0.55).clip(0) / 0.45, 0.8)
+        trace(exterior(cells[members]), (colour - 0.55).clip(0) / 0.45, 0.8)
     trace(mesh.facets, _INK, 0.7)
     under = np.zeros(len(mesh.facets))
     for _, members, _ in mesh.boundaries:
@@ -148,17 +150,15 @@ def _solid(mesh: _Mesh, about: Mapping[str, Any]) -> Figure:
     figure, (row,) = panels(1, 3, 13, 4.6)
     points = mesh.points - (mesh.points.min(axis=0) + mesh.points.max(axis=0)) / 2
     colours = _colours(len(mesh.facets), mesh.boundaries)
-    _project(row[0], points, _VIEW, mesh.facets, colours, "seen from +x, +y, +z")
-    _project(
-        row[1], points, _VIEW * [[-1], [1], [-1]], mesh.facets, colours, "seen from −x, −y, −z"
-    )
+    _project(row[0], points, VIEW, mesh.facets, colours, "seen from +x, +y, +z")
+    _project(row[1], points, VIEW * [[-1], [1], [-1]], mesh.facets, colours, "seen from −x, −y, −z")
     kept = ~(points[mesh.cells].mean(axis=1) > 0).all(axis=1)
     kept |= not kept.any()
     shades, kind = np.unique(_colours(len(kept), mesh.regions)[kept], axis=0, return_inverse=True)
-    skins = [_outer_facets(mesh.cells[kept][kind == n]) for n in range(len(shades))]
+    skins = [exterior(mesh.cells[kept][kind == n]) for n in range(len(shades))]
     colours = np.repeat(shades, list(map(len, skins)), axis=0)
     _project(
-        row[2], points, _VIEW, np.concatenate(skins), colours, "regions, with a corner cut away"
+        row[2], points, VIEW, np.concatenate(skins), colours, "regions, with a corner cut away"
     )
     return figure
 

@@ -12,13 +12,18 @@ from scipy.special import ndtri
 
 from fempop.pictures.painter import painter_for
 from fempop.pictures.states import profile
-from fempop.pictures.style import DIVERGING, colour, panels, shades
+from fempop.pictures.style import DIVERGING, GREY, colour, grid_of, panels, shades
 from fempop.storage.frames import read_frame
 from fempop.storage.reader import StoredResult, read_table
 
-_MOST_CURVES, _MOST_TIMES, _BINS, _MOST_DOTS = 8, 40, 12, 4000
-"""Beyond these, rows are gathered into classes, or thinned."""
-_GREY = "#999999"
+_MOST_CURVES = 8
+"""The profiles of more times could not be told apart."""
+_MOST_TIMES = 40
+"""More times are gathered into so many periods, so that each mean has enough rows."""
+_BINS = 12
+"""The classes of expected values in which means are compared."""
+_MOST_DOTS = 4000
+"""More rows would be a blot, so they are thinned."""
 
 type Rows = dict[str, NDArray]
 
@@ -59,7 +64,18 @@ def _along(rows: Rows) -> str | None:
 
 def _mark_hold_out(result: StoredResult, ax: Axes) -> None:
     if held := result.summary.get("hold_out"):
-        ax.axvline(held["after"], color=_GREY, linestyle=":", label="end of the fitted rows")
+        ax.axvline(held["after"], color=GREY, linestyle=":", label="end of the fitted rows")
+
+
+def _thinned(rows: Rows) -> slice:
+    return slice(None, None, len(rows["t"]) // _MOST_DOTS + 1)
+
+
+def _over_time(ax: Axes, rows: Rows, values: NDArray, shade: str, label: str) -> None:
+    t, some = rows["t"], _thinned(rows)
+    ax.plot(t[some], values[some], ".", color=GREY, markersize=3, alpha=0.5)
+    ax.plot(*_means(_periods(t), t, values), "o-", color=shade, markersize=4)
+    ax.set(xlabel="t", ylabel=label)
 
 
 def data(result: StoredResult) -> Figure:
@@ -76,11 +92,8 @@ def data(result: StoredResult) -> Figure:
         left.legend()
         times = np.unique(rows["t"])
         if (axis := _along(rows)) and len(times) <= _MOST_CURVES:
-            for time, shade in zip(
-                times,
-                matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(times))),
-                strict=True,
-            ):
+            palette = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(times)))
+            for time, shade in zip(times, palette, strict=True):
                 own = {key: column[rows["t"] == time] for key, column in rows.items()}
                 right.plot(own[axis], own["observed"], ".", color=shade, markersize=4, alpha=0.6)
                 right.plot(
@@ -96,9 +109,8 @@ def data(result: StoredResult) -> Figure:
 
 
 def _calibration(ax: Axes, rows: Rows) -> None:
-    observed, expected = rows["observed"], rows["expected"]
-    some = slice(None, None, len(observed) // _MOST_DOTS + 1)
-    ax.plot(expected[some], observed[some], ".", color=_GREY, markersize=3, alpha=0.5, label="rows")
+    observed, expected, some = rows["observed"], rows["expected"], _thinned(rows)
+    ax.plot(expected[some], observed[some], ".", color=GREY, markersize=3, alpha=0.5, label="rows")
     order = np.argsort(expected)
     classes = np.floor(
         np.cumsum(np.abs(expected[order])) / (np.abs(expected).sum() or 1) * (_BINS - 1e-9)
@@ -127,7 +139,7 @@ def _dots(ax: Axes, rows: Rows, values: NDArray, scale: ScalarMappable, label: s
         size,
         scale.to_rgba(means),
         linewidths=0.2 * (size > 10),
-        edgecolors=_GREY,
+        edgecolors=GREY,
         zorder=3,
     )
     ax.set(xlabel=first, ylabel=second, aspect=1 if second == "y" else "auto")
@@ -139,32 +151,21 @@ def residuals(result: StoredResult) -> Figure:
     tables = _tables(result)
     figure, axes = panels(len(tables), 3, 13, 0.3 + 3.8 * len(tables))
     for (name, rows), (when, where, shape) in zip(tables.items(), axes, strict=True):
-        values, some = rows["residual"], slice(None, None, len(rows["t"]) // _MOST_DOTS + 1)
+        values, some = rows["residual"], _thinned(rows)
         when.axhline(0, color="k", linewidth=0.7)
-        when.plot(rows["t"][some], values[some], ".", color=_GREY, markersize=3, alpha=0.5)
-        when.plot(
-            *_means(_periods(rows["t"]), rows["t"], values), "o-", color=colour(1), markersize=4
-        )
+        _over_time(when, rows, values, colour(1), f"{name}: residual")
         _mark_hold_out(result, when)
-        when.set(xlabel="t", ylabel=f"{name}: residual")
         if "y" in rows or _along(rows):
             _dots(where, rows, values, ScalarMappable(Normalize(-2, 2), DIVERGING), "mean residual")
             if "y" in rows and "z" not in rows:
                 where.set(xlabel="", ylabel="")
                 painter_for(result).frame(where)
-        elif "region" in rows:
-            where.plot(rows["region"][some], values[some], ".", color=colour(0))
-            where.set(xlabel="region", ylabel="residual")
         else:
-            where.plot(rows["expected"][some], values[some], ".", color=colour(0))
-            where.set(xlabel="expected", ylabel="residual")
-        shape.plot(
-            ndtri((np.arange(len(values)) + 0.5) / len(values)),
-            np.sort(values),
-            ".",
-            color=colour(0),
-            markersize=3,
-        )
+            key = "region" if "region" in rows else "expected"
+            where.plot(rows[key][some], values[some], ".", color=colour(0))
+            where.set(xlabel=key, ylabel="residual")
+        quantiles = ndtri((np.arange(len(values)) + 0.5) / len(values))
+        shape.plot(quantiles, np.sort(values), ".", color=colour(0), markersize=3)
         shape.axline((0, 0), slope=1, color="k", linewidth=0.7)
         shape.set(xlabel="as the noise would give", ylabel="sorted residuals")
     return figure
@@ -173,26 +174,20 @@ def residuals(result: StoredResult) -> Figure:
 def profiles(result: StoredResult) -> Figure:
     summary, table = result.summary, read_table(result, "profiles.csv")
     count = len(summary["estimates"])
-    columns = min(count, 3)
-    rows = -(-count // columns)
-    figure, axes = panels(rows, columns, 0.5 + 3.4 * columns, 0.3 + 2.7 * rows, sharey=True)
-    for ax, (name, entry) in zip(axes.flat, summary["estimates"].items(), strict=False):
+    figure, axes = grid_of(count, min(count, 3), (3.4, 2.7), (0.5, 0.3), sharey=True)
+    for ax, (name, entry) in zip(axes, summary["estimates"].items(), strict=True):
         own = table["parameter"] == name
         x, first = np.unique(table["value"][own], return_index=True)
         y = table["log_likelihood"][own][first] - summary["log_likelihood"]
         if len(x) > 1:
-            roots, fine = (
-                np.sign(x - entry["value"]) * np.sqrt(-y.clip(max=0)),
-                np.linspace(x[0], x[-1], 200),
-            )
+            roots = np.sign(x - entry["value"]) * np.sqrt(-y.clip(max=0))
+            fine = np.linspace(x[0], x[-1], 200)
             ax.plot(fine, -(PchipInterpolator(x, roots)(fine) ** 2), color=colour(0))
         ax.plot(x, y, "o", color=colour(0), markersize=4)
-        ax.axhline(-summary["interval_drop"], color=_GREY, linestyle="--")
+        ax.axhline(-summary["interval_drop"], color=GREY, linestyle="--")
         ax.axvspan(*entry["interval"], color=colour(0), alpha=0.1, linewidth=0)
         ax.set(xlabel=name, ylim=(-1.6 * summary["interval_drop"], 0.2))
         ax.locator_params(axis="x", nbins=4)
-    for ax in axes.flat[count:]:
-        ax.remove()
     figure.supylabel("log-likelihood, less its greatest", fontsize=10)
     return figure
 
@@ -220,7 +215,7 @@ def forecast(result: StoredResult) -> Figure:
         left.plot(own["time"], own["median"], color=colour(index), label="median")
         left.axvline(
             result.table["t"][result.table["held_out"] == 0].max(),
-            color=_GREY,
+            color=GREY,
             linestyle=":",
             label="end of the fitted rows",
         )
@@ -250,22 +245,11 @@ def survey(result: StoredResult) -> Figure:
     figure, axes = panels(len(entries), 2, 10, 0.3 + 3.6 * len(entries))
     for (name, entry), (left, right) in zip(entries.items(), axes, strict=True):
         rows = read_table(result, entry["file"])
-        values, some = rows[entry["value"]], slice(None, None, entry["rows"] // _MOST_DOTS + 1)
-        left.plot(rows["t"][some], values[some], ".", color=_GREY, markersize=3, alpha=0.5)
-        left.plot(
-            *_means(_periods(rows["t"]), rows["t"], values), "o-", color=colour(0), markersize=4
-        )
-        left.set(xlabel="t", ylabel=f"{name}: {entry['value']}")
+        values = rows[entry["value"]]
+        _over_time(left, rows, values, colour(0), f"{name}: {entry['value']}")
         if "y" in rows or _along(rows):
-            _dots(
-                right,
-                rows,
-                values,
-                ScalarMappable(
-                    Normalize(min(values.min(), 0), np.quantile(values, 0.99) or 1), shades(0)
-                ),
-                f"mean {entry['value']}",
-            )
+            norm = Normalize(min(values.min(), 0), np.quantile(values, 0.99) or 1)
+            _dots(right, rows, values, ScalarMappable(norm, shades(0)), f"mean {entry['value']}")
         else:
             right.remove()
     return figure

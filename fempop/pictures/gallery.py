@@ -1,24 +1,24 @@
 """One picture of all the steady states that a search found."""
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from fempop.pictures.painter import painter_for
-from fempop.pictures.style import DIVERGING, colour, panels, shades
+from fempop.pictures.style import colour, density_scale, panels
 from fempop.storage.frames import read_frame
 from fempop.storage.reader import StoredResult
 
-_ACROSS, _MOST = 4, 24
-"""So many panels side by side, and so many states in all."""
+_ACROSS = 4
+"""So many panels fit side by side on a page."""
+_MOST_STATES = 24
+"""With more, each would be too small to read."""
 
 
 def gallery(result: StoredResult) -> Figure:
     """Of a group of mirror images, it shows the first."""
     entries, names = result.summary["states"], result.species
     groups = [entry["group"] for entry in entries]
-    shown = [groups.index(group) for group in dict.fromkeys(groups)][:_MOST]
+    shown = [groups.index(group) for group in dict.fromkeys(groups)][:_MOST_STATES]
     frames = [read_frame(result.directory / entries[n]["state"]) for n in shown]
     values = np.array([[frame[name][: len(result.points)] for name in names] for frame in frames])
     on_mesh = result.points.shape[1] > 1
@@ -34,7 +34,8 @@ def gallery(result: StoredResult) -> Figure:
         sharex=not on_mesh,
         sharey=not on_mesh,
     )
-    scales = [_scale(result, index, values[:, index]) for index in range(len(names))]
+    signed, tops = result.summary.get("signed", ()), np.abs(values).max(axis=(0, 2))
+    scales = [density_scale(n, 0, tops[n], name in signed) for n, name in enumerate(names)]
     for number, state, own in zip(shown, values, axes.reshape(-1, each), strict=False):
         entry, images = entries[number], groups.count(groups[number])
         verdict = entry["verdict"] + f" ({entry['unstable_modes']})" * (entry["unstable_modes"] > 0)
@@ -66,10 +67,3 @@ def gallery(result: StoredResult) -> Figure:
         )
         figure.supxlabel("patch" if "patches" in result.summary["domain"] else "x", fontsize=10)
     return figure
-
-
-def _scale(result: StoredResult, index: int, values: np.ndarray) -> ScalarMappable:
-    top = np.abs(values).max() or 1
-    if result.species[index] in result.summary.get("signed", ()):
-        return ScalarMappable(Normalize(-top, top), DIVERGING)
-    return ScalarMappable(Normalize(0, top), shades(index))

@@ -4,20 +4,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fempop.pictures.style import colour, panels
+from fempop.pictures.style import GREY, colour, grid_of, panels
 from fempop.storage.reader import StoredResult
 
 
 def dispersion(result: StoredResult) -> Figure:
     entries, table = result.summary["equilibria"][:9], result.table
     columns = len(entries) if len(entries) < 4 else 2 if len(entries) == 4 else 3
-    rows = -(-len(entries) // columns)
-    figure, axes = panels(rows, columns, 0.6 + 4.2 * columns, 3.3 * rows)
-    for ax in axes.flat[len(entries) :]:
-        ax.remove()
-    for number, (entry, ax) in enumerate(zip(entries, axes.flat, strict=False)):
+    figure, axes = grid_of(len(entries), columns, (4.2, 3.3), (0.6, 0))
+    for number, (entry, ax) in enumerate(zip(entries, axes, strict=True)):
         k, growth = (table[key][table["equilibrium"] == number] for key in ("wavenumber", "growth"))
-        ax.axhline(0, color="#999999", linewidth=0.7)
+        ax.axhline(0, color=GREY, linewidth=0.7)
         ax.plot(k, growth, color=colour(0))
         ax.fill_between(k, growth.clip(0), color=colour(1), alpha=0.25, linewidth=0)
         modes = [
@@ -51,7 +48,7 @@ def phase_plane(result: StoredResult) -> Figure:
         if rates[..., index].min() < 0 < rates[..., index].max():
             ax.contour(u, v, rates[..., index], [0], colors=colour(index), linewidths=1.8)
             keys.append(Line2D([], [], color=colour(index), label=f"d{name}/dt = 0"))
-    fills = {"stable": "k", "unstable": "w", "saddle": "#999999", "non-hyperbolic": colour(4)}
+    fills = {"stable": "k", "unstable": "w", "saddle": GREY, "non-hyperbolic": colour(4)}
     for kind, fill in fills.items():
         states = [
             list(e["state"].values())

@@ -1,15 +1,20 @@
 """Pictures of waves and cycles."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
-from fempop.pictures.states import profile
-from fempop.pictures.style import colour, panels
+from fempop.pictures.states import stacked_profiles
+from fempop.pictures.style import GREY, colour, panels
+from fempop.results.text import wave_kind
 from fempop.storage.reader import StoredResult
 
-_LEVEL, _MARGIN = 2e-3, 0.25
-"""A front is drawn where it differs from both its ends by the first share, with this margin."""
+_LEVEL = 2e-3
+"""A curve that varies by less than this share looks flat."""
+_MARGIN = 0.25
+"""So much of a front's width is drawn on each side of it."""
 
 
 def front_limits(result: StoredResult) -> tuple[float, float]:
@@ -25,16 +30,13 @@ def front_limits(result: StoredResult) -> tuple[float, float]:
 
 
 def wave(result: StoredResult) -> Figure:
-    summary, count = result.summary, len(result.species)
-    figure, axes = panels(count, 1, 7, 1 + 1.8 * count, sharex=True)
-    for index, (name, ax) in enumerate(zip(result.species, axes.flat, strict=True)):
-        profile(result, ax, result[name], colour(index))
+    summary, (figure, axes) = result.summary, stacked_profiles(result)
+    for name, ax in zip(result.species, axes, strict=True):
         ax.set(ylabel=name, xlabel="x, in the moving frame", xlim=front_limits(result))
         ax.label_outer()
-    kind, speed = " ".join(filter(None, [summary.get("regime"), summary["wave"]])), summary["speed"]
-    figure.suptitle(
-        f"A {kind}, with speed {speed:.5g} " + ("→" if speed > 0 else "←" if speed else "")
-    )
+    speed = summary["speed"]
+    arrow = "→" if speed > 0 else "←" if speed else ""
+    figure.suptitle(f"A {wave_kind(summary)}, with speed {speed:.5g} {arrow}")
     return figure
 
 
@@ -89,22 +91,19 @@ def orbit(result: StoredResult) -> Figure:
 
 def multipliers(result: StoredResult) -> Figure:
     figure, ((ax,),) = panels(1, 1, 4.6, 4.2)
-    values = np.array(result.summary["multipliers"])
-    neutral, outside = (
-        np.array([bool(label) for label in result.summary["neutral"]]),
-        np.hypot(*values.T) > 1,
-    )
-    angles = np.linspace(0, 2 * np.pi, 200)
-    ax.plot(np.cos(angles), np.sin(angles), color="#999999", linewidth=0.7)
-    groups = {
-        "decaying": (~neutral & ~outside, 0),
-        "growing": (~neutral & outside, 1),
-        "neutral": (neutral, 6),
-    }
-    for label, (chosen, shade) in groups.items():
-        if chosen.any():
-            ax.scatter(*values[chosen].T, color=colour(shade), label=label, zorder=3)
+    values, angles = np.array(result.summary["multipliers"]), np.linspace(0, 2 * np.pi, 200)
+    ax.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=0.7)
+    scatter_by_growth(ax, result, values, np.hypot(*values.T) > 1)
     ax.set(xlabel="Re μ", ylabel="Im μ", title=f"The cycle is {result.summary['verdict']}")
     ax.set_aspect("equal", "datalim")
-    figure.legend(loc="outside lower center", ncols=len(groups))
+    figure.legend(loc="outside lower center", ncols=3)
     return figure
+
+
+def scatter_by_growth(ax: Axes, result: StoredResult, values: NDArray, grows: NDArray) -> None:
+    """Eigenvalues or multipliers, as rows of their real and imaginary parts."""
+    neutral = np.array([bool(label) for label in result.summary["neutral"]])
+    groups = [("decaying", ~neutral & ~grows, 0), ("growing", ~neutral & grows, 1)]
+    for label, chosen, shade in (*groups, ("neutral", neutral, 6)):
+        if chosen.any():
+            ax.scatter(*values[chosen].T, color=colour(shade), label=label, zorder=3)

@@ -11,31 +11,32 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from numpy.typing import NDArray
 
+from fempop.domain.arrays import exterior
 from fempop.pictures.maps import draw_regions, furnish
 from fempop.storage.frames import Frame
 from fempop.storage.reader import StoredResult
 
 _PIXELS = 900
-_VIEW = np.array([[-0.6, 0.8, 0], [-0.36, -0.27, 0.893], [0.714, 0.536, 0.45]])  # right, up, out
+VIEW = np.array([[-0.6, 0.8, 0], [-0.36, -0.27, 0.893], [0.714, 0.536, 0.45]])  # right, up, out
 
 
 class Painter:
     """A solid is shown with its nearest corner cut away, so that its inside is seen."""
 
     def __init__(self, result: StoredResult) -> None:
-        points, cells = result.points, result.cells
+        points, cells = result.points, result.cells.astype(np.int64)
         self.solid = points.shape[1] == 3
         self._result, self._crs = result, result.summary["domain"].get("crs")
         middle = (points.min(axis=0) + points.max(axis=0)) / 2
         if self.solid:
             kept = cells[~(points[cells].mean(axis=1) > middle).all(axis=1)]
-            cells = _outer_facets(kept if len(kept) else cells)
-            points = (points - middle) @ _VIEW.T
+            cells = exterior(kept if len(kept) else cells)
+            points = (points - middle) @ VIEW.T
             cells = cells[np.argsort(points[cells, 2].mean(axis=1))]
         self.points, self.cells = points, cells
         self.lower, self.upper = points[:, :2].min(axis=0), points[:, :2].max(axis=0)
         self.aspect = float(np.divide(*(self.upper - self.lower)))
-        self._outline = [] if self.solid else points[_outer_facets(cells)]
+        self._outline: Any = [] if self.solid else points[exterior(cells)]
         self._plotter: Any = None
         self._shown: Path | None = None
 
@@ -138,12 +139,3 @@ class Painter:
 @functools.lru_cache(maxsize=1)
 def painter_for(result: StoredResult) -> Painter:
     return Painter(result)
-
-
-def _outer_facets(cells: NDArray) -> NDArray:
-    facets = np.sort(
-        np.concatenate([np.delete(cells, n, axis=1) for n in range(cells.shape[1])]), axis=1
-    )
-    facets = facets[np.lexsort(facets.T)]
-    twin = np.append((facets[1:] == facets[:-1]).all(axis=1), False)
-    return facets[~(twin | np.roll(twin, 1))]

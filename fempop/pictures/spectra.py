@@ -5,10 +5,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from fempop.pictures.orbits import front_limits
+from fempop.pictures.orbits import front_limits, scatter_by_growth
 from fempop.pictures.painter import painter_for
 from fempop.pictures.states import profile
-from fempop.pictures.style import colour, panels
+from fempop.pictures.style import DIVERGING, GREY, colour, panels
 from fempop.results.text import complex_text
 from fempop.storage.reader import StoredResult
 
@@ -21,9 +21,9 @@ def modes(result: StoredResult) -> Figure:
     across = on_mesh and width < 1.5 * height  # modes side by side, or one above another
     rows, columns = (len(species), shown) if across else (shown, len(species))
     figure, axes = panels(rows, columns, (width + 0.2) * columns + 1, (height + 0.45) * rows + 0.4)
-    scale = ScalarMappable(Normalize(-1, 1), "RdBu_r")
+    scale = ScalarMappable(Normalize(-1, 1), DIVERGING)
     for n, row in enumerate(axes.T if across else axes):
-        rate = complex_text([float(f"{part:.4g}") for part in summary["eigenvalues"][n]])
+        rate = complex_text(summary["eigenvalues"][n], 4)
         for index, (name, ax) in enumerate(zip(species, row, strict=True)):
             values = result.mode(name, n + 1).real
             if on_mesh:
@@ -43,24 +43,11 @@ def modes(result: StoredResult) -> Figure:
 def spectrum(result: StoredResult) -> Figure:
     figure, ((ax,),) = panels(1, 1, 5.5, 3.6)
     values = np.array(result.summary["eigenvalues"])
-    neutral = np.array([bool(label) for label in result.summary["neutral"]])
-    groups = {
-        "decaying": (~neutral & (values[:, 0] <= 0), colour(0)),
-        "growing": (~neutral & (values[:, 0] > 0), colour(1)),
-        "neutral": (neutral, colour(6)),
-    }
     for line in (ax.axvline, ax.axhline):
-        line(0, color="#999999", linewidth=0.7, zorder=0)
-    for label, (chosen, shade) in groups.items():
-        if chosen.any():
-            ax.scatter(*values[chosen].T, color=shade, label=label)
-    ax.set(
-        xlabel="Re λ",
-        ylabel="Im λ",
-        title=(
-            f"The {'wave' if 'wave' in result.summary else 'state'} is {result.summary['verdict']}"
-        ),
-    )
+        line(0, color=GREY, linewidth=0.7, zorder=0)
+    scatter_by_growth(ax, result, values, values[:, 0] > 0)
+    subject = "wave" if "wave" in result.summary else "state"
+    ax.set(xlabel="Re λ", ylabel="Im λ", title=f"The {subject} is {result.summary['verdict']}")
     ax.legend()
     return figure
 
@@ -68,25 +55,14 @@ def spectrum(result: StoredResult) -> Figure:
 def threshold(result: StoredResult) -> Figure:
     summary, table = result.summary, result.table
     figure, ((ax,),) = panels(1, 1, 5.5, 3.6)
-    ax.axhline(0, color="#999999", linewidth=0.7)
-    ax.plot(
-        table["value"],
-        table["speed" if "speed" in table else "growth"],
-        "o-",
-        color=colour(0),
-        markersize=4,
-    )
+    ax.axhline(0, color=GREY, linewidth=0.7)
+    column, label = "growth", "leading growth rate"
+    if "speed" in table:
+        column = label = "speed"
+    elif summary["invader"]:
+        label = f"invasion rate of {summary['invader']}"
+    ax.plot(table["value"], table[column], "o-", color=colour(0), markersize=4)
     ax.axvline(summary["threshold"], color=colour(1), linestyle="--")
-    ax.set(
-        xlabel=summary["parameter"],
-        ylabel="speed"
-        if "speed" in table
-        else f"invasion rate of {summary['invader']}"
-        if summary["invader"]
-        else "leading growth rate",
-        title=(
-            f"{summary['parameter']} = {summary['threshold']:.6g}\nbelow: "
-            f"{summary['below']}; above: {summary['above']}"
-        ),
-    )
+    title = "{parameter} = {threshold:.6g}\nbelow: {below}; above: {above}".format(**summary)
+    ax.set(xlabel=summary["parameter"], ylabel=label, title=title)
     return figure

@@ -5,11 +5,10 @@ import functools
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from fempop.pictures.painter import painter_for
-from fempop.pictures.style import DIVERGING, colour, panels, shades
+from fempop.pictures.style import colour, density_scale, grid_of, panels
 from fempop.storage.reader import StoredResult
 
 _COLUMNS = 2000
@@ -23,16 +22,13 @@ def scales(result: StoredResult) -> dict[str, ScalarMappable]:
     for index, name in enumerate(result.species):
         ranges = [
             (values.min(), values.max())
-            for values in (result.frame(t)[name] for t in _some(result.times, 400))
+            for values in (result.frame(t)[name] for t in spread_times(result.times, 400))
         ]
         low, high = np.min(ranges), np.max(ranges)
-        if name in result.summary.get("signed", ()):
-            reach = max(high, -low) or 1
-            found[name] = ScalarMappable(Normalize(-reach, reach), DIVERGING)
-            continue
+        is_signed = name in result.summary.get("signed", ())
         # A faint pattern on a high plateau would vanish on a scale from zero.
-        low = low if 0.6 * high < low < (1 - 1e-6) * high else 0
-        found[name] = ScalarMappable(Normalize(low, high if high > 0 else 1), shades(index))
+        low = low if is_signed or 0.6 * high < low < (1 - 1e-6) * high else 0
+        found[name] = density_scale(index, low, high, is_signed)
     return found
 
 
@@ -41,15 +37,21 @@ def final(result: StoredResult) -> Figure:
         figure, axes = _side_by_side(result)
         _paint_all(result, axes, result.times[-1])
     else:
-        figure, axes = panels(len(result.species), 1, 7, 1 + 1.8 * len(result.species), sharex=True)
-        for index, (name, ax) in enumerate(zip(result.species, axes.flat, strict=True)):
-            profile(result, ax, result[name], colour(index))
+        figure, axes = stacked_profiles(result)
+        for name, ax in zip(result.species, axes, strict=True):
             ax.set_ylabel(_label(result, name))
             low, high = scales(result)[name].get_clim()
             ax.set_ylim(1.05 * min(0, low, result[name].min()), 1.05 * high)
             ax.label_outer()
     figure.suptitle(_title(result, result.times[-1]))
     return figure
+
+
+def stacked_profiles(result: StoredResult) -> tuple[Figure, np.ndarray]:
+    figure, axes = grid_of(len(result.species), 1, (7, 1.8), (0, 1), sharex=True)
+    for index, name in enumerate(result.species):
+        profile(result, axes[index], result[name], colour(index))
+    return figure, axes
 
 
 def profile(
@@ -95,7 +97,7 @@ def animation(result: StoredResult, path: str) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     figure, axes = _side_by_side(result)
-    canvas, times = FigureCanvasAgg(figure), _some(result.times, 200)
+    canvas, times = FigureCanvasAgg(figure), spread_times(result.times, 200)
     size = canvas.get_width_height()
     video = imageio_ffmpeg.write_frames(
         path,
@@ -116,7 +118,7 @@ def animation(result: StoredResult, path: str) -> None:
 
 
 def spacetime(result: StoredResult) -> Figure:
-    count, times, x = len(result.species), _some(result.times, 1000), result.points[:, 0]
+    count, times, x = len(result.species), spread_times(result.times, 1000), result.points[:, 0]
     figure, axes = panels(1, count, 0.5 + 4.2 * count, 4)
     patches = result.summary["domain"].get("patches", 0)
     shown = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], _COLUMNS)).clip(0, len(x) - 1))
@@ -162,7 +164,7 @@ def _label(result: StoredResult, name: str) -> str:
     return name if name in result.summary.get("signed", ()) else f"density of {name}"
 
 
-def _some(times: np.ndarray, most: int) -> np.ndarray:
+def spread_times(times: np.ndarray, most: int) -> np.ndarray:
     return times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
 
 
@@ -191,17 +193,14 @@ def _side_by_side(result: StoredResult) -> tuple[Figure, np.ndarray]:
     painter, count = painter_for(result), len(result.species)
     width, height = painter.panel_size(10)
     columns = min(count, 3 if painter.aspect < 1.6 else 1 if painter.aspect > 3.5 else 2)
-    rows = -(-count // columns)
-    figure, axes = panels(rows, columns, (width + 1.6) * columns, (height + 0.8) * rows + 0.35)
-    for ax in axes.flat[count:]:
-        ax.remove()
-    for ax, (name, scale) in zip(axes.flat, scales(result).items(), strict=False):
+    figure, axes = grid_of(count, columns, (width + 1.6, height + 0.8), (0, 0.35))
+    for ax, (name, scale) in zip(axes, scales(result).items(), strict=True):
         bar = ax.inset_axes((1 + 0.12 / width, 0.02, 0.15 / width, 0.96))
         figure.colorbar(
             scale, cax=bar, label="value" if name in result.summary.get("signed", ()) else "density"
         )
         ax.set_title(name)
-    return figure, axes.flat[:count]
+    return figure, axes
 
 
 def _paint_all(result: StoredResult, axes: np.ndarray, time: float) -> None:

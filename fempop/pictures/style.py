@@ -1,6 +1,7 @@
 """What all pictures share."""
 
-from matplotlib.colors import Colormap, LinearSegmentedColormap, to_rgb
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize, to_rgb
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -17,6 +18,7 @@ STYLE = {
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+GREY = "#999999"
 DIVERGING = "RdBu_r"
 """For a signed variable: blue below zero, white at it, and red above."""
 
@@ -37,3 +39,26 @@ def panels(
 ) -> tuple[Figure, NDArray]:
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)  # type: ignore[call-overload]
+
+
+def grid_of(
+    count: int,
+    columns: int,
+    panel: tuple[float, float],
+    margin: tuple[float, float],
+    **options: bool,
+) -> tuple[Figure, NDArray]:
+    """So many panels of this size, row by row. The `margin` is added to the whole."""
+    rows = -(-count // columns)
+    width, height = panel[0] * columns + margin[0], panel[1] * rows + margin[1]
+    figure, axes = panels(rows, columns, width, height, **options)
+    for ax in axes.flat[count:]:
+        ax.remove()
+    return figure, axes.flat[:count]
+
+
+def density_scale(index: int, low: float, high: float, is_signed: bool) -> ScalarMappable:
+    if is_signed:
+        reach = max(high, -low) or 1
+        return ScalarMappable(Normalize(-reach, reach), DIVERGING)
+    return ScalarMappable(Normalize(max(low, 0), high if high > 0 else 1), shades(index))

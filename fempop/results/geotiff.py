@@ -13,7 +13,10 @@ from fempop.domain.maps.pixels import in_boxes
 from fempop.errors import InputError
 from fempop.storage.reader import StoredResult, arrival_frame
 
-_DEFAULT_PIXELS, _MOST_PIXELS = 16e6, 400e6
+_DEFAULT_PIXELS = 16e6
+"""Unless a resolution is given, there are no more, so that a GIS opens the file at once."""
+_MOST_PIXELS = 400e6
+"""So many take 1.6 GB for each band."""
 
 
 def export(

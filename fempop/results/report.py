@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fempop.results import report_dynamics, report_fits
-from fempop.results.text import Summary, columns, complex_text
+from fempop.results.text import Summary, columns, listed_values
 
 
 def report(summary: Summary) -> str:
@@ -102,12 +102,8 @@ def _eigenvalues(summary: Summary) -> Iterator[str]:
     if "eigenvalues" not in summary:
         return
     errors = summary.get("convergence", {}).get("eigenvalues", ())
-    for n, (pair, neutral) in enumerate(
-        zip(summary["eigenvalues"], summary["neutral"], strict=True)
-    ):
-        label = f"  (neutral: {neutral})" if neutral else ""
-        error = f"  error {_error(*errors[n])}" if n < len(errors) else ""
-        yield f"{'eigenvalues' if n == 0 else '':<13}{complex_text(pair)}{label}{error}"
+    for n, line in enumerate(listed_values(summary, "eigenvalues")):
+        yield line + (f"  error {_error(*errors[n])}" if n < len(errors) else "")
     for name, rate in summary.get("invasion_rates", {}).items():
         yield f"{name} {'can' if rate > 0 else 'cannot'} invade: its rate is {rate:.7g}."
     yield f"The {'wave' if 'wave' in summary else 'state'} is {summary['verdict']}."

@@ -3,28 +3,18 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fempop.results.text import Summary, columns, complex_text
+from fempop.results.text import Summary, columns, listed_values, wave_kind
 
 
 def multipliers(summary: Summary) -> Iterator[str]:
     if "multipliers" not in summary:
         return
-    for n, (pair, neutral) in enumerate(
-        zip(summary["multipliers"], summary["neutral"], strict=True)
-    ):
-        label = f"  (neutral: {neutral})" if neutral else ""
-        value = complex_text([float(f"{part:.4g}") for part in pair])
-        yield f"{'multipliers' if n == 0 else '':<13}{value}{label}"
+    yield from listed_values(summary, "multipliers", 4)
     if any(summary.get("shift", ())):
-        yield (
-            "Each period shifts it by "
-            + ", ".join(f"{each:.6g}" for each in summary["shift"])
-            + "."
-        )
+        yield f"Each period shifts it by {', '.join(f'{each:.6g}' for each in summary['shift'])}."
         for name, entry in summary["species"].items():
-            yield from (
-                [f"The mean speed of {name} is {entry['speed']:.6g}."] if "speed" in entry else ()
-            )
+            if "speed" in entry:
+                yield f"The mean speed of {name} is {entry['speed']:.6g}."
     yield f"The cycle is {summary['verdict']}."
 
 
@@ -32,13 +22,9 @@ def wave(summary: Summary) -> Iterator[str]:
     if "wave" not in summary:
         return
     if summary["speed"] is not None:
-        kind = " ".join(filter(None, [summary.get("regime"), summary["wave"]]))
-        error = (
-            f", with an estimated error of {summary['speed_error']:.1e}"
-            if summary["speed_error"]
-            else ""
-        )
-        yield f"A {kind}, with speed {summary['speed']:.7g}{error}."
+        error = summary["speed_error"]
+        remark = f", with an estimated error of {error:.1e}" if error else ""
+        yield f"A {wave_kind(summary)}, with speed {summary['speed']:.7g}{remark}."
     if speeds := summary.get("linear_speeds"):
         yield "Linear speed: {right:.7g} at the right edge, and {left:.7g} at the left.".format(
             **speeds

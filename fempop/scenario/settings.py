@@ -23,8 +23,10 @@ _TIME_KEYS = (
     "extinction",
 )
 RTOL = 1e-4
-_BEST_ACCURACY, _WORST_ACCURACY = 1e-8, 0.2
-"""Beyond these, an estimate of the error would be round-off, or would mean nothing."""
+_BEST_ACCURACY = 1e-8
+"""An estimate of a smaller error would be round-off."""
+_WORST_ACCURACY = 0.2
+"""An estimate of a greater error would mean nothing."""
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ _KEYS = (
     *("events", "observations", "fit"),
 )
 
-type _Layers = tuple[dict[str, Any], dict[Key, str]]
+type _Merged = tuple[dict[str, Any], dict[Key, str]]
 
 
 class Specification:
@@ -133,7 +133,7 @@ def _texts(value: Any) -> Iterator[str]:
             yield from _texts(item)
 
 
-def _read(path: Path, source: str, parents: tuple[Path, ...]) -> _Layers:
+def _read(path: Path, source: str, parents: tuple[Path, ...]) -> _Merged:
     if path.resolve() in parents:
         raise InputError(f"{source}: model: the file extends itself. Break the circle.")
     return _extend(read_toml(path), path.absolute().parent, source, (*parents, path.resolve()))
@@ -141,7 +141,7 @@ def _read(path: Path, source: str, parents: tuple[Path, ...]) -> _Layers:
 
 def _extend(
     tables: Mapping[str, Any], folder: Path, source: str, parents: tuple[Path, ...]
-) -> _Layers:
+) -> _Merged:
     """Lay `tables` over the model that they name."""
     own = anchor(tables, folder)
     table = Table(dict(own), (), {(): source})

@@ -1,4 +1,4 @@
-"""The PETSc options of an exact factorisation, and the size up to which one is affordable."""
+"""The PETSc options of multigrid and of exact factorisations, and which of those are affordable."""
 
 from typing import Any
 
@@ -17,6 +17,13 @@ _BANDED = 100
 """Below so many nodes, a banded ordering is as good as nested dissection."""
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 """Its workspace is doubled, since pivoting can fill more than its analysis foresees."""
+MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_coarsening": 1,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 def affordable(space: Space, fields: int) -> bool:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from fempop.arrays import Floats
 from fempop.discretisation.system.equations import Equations
 from fempop.solvers.factorisation import ordering
-from fempop.solvers.matrix import Entries, Layout, entry_scale
+from fempop.solvers.matrix import Entries, Sparsity, entry_scale
 from fempop.solvers.scales import TINY
 
 
@@ -47,10 +47,10 @@ class Factoriser:
     it can fill the factors of a banded matrix completely.
     """
 
-    def __init__(self, equations: Equations, layout: Layout) -> None:
+    def __init__(self, equations: Equations, sparsity: Sparsity) -> None:
         self._comm, self._scale = equations.comm, entry_scale(equations)
         numbering, count = equations.space.numbering, equations.shape[0]
-        rows, columns = map(self.gathered, layout.places(equations))
+        rows, columns = map(self.gathered, sparsity.places(equations))
         first, end = numbering.starts[self._comm.rank :][:2]
         nodes = self.gathered(np.tile(np.arange(first, end), count))
         size = len(nodes)

@@ -11,7 +11,7 @@ from fempop.arrays import Owned
 from fempop.discretisation.system.equations import Equations
 from fempop.solvers.factors import Factoriser
 from fempop.solvers.gmres import create_ksp, set_preconditioner, shell_matrix, weakly
-from fempop.solvers.matrix import Entries, Layout, SparseMatrix, entry_scale, state_vector
+from fempop.solvers.matrix import Entries, SparseMatrix, Sparsity, entry_scale, state_vector
 from fempop.solvers.operator import Operator, Scaled
 from fempop.solvers.options import Options
 from fempop.solvers.preconditioner import Preconditioner, choose
@@ -42,7 +42,7 @@ class LinearSolver:
             options, "coupled" if "pc_type" in options.user else kind
         )
         self._symmetric_pattern = self.preconditioner.kind == "coupled"
-        self._layout: Layout | None = None
+        self._sparsity: Sparsity | None = None
         self._system: Scaled | None = None
         self.jacobians = self.iterations = 0
         self.shell = shell_matrix(
@@ -81,7 +81,7 @@ class LinearSolver:
         jacobian = equations.jacobian(t, x, shift)
         if self._symmetric_pattern:
             jacobian.symmetrise_pattern()
-        self._layout = self._layout or Layout.of(jacobian)
+        self._sparsity = self._sparsity or Sparsity.of(jacobian)
         values = np.concatenate([block[-1] for block in jacobian.blocks()])
         values *= entry_scale(equations)
         self.jacobians += 1
@@ -90,13 +90,13 @@ class LinearSolver:
 
     @functools.cached_property
     def matrix(self) -> SparseMatrix:
-        assert self._layout is not None
-        return SparseMatrix(self.equations, self._layout)
+        assert self._sparsity is not None
+        return SparseMatrix(self.equations, self._sparsity)
 
     @functools.cached_property
     def factoriser(self) -> Factoriser:
-        assert self._layout is not None
-        return Factoriser(self.equations, self._layout)
+        assert self._sparsity is not None
+        return Factoriser(self.equations, self._sparsity)
 
     def is_direct(self, operator: Operator) -> bool:
         """Whether its `approximate_solve` is known to be exact."""

@@ -13,24 +13,24 @@ from fempop.discretisation.system.jacobian import Jacobian
 
 
 class Entries(NamedTuple):
-    """This rank's contributions to `scale` × (J + shift M), in the order of their `Layout`."""
+    """This rank's contributions to `scale` × (J + shift M), in the order of their `Sparsity`."""
 
     values: Floats
     shift: float
 
 
-class Layout(NamedTuple):
+class Sparsity(NamedTuple):
     """Where the entries go. It is the same at every state."""
 
     blocks: list[tuple[int, int, NDArray, NDArray]]
     """Each block's row and column, and the local nodes of its entries' rows and columns."""
 
     @classmethod
-    def of(cls, jacobian: Jacobian) -> "Layout":
+    def of(cls, jacobian: Jacobian) -> "Sparsity":
         return cls([block[:4] for block in jacobian.blocks()])
 
-    def transposed(self) -> "Layout":
-        return Layout([(j, i, columns, rows) for i, j, rows, columns in self.blocks])
+    def transposed(self) -> "Sparsity":
+        return Sparsity([(j, i, columns, rows) for i, j, rows, columns in self.blocks])
 
     def places(self, equations: Equations) -> tuple[NDArray, NDArray]:
         """The global row and column of each entry."""
@@ -59,15 +59,15 @@ class SparseMatrix:
     Each kernel has its sparse approximation here, and totals are held still.
     """
 
-    def __init__(self, equations: Equations, layout: Layout) -> None:
-        self.equations, self.layout, self.scale = equations, layout, entry_scale(equations)
-        self.blocks = {(row, column) for row, column, *_ in layout.blocks}
+    def __init__(self, equations: Equations, sparsity: Sparsity) -> None:
+        self.equations, self.sparsity, self.scale = equations, sparsity, entry_scale(equations)
+        self.blocks = {(row, column) for row, column, *_ in sparsity.blocks}
         self._loaded = Entries(np.zeros(0), 0.0)
         rows, nodes = equations.shape
         self.matrix = PETSc.Mat().create(equations.comm)
         self.matrix.setSizes(((rows * nodes, None),) * 2)
         self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(*layout.places(equations))
+        self.matrix.setPreallocationCOO(*sparsity.places(equations))
         start = rows * int(equations.space.numbering.starts[equations.comm.rank])
         self.index_sets = [
             PETSc.IS().createStride(nodes, start + row * nodes, 1, equations.comm)
@@ -78,7 +78,7 @@ class SparseMatrix:
     @functools.cached_property
     def transposed(self) -> "SparseMatrix":
         """One that takes the same entries, and holds their transpose."""
-        return SparseMatrix(self.equations, self.layout.transposed())
+        return SparseMatrix(self.equations, self.sparsity.transposed())
 
     @property
     def shift(self) -> float:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from fempop.arrays import Owned
 from fempop.discretisation.spaces.space import Space
-from fempop.solvers.factorisation import apply, factorisation, set_up
+from fempop.solvers.factorisation import MULTIGRID, apply, factorisation, set_up
 from fempop.solvers.matrix import Entries, SparseMatrix
 from fempop.solvers.operator import Operator
 from fempop.solvers.options import Options
@@ -26,15 +26,11 @@ _LARGEST_FACTORISATION = 3_000_000
 _REBUILD = 30
 """Multigrid's interpolation is made for one balance of mass and diffusion, and serves while the
 shift stays within this factor."""
-_MULTIGRID = {
-    "pc_type": "gamg",
+_MULTIGRID = MULTIGRID | {
     "pc_gamg_reuse_interpolation": True,
-    "pc_gamg_aggressive_coarsening": 1,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
     "mg_levels_pc_sor_local_forward": True,
 }
+"""For a matrix that changes at every step, and a few iterations with each."""
 
 
 def choose(space: Space) -> str:

@@ -11,16 +11,20 @@ from fempop.discretisation.spaces.space import add_at
 from fempop.discretisation.system.equations import Equations
 from fempop.parallel import reduce
 
-TINY, HUGE = 1e-300, 1e300
-"""Stand-ins for zero and infinity that can be divided by and multiplied."""
+TINY = 1e-300
+"""A stand-in for zero that can be divided by."""
+HUGE = 1e300
+"""A stand-in for infinity that can be multiplied by zero."""
 SMALLEST = 1e-280
 """The least density that is followed. It leaves room for a product before underflow."""
 _FIELD_NOISE = 1e-10
 """The share of a field's size that its solve leaves uncertain."""
 _ABSENT = 1e-30
 """A species below this share of the most common one has no size of its own to be measured in."""
-_POWER_STEPS, _LEAST_GAIN = 5, 0.1
-"""A few steps single out the stiffest nodes, and the shift keeps all weights well above zero."""
+_POWER_STEPS = 5
+"""A few steps single out the stiffest nodes."""
+_LEAST_GAIN = 0.1
+"""This shift keeps all weights well above zero."""
 
 
 def largest(comm: MPI.Comm, rows: NDArray) -> NDArray[np.float64]:

@@ -38,7 +38,7 @@ class OutOfSteps(SolverError):
     """The state was still moving after the last step allowed."""
 
 
-class _Limits(Observer):
+class _GiveUp(Observer):
     """Gives up after too many steps, or on a state that wants to be negative."""
 
     def __init__(self, loop: TimeLoop) -> None:
@@ -62,7 +62,7 @@ class _Limits(Observer):
 def settle(loop: TimeLoop, adapter: Observer | None = None) -> Owned:
     """Step until nothing moves. Species that are on their way out are then set to zero."""
     settling = Settling(loop)
-    loop.add(*filter(None, [settling, Recurrence(), adapter, _Limits(loop)]))
+    loop.add(*filter(None, [settling, Recurrence(), adapter, _GiveUp(loop)]))
     loop.run()
     x = loop.x.copy()
     x[np.flatnonzero(settling.gone)] = 0

@@ -24,8 +24,10 @@ _CHEAPER_SWEEPS = {1: 0, 2: 6, 3: 40}
 """By dimension: beyond so many sweeps, a factorisation costs less."""
 _MOST_SWEEPS = 200
 """Where no factorisation fits in memory, sweeps go this far before the tail is given up."""
-_JACOBI_STEPS, _MOST_SHARE = 4, 0.9
-"""A symmetric Gauss–Seidel sweep does as much as four Jacobi steps, none of which is exact."""
+_JACOBI_STEPS = 4
+"""A symmetric Gauss–Seidel sweep does as much as so many Jacobi steps."""
+_MOST_SHARE = 0.9
+"""None of those is taken to remove more of the error."""
 
 
 class TailSolver:

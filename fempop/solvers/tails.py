@@ -27,9 +27,10 @@ _FAINT_OVER_RTOL = 10
 """A looser tolerance leaves larger errors, so that more of a species counts as faint."""
 _RELEASE = 10
 """A tail ends only this far above where it began, so that solvers are not rebuilt at every step."""
-_UNDISTURBED, _DISTURBED = 1e-10, 1e-5
-"""Land is undisturbed from when its nodes differ from their neighbours by less than the first share
-of a species' range, until they differ by the second. Smooth states on fine meshes lie between."""
+_UNDISTURBED = 1e-10
+"""Land becomes undisturbed when neighbours differ by less than this share of a species' range."""
+_DISTURBED = 1e-5
+"""It stays so until they differ by this share. Smooth states on fine meshes lie between."""
 _ROUND_OFF = 1e-14
 _WIDE = 0.01
 """The share of the domain that must be undisturbed. Less is only where a curve changes its bend."""

@@ -16,7 +16,7 @@ from fempop.analysis.branches.follower import (
     arclength_step,
     locate,
 )
-from fempop.analysis.stability.analyser import Stability
+from fempop.analysis.stability.analyser import MOST_MODES, Stability
 from fempop.arrays import Owned
 from fempop.errors import SolverError
 from fempop.solvers.eigen.spectrum import Eigenvalue
@@ -33,8 +33,6 @@ _FINEST = 1e-4
 """No step is made shorter than this in search of a hidden crossing."""
 _SPLIT = 0.2
 """Eigenvalues cross together if they differ by less than this share of the mesh's error in them."""
-_MOST_MODES = 40
-"""Each unstable mode must be found at every point, so there is a limit to how many are counted."""
 _SPARE_MODES = 3
 """Beyond the unstable modes, so many are found: a stable one, and a pair that may cross next."""
 _EASY = 4
@@ -93,19 +91,12 @@ class Branch(Follower):
 
     def _examined(self, point: Point, tangent: Point | None = None) -> BranchState:
         self._corrector.place(point.p)
-        while True:  # the count must reach past all that are unstable
-            stability = self._corrector.analyser.stability(point.x, self._count)
-            unstable_modes(stability)  # while the equations have this parameter
-            if (
-                stability.unstable_count <= self._count - _SPARE_MODES
-                or len(stability.non_neutral) < self._count
-            ):
-                return BranchState(point, stability, tangent=tangent)
-            if self._count >= _MOST_MODES:
-                if stability.unstable_count == len(stability.non_neutral):
-                    self.uncounted.append(point.p)
-                return BranchState(point, stability, tangent=tangent)
-            self._count = min(stability.unstable_count + _SPARE_MODES, _MOST_MODES)
+        stability = self._corrector.analyser.past_unstable(point.x, self._count, _SPARE_MODES)
+        unstable_modes(stability)  # while the equations have this parameter
+        self._count = min(max(self._count, stability.unstable_count + _SPARE_MODES), MOST_MODES)
+        if stability.unstable_count == len(stability.non_neutral) >= MOST_MODES:
+            self.uncounted.append(point.p)
+        return BranchState(point, stability, tangent=tangent)
 
     def __iter__(self) -> Iterator[BranchState]:
         corrector, origin = self._corrector, self._leaves
@@ -164,7 +155,7 @@ class Branch(Follower):
             return _MARGIN * self._max_step / abs(there.point.p - here.point.p)
         if here.event:  # its own eigenvalues may go either way
             return 1 if abs(counts[1] - counts[0]) <= (len(here.crossing) or 1) else HALVE
-        if max(counts) >= _MOST_MODES or corrector.is_negative(there.point.x):
+        if max(counts) >= MOST_MODES or corrector.is_negative(there.point.x):
             return 1
         if not are_nested(corrector, *(unstable_modes(s.stability) for s in (here, there))):
             return HALVE
@@ -218,7 +209,7 @@ class Branch(Follower):
             beyond = places[rank:] if way > 0 else places[: rank + 1]
             upper = [complex(v.real, abs(v.imag)) for v in stability.values]
             near = [n for n in beyond if abs(upper[n] - value) <= split]
-            if places[-1] not in near or len(places) < self._count or self._count >= _MOST_MODES:
+            if places[-1] not in near or len(places) < self._count or self._count >= MOST_MODES:
                 break
             self._count += _SPARE_MODES
             state = self._examined(state.point)

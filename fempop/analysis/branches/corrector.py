@@ -128,6 +128,11 @@ class Corrector:
     def norm(self, direction: Point) -> float:
         return math.sqrt(self.product(direction, direction))
 
+    def reach(self, x: Owned) -> float:
+        """The greatest size of any species, in units."""
+        count = self.equations.species_count
+        return float(largest(self.equations.comm, x[:count] / self.units[:count]).max())
+
     def unit(self, direction: Point) -> Point:
         size = self.norm(direction)
         return Point(direction.x / size, direction.p / size)
@@ -288,9 +293,6 @@ class Corrector:
         return mode if solution is None else self.unit(Point(solution[0], 0.0))
 
     def is_negative(self, x: Owned) -> bool:
-        count = self.equations.species_count
-        below = largest(
-            self.equations.comm,
-            np.minimum(x[:count] - self.equations.least, 0) / self.units[:count],
-        )
-        return bool(below.max() > (_UNDERSHOOT if self.equations.space.degree > 1 else _NEGATIVE))
+        equations = self.equations
+        below = self.reach(np.minimum(x[: equations.species_count] - equations.least, 0))
+        return below > (_UNDERSHOOT if equations.space.degree > 1 else _NEGATIVE)

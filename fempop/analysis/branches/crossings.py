@@ -15,9 +15,10 @@ _NEW = 1e-3
 """A mode adds a direction if this share of it is left when the others are taken out."""
 _INSIDE = 0.7
 """One space of modes lies in another if the cosines of the angles between them are above this."""
-_NEAR_ZERO, _INTERIOR = 0.5, 0.1
-"""A peak of growth is looked at if it is nearer to zero than this share of the step's ends, and at
-least the second share of the step from both."""
+_NEAR_ZERO = 0.5
+"""A peak of growth is looked at if it is nearer to zero than this share of the step's ends."""
+_INTERIOR = 0.1
+"""One within this share of the step from an end has as good as been seen."""
 
 
 def span(corrector: Corrector, modes: Sequence[np.ndarray]) -> list[Owned]:

@@ -73,9 +73,7 @@ def hopf_modes(shooter: Shooter, modes: list[np.ndarray]) -> list[np.ndarray]:
 
     def products(others: list[np.ndarray]) -> np.ndarray:
         rows, columns = (np.array([*map(coordinates.flat, each)]) for each in (modes, others))
-        table = rows.conj() @ columns.T
-        real, imaginary = reduce(coordinates.comm, [table.real, table.imag])
-        return real + 1j * imaginary
+        return reduce(coordinates.comm, rows.conj() @ columns.T)
 
     slopes = [equations.slopes(m.real)[0] + 1j * equations.slopes(m.imag)[0] for m in modes]
     blends = scipy.linalg.eig(products(slopes), products(modes))[1]
@@ -99,7 +97,7 @@ class CycleBranch(Follower):
         self._shooter, self._hopf, self._bounds = shooter, hopf, bounds
         self._max_step = max_step or np.inf
         flat, self._noise = shooter.coordinates.flat(mode), _NOISE * shooter.map.rtol
-        square = complex(*reduce(shooter.problem.comm, [(flat @ flat).real, (flat @ flat).imag]))
+        square = reduce(shooter.problem.comm, flat @ flat)
         widest: Owned = (mode * np.exp(-0.5j * np.angle(square))).real
         self._heading = self._unit(Orbit(widest, 0 * hopf.numbers))
         self._count = _SPARE

@@ -34,7 +34,7 @@ class Advance[State](NamedTuple):
     is_easy: bool = True
 
 
-type Attempt[State] = Callable[[State | None, State, float], Advance[State] | float]
+type StepTrial[State] = Callable[[State | None, State, float], Advance[State] | float]
 """Given the last two states, tries a step. To refuse it, it gives the share of it to try next."""
 
 
@@ -52,7 +52,7 @@ class Follower:
 
     def walk[State](
         self,
-        attempt: Attempt[State],
+        attempt: StepTrial[State],
         here: State,
         step: float,
         before: State | None = None,

@@ -7,14 +7,20 @@ from fempop.arrays import Owned
 from fempop.solvers.scales import largest
 
 _MOST_STEPS = 80
-_LONGEST_CHANGE, _GROWTH = 0.25, 2
-"""No step changes a species by more than this share of its size. One well short of that is followed
-by a longer one."""
-_RESTED, _LONG = 1e-4, 30
-"""It ends with so small a change, in a step so many times as long as the first."""
-_TAIL_CHANGE, _TAIL_RESTED, _KEPT = 3, 0.02, 0.02
-"""As logarithms, the most that a step may change any density, and what is rest. No step leaves less
-than the last share of a density."""
+_LONGEST_CHANGE = 0.25
+"""A step that changes a species by more than this share no longer follows the dynamics."""
+_GROWTH = 2
+"""One well short of that is followed by one so much longer."""
+_RESTED = 1e-4
+"""From a change so small, Newton's method can go on."""
+_LONG = 30
+"""It counts only in a step so many times the first, since any short step changes little."""
+_TAIL_CHANGE = 3
+"""Steps do not grow while one changes the logarithm of a density by more."""
+_TAIL_RESTED = 0.02
+"""A tail whose logarithm changes by less is at rest."""
+_KEPT = 0.02
+"""No step leaves less than this share of a density, so none turns negative."""
 
 
 def relaxed(corrector: Corrector, x: Owned, step: float, keeps_tails: bool = False) -> Owned | None:
@@ -23,12 +29,7 @@ def relaxed(corrector: Corrector, x: Owned, step: float, keeps_tails: bool = Fal
     count, is_density = equations.species_count, ~equations.is_signed
     for _ in range(_MOST_STEPS):
         update = corrector.newton_step(x, 1 / step)
-        size = (
-            np.inf
-            if update is None
-            else largest(equations.comm, (update / corrector.units)[:count]).max()
-        )
-        if update is None or not size <= _LONGEST_CHANGE:
+        if update is None or (size := corrector.reach(update)) > _LONGEST_CHANGE:
             step /= _GROWTH**2
             continue
         old, x = x[:count][is_density], x - update

@@ -14,13 +14,18 @@ from fempop.parallel import reduce
 
 _OBLIQUE = (1, 0.7, 0.4)
 """A direction that lies in no plane of symmetry of the usual domains."""
-_AROUND, _PER_MODE, _SEED = 24, 30, 2
-"""Round a double point, so many directions are tried; otherwise so many at random for each mode."""
+_AROUND = 24
+"""Round a double point so many directions are tried, which suits a square and a hexagon."""
+_PER_MODE = 30
+"""With more modes, so many are tried at random for each."""
+_SEED = 2
+"""Fixed, so that all ranks agree."""
 _RADIUS = 2.5 * DEPARTURE
 """They are tried so far out, where the model's own terms outweigh the mesh's lack of symmetry."""
-_SAME_WAY, _ALIKE = 0.98, 0.03
-"""Two branches are one if the cosine between them is above the first. Where patterns can slide,
-they are one if their moments differ by less than the second."""
+_SAME_WAY = 0.98
+"""Two branches are one if the cosine between them is above this."""
+_ALIKE = 0.03
+"""Where patterns can slide, they are one if their moments differ by less than this."""
 _NEAR = DEPARTURE / 2
 """Two branch points are one within this distance."""
 _TAKEN = 0.9

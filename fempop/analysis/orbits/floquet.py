@@ -161,7 +161,7 @@ def multipliers(
 
     Fewer come back if the rest are too faint to find. To `check` them is to refine the steps.
     """
-    search = _Search(period_map, coordinates, count, neutral, laws)
+    search = _MultiplierSearch(period_map, coordinates, count, neutral, laws)
     try:
         found = search.balanced(path)
         values, vectors = found.pairs()
@@ -202,7 +202,7 @@ def multipliers(
     return Multipliers(values[:last], errors[:last], is_accurate[:last], modes, path)
 
 
-class _Search:
+class _MultiplierSearch:
     def __init__(
         self,
         period_map: PeriodMap,

@@ -21,6 +21,8 @@ from fempop.solvers.scales import largest, natural_units
 
 # A mode slides a pattern if translations make up this share of its square. The mesh takes the rest.
 _MOSTLY = 0.7
+# Each unstable mode must be found to be counted, so there is a limit to how many are.
+MOST_MODES = 40
 
 
 class Stability(NamedTuple):
@@ -117,12 +119,21 @@ class Analyser:
                 neutral[n] = "conserved total"
         return Stability(spectrum, found, neutral, unresolved)
 
+    def past_unstable(self, x: Owned, count: int, spare: int) -> Stability:
+        """With `spare` eigenvalues more than are unstable, but no more than `MOST_MODES`."""
+        while True:
+            found = self.stability(x, count)
+            wanted = min(found.unstable_count + spare, MOST_MODES)
+            if wanted <= count or len(found.non_neutral) < count:
+                return found
+            count = wanted
+
     def _sliding(self, mode: NDArray, slides: list[NDArray], units: NDArray) -> float:
         """The share of a mode's square that translates the state."""
         space = self.equations.space
         square = (np.abs(mode / units * self.equations.free) ** 2).sum(axis=0) @ space.node_volumes
-        overlaps = np.array([(mode * weights).sum() for weights in slides])
-        along = (reduce(space.comm, [overlaps.real, overlaps.imag]) ** 2).sum()
+        overlaps = reduce(space.comm, [(mode * weights).sum() for weights in slides])
+        along = (np.abs(overlaps) ** 2).sum()
         return float(along * space.measure / reduce(space.comm, square))
 
     def invasions(self, x: Owned, spectrum: Spectrum | None = None) -> dict[str, Rightmost]:

@@ -9,17 +9,23 @@ import numpy as np
 from fempop.analysis.branches.corrector import Corrector, Point
 from fempop.arrays import Owned
 from fempop.parallel import reduce
-from fempop.solvers.scales import largest
 
-_MOST_ITERATIONS, _PATIENCE = 40, 10
-"""It gives up after the second count of iterations with no smaller update than before."""
+_MOST_ITERATIONS = 40
+"""From far away, and with short updates, it can take dozens."""
+_PATIENCE = 10
+"""It gives up after so many with no smaller update than before."""
 _CLOSE = 1e-3
 """From an update so small, in units, the plain method goes on."""
-_LONGEST, _FURTHEST = 0.5, 1e4
-"""An update changes no value by more than this share of the state's size. States are sought up to
-the second size, in units."""
-_STRIDE, _MOST_STRIDES, _SHORTENED = 0.03, 16, 4
-"""A walk takes steps of this length, in units, or so many times shorter where it must."""
+_LONGEST = 0.5
+"""An update changes no value by more than this share of the state's size."""
+_FURTHEST = 1e4
+"""A state beyond this size, in units, is on its way to infinity."""
+_STRIDE = 0.03
+"""A walk takes steps of this length, in units, so as not to pass a state."""
+_MOST_STRIDES = 16
+"""Further states are left to the other guesses."""
+_SHORTENED = 4
+"""Where it must, its steps are up to so many times shorter."""
 _KEPT = 0.05
 """No update leaves less than this share of a density."""
 
@@ -44,9 +50,7 @@ def deflated_newton(corrector: Corrector, x: Owned, known: Sequence[Owned]) -> O
         if size < _CLOSE and abs(factor - 1) < _LONGEST:
             return x - update
         least, waited = min(least, size), (waited + 1) * (size >= least)
-        extent, reach = (
-            largest(comm, (each / corrector.units)[:count]).max() for each in (x, update)
-        )
+        extent, reach = corrector.reach(x), corrector.reach(update)
         if waited >= _PATIENCE or extent > _FURTHEST:
             return None
         factor *= min(1, _LONGEST * max(extent, 1) / (abs(factor) * reach or 1))

@@ -15,9 +15,10 @@ from fempop.parallel import reduce
 from fempop.solvers.options import Options
 from fempop.solvers.scales import largest
 
-_MODES, _MOST_PATCHES = 4, 6
-"""The domain is split by the signs of so many of its modes. Up to so many patches are split in
-every way."""
+_MODES = 4
+"""The domain is split by the signs of so many of its modes."""
+_MOST_PATCHES = 6
+"""Up to so many patches are split in every way, which makes 31 parts."""
 _MOST_LEVELS = 6
 _SAME = 1e-3
 

@@ -20,15 +20,20 @@ from fempop.parallel import reduce
 from fempop.solvers.options import Options
 from fempop.solvers.scales import largest, natural_units
 
-_SAME, _MIRRORED = 1e-5, 0.03
-"""Two states are one within the first distance, in units. They are images of each other within the
-second share of their departure from their means, since the mesh has no symmetry."""
+_SAME = 1e-5
+"""Two states are one within this distance, in units."""
+_MIRRORED = 0.03
+"""They are images of each other within this share of their spread: no mesh is symmetric."""
 _GONE = 1e-7
 """A species below this share of its unit is absent."""
-_EIGENVALUES, _MOST_EIGENVALUES, _PUSHED = 4, 40, 3
-"""So many are found for each state, and it is pushed along the modes of the first few."""
-_PUSH, _FACTORS = 0.4, (4, 16)
-"""The size of such a push, in units; and the multiples of a state that are tried."""
+_EIGENVALUES = 4
+"""So many are first found for each state."""
+_PUSHED = 3
+"""A state is pushed along so many of its modes, since its neighbours lie along the slowest."""
+_PUSH = 0.4
+"""Such a push, in units, is large enough to keep Newton's method from coming back."""
+_FACTORS = (4, 16)
+"""These multiples of a state are tried, for far greater ones of the same shape."""
 _TRACE = 0.02
 """A guess has this share of a species where its level has none, so that the species can spread."""
 _PATIENCE = 80
@@ -55,10 +60,8 @@ class StateSearch:
         means = reduce(space.comm, start[: self._count] @ space.lumped_mass) / space.measure
         levels = uniform_levels(self._problem, means)
         sizes = np.abs([*levels, largest(space.comm, start[: self._count])]).max(axis=0)
-        corrector.units = natural_units(
-            equations,
-            np.ones(start.shape) * np.append(sizes, np.zeros(len(start) - self._count))[:, None],
-        )
+        typical = np.pad(sizes, (0, len(start) - self._count))[:, None] * np.ones(start.shape)
+        corrector.units = natural_units(equations, typical)
         self._units = corrector.units[: self._count]
         self._lattice = Lattice(equations) if space.has_geometry else None
         self._queue: list[tuple[float, int, bool, Floats, Owned | None]] = []
@@ -66,13 +69,9 @@ class StateSearch:
         self.states: list[State] = []
         self.tried = 0
         ones, modes = np.ones(start.shape[1]), domain_modes(self._problem, options)
-        for relaxes in (True, False):
-            for guess in (
-                start[: self._count],
-                *(np.outer(u, ones) for u in levels),
-                self._units * ones,
-            ):
-                self._add(0, relaxes, guess)
+        plain = [start[: self._count], *(np.outer(u, ones) for u in levels), self._units * ones]
+        for relaxes, guess in itertools.product((True, False), plain):
+            self._add(0, relaxes, guess)
         for number, part in enumerate(parts(self._problem, modes)):
             for rank, guess in patchworks(levels or [0 * sizes, self._units[:, 0]], part):
                 self._add(1 + (number + 1) * rank / 4, True, self._with_traces(guess))
@@ -112,8 +111,8 @@ class StateSearch:
         except InputError:  # the model has no meaning there
             return None
         if relaxes:
-            rates = largest(equations.comm, equations.rates(0.0, x) / self._units)
-            near = relaxed(corrector, x, 1 / rates.max()) if 0 < rates.max() < np.inf else x
+            rate = corrector.reach(equations.rates(0.0, x))
+            near = relaxed(corrector, x, 1 / rate) if 0 < rate < np.inf else x
         elif mode is not None:
             near = walked(corrector, x, mode)
         else:
@@ -149,13 +148,7 @@ class StateSearch:
                 can_slide and self._is_like(samples, old.samples)
             ):
                 return None
-        count = _EIGENVALUES
-        while (
-            (found := self._analyser.stability(x, count)).unstable_count
-            >= count
-            < _MOST_EIGENVALUES
-        ):
-            count = min(2 * count, _MOST_EIGENVALUES)
+        found = self._analyser.past_unstable(x, _EIGENVALUES, _PUSHED)
         images = [reflect(samples) for reflect in lattice.reflections()] if lattice else [samples]
         groups = (
             old.group
@@ -180,10 +173,7 @@ class StateSearch:
         for number, mode in enumerate(
             span(corrector, [found.eigenvalues[n].mode() for n in places])
         ):
-            push = (
-                mode[: self._count]
-                / largest(self._problem.comm, mode[: self._count] / self._units).max()
-            )
+            push = mode[: self._count] / corrector.reach(mode)
             for sign in (1, -1):
                 guess = np.maximum(
                     species + sign * _PUSH * push, np.minimum(_TRACE * species, species)

@@ -18,14 +18,24 @@ from fempop.model.events import Event
 from fempop.model.fields import Multiplier
 from fempop.model.model import AXES, Model
 
-_ANGLES, _ANGLE_TOLERANCE = 24, 1e-4
-"""Directions are tried every 7.5°, and the best is then refined."""
-_LONGEST_WAVE, _SHORTEST_WAVE, _PER_DECADE = 1e-4, 1e3, 60
-"""Wavenumbers, times the model's longest and shortest lengths, and how many are tried."""
-_RIPPLES, _PER_RIPPLE = 250, 16
-"""A kernel with an edge has ripples in its multiplier. So many are sampled, so finely."""
-_PEAKS, _PEAK_TOLERANCE = 3, 1e-9
+_ANGLES = 24
+"""Directions are tried every 7.5°."""
+_ANGLE_TOLERANCE = 1e-4
+"""The best is then refined to this. The error in growth is its square."""
+_LONGEST_WAVE = 1e-4
+"""The least wavenumber, times the model's longest length. Below it, growth is as at 0."""
+_SHORTEST_WAVE = 1e3
+"""The greatest, times its shortest length. Beyond it, growth follows its asymptote."""
+_PER_DECADE = 60
+"""So many are tried in between, which is one every 4%."""
+_RIPPLES = 250
+"""A kernel with an edge has ripples in its multiplier, of which later ones are too faint."""
+_PER_RIPPLE = 16
+"""Each is sampled at so many wavenumbers."""
+_PEAKS = 3
 """The highest sample need not be on the highest peak, so several are climbed."""
+_PEAK_TOLERANCE = 1e-9
+"""As a share of the wavenumber. Round-off hides any nearer approach to a peak."""
 _ROUND_OFF = 1e-13
 
 type Among = slice | list[int]
@@ -114,9 +124,7 @@ class Dispersion:
             ]
         fields = zip(self.multipliers[angle], self._sources, strict=True)
         for row, (multiplier, source) in enumerate(fields, count):
-            with np.errstate(
-                all="ignore"
-            ):  # a tail may fall on the pole of a field that it does not feel
+            with np.errstate(all="ignore"):  # a tail may fall on the pole of an unfelt field
                 factors = multiplier(k)
             follow[:, row] = np.where(np.isfinite(factors), factors, 0)[:, None] * (source @ follow)
         return follow
@@ -128,11 +136,8 @@ class Dispersion:
 
     def matrices(self, k: NDArray, angle: float = 0.0) -> NDArray[np.complex128]:
         """For each wavenumber, the matrix that acts on the species' amplitudes."""
-        direction, follow = (
-            np.array([math.cos(angle), math.sin(angle), 0.0]),
-            self._follow(k, angle),
-        )
-        k = k[:, None, None]
+        direction = np.array([math.cos(angle), math.sin(angle), 0.0])
+        follow, k = self._follow(k, angle), k[:, None, None]
         spread = self._spread + np.einsum("i,j,ijkl->kl", direction, direction, self._tensors)
         return (
             self._reaction - k**2 * spread - 1j * k * np.tensordot(direction, self._carry, 1)

@@ -16,22 +16,42 @@ from fempop.model.model import Model
 
 _MOST_SPECIES = 10
 """Each subset of the species is searched, so the work doubles with each."""
-_STARTS, _WIDE, _NARROW, _SPREADS = 300, 9, 2, (0.5, 2, 6)
-"""Half of the starts lie within 9 decades of a density of 1, and half within 2. In each start, the
-species differ from one another by up to one of these counts of decades."""
-_MOST_ITERATIONS, _STEP_LIMITS = 80, (0.2, 20)
-"""An iteration multiplies a density by a factor within these limits, so 80 cross 50 decades."""
-_ROUND_OFF, _RANK_CUTOFF = 1e-14, 1e-13
-"""For the size of an update, and for the singular values that are dropped from one."""
-_SMALL_DEFECT, _SMALL_STEP, _FINITE = 1e-10, 1e-6, 1e30
-"""An equilibrium has so small a defect and a last step, and lies within 30 decades of 1."""
+_STARTS = 300
+"""Newton's method starts from so many states on each face."""
+_WIDE = 9
+"""Half of them lie within so many decades of a density of 1, to suit any unit."""
+_NARROW = 2
+"""The rest lie within so many, as most equilibria do."""
+_SPREADS = (0.5, 2, 6)
+"""In each start, the species differ by up to one of these counts of decades."""
+_STEP_LIMITS = (0.2, 20)
+"""An iteration multiplies a density by a factor within these limits."""
+_MOST_ITERATIONS = 80
+"""So many cross 50 decades."""
+_ROUND_OFF = 1e-14
+"""A smaller update changes nothing."""
+_RANK_CUTOFF = 1e-13
+"""Smaller singular values are dropped from an update."""
+_SMALL_DEFECT = 1e-10
+"""An equilibrium has no greater defect."""
+_SMALL_STEP = 1e-6
+"""Nor a longer last step: a rate that only tends to zero has a small defect too."""
+_FINITE = 1e30
+"""A density further from 1 is on its way to zero or to infinity."""
 _DEFECT_WEIGHT = 1e-3
 """A row that has no slope is scaled by this share of its defect, so that it is no root."""
-_SAME, _SINGULAR, _REAL = 1e-5, 1e-9, 1e-7
-"""Relative sizes below which two equilibria are one, a rate is zero, and a frequency is zero. A
-double root is found only to the root of round-off."""
-_LAW_SAMPLES, _LAW_SPREAD, _CONSERVED = 40, 4, 1e-11
-"""A total is conserved if its rate is round-off in so many states, up to e⁴ from the means."""
+_SAME = 1e-5
+"""Equilibria this near, relatively, are one. A double root has only half the digits."""
+_SINGULAR = 1e-9
+"""A rate below this share of the others is zero."""
+_REAL = 1e-7
+"""So is a frequency below this share, into which round-off can split a double rate."""
+_LAW_SAMPLES = 40
+"""Conserved totals are sought from so many more states than there are species."""
+_LAW_SPREAD = 4
+"""Those lie up to so many e-foldings from the means."""
+_CONSERVED = 1e-11
+"""A total is conserved if its rate is below this share of its parts' in all of them."""
 _SEED = 5
 
 

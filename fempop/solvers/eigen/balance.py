@@ -30,8 +30,10 @@ _MOST_PASSES = 40
 _LEAST_STEP = 0.1
 # Below this rise, the quotient for a logarithmic mean has lost half its digits.
 _LEVEL = 1e-6
-# The least pull that round-off does not drown, and a tolerance that holds e¹⁰⁰⁰⁰ to 0.01%.
-_PULL, _RTOL = 100 * ROUND_OFF, 1e-8
+# The least pull that round-off does not drown.
+_PULL = 100 * ROUND_OFF
+# It holds a scaling of e¹⁰⁰⁰⁰ to 0.01%.
+_RTOL = 1e-8
 
 
 def balanced(pencil: Pencil, settings: SolverChoices) -> Pencil:

@@ -15,7 +15,7 @@ _UNEVENNESS = 10
 """A few nodes with rates of over so many times the mean, as on a cut, weigh little in any mode."""
 
 
-class Bounds(NamedTuple):
+class SpectralBounds(NamedTuple):
     growth: float
     """No eigenvalue lies to the right of this, if it is `certain`."""
     frequency: float
@@ -44,7 +44,7 @@ class Bounds(NamedTuple):
         return ACCURACY * max(abs(value), self.spacing) + _CLEAR_OF_NOISE * self.resolution
 
 
-def gershgorin(pencil: Pencil) -> Bounds:
+def gershgorin(pencil: Pencil) -> SpectralBounds:
     """Gershgorin's discs, of the matrix itself and of its symmetric and skew parts (Bendixson)."""
     pattern, values, space = pencil.pattern, pencil.stiffness, pencil.equations.space
 
@@ -66,8 +66,8 @@ def gershgorin(pencil: Pencil) -> Bounds:
         usual = min(fastest, _UNEVENNESS * np.exp(np.max(logs[whole > 0] / whole[whole > 0])))
     spacing = usual / nodes.max() ** (2 / space.dimension)
     if space.degree > 1 or anywhere(pencil.comm, not pencil.free.all()):
-        return Bounds(fastest, fastest, False, fastest, spacing, mean)
+        return SpectralBounds(fastest, fastest, False, fastest, spacing, mean)
     opposite, diagonal = pattern.transpose(values), values[pattern.diagonal]
     centres = np.abs(diagonal) + diagonal
     growth = min(widest(entries, centres) for entries in (values, (values + opposite) / 2))
-    return Bounds(growth, widest((values - opposite) / 2), True, fastest, spacing, mean)
+    return SpectralBounds(growth, widest((values - opposite) / 2), True, fastest, spacing, mean)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.solvers.eigen.bounds import Bounds
+from fempop.solvers.eigen.bounds import SpectralBounds
 from fempop.solvers.eigen.pencil import Pencil
 
 # Left eigenvalues this near, relatively, may be copies of the same multiple eigenvalue.
@@ -34,7 +34,9 @@ class Checked(NamedTuple):
     """How much each row bears on the eigenvalue: the product of its two vectors' sizes."""
 
 
-def check(pencil: Pencil, bounds: Bounds, right: Pairs, left: Pairs, count: int) -> list[Checked]:
+def check(
+    pencil: Pencil, bounds: SpectralBounds, right: Pairs, left: Pairs, count: int
+) -> list[Checked]:
     """The `count` rightmost of these eigenvalues, less the conjugates of those above the axis."""
     results = []
     for n in np.argsort(-right.values.real, kind="stable")[: count + 1]:
@@ -48,7 +50,9 @@ def check(pencil: Pencil, bounds: Bounds, right: Pairs, left: Pairs, count: int)
     return results
 
 
-def _check(pencil: Pencil, bounds: Bounds, value: complex, v: NDArray, left: Pairs) -> Checked:
+def _check(
+    pencil: Pencil, bounds: SpectralBounds, value: complex, v: NDArray, left: Pairs
+) -> Checked:
     """With a residual r and a left eigenvector w, the error is w·r / w·Mv.
 
     That is the residual times the condition number. It is summed by sizes, so that it is a bound,

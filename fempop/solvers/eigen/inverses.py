@@ -1,11 +1,13 @@
 """Exact and approximate inverses of a block's sparse matrix, by PETSc."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fempop.solvers.eigen.pencil import Pencil, by_parts
-from fempop.solvers.factorisation import MUMPS, affordable, native
+from fempop.solvers.factorisation import MULTIGRID, MUMPS, affordable, native
 from fempop.solvers.options import Options
 
 # A hundred solves share each shift, so exact factors repay their cost up to these many unknowns.
@@ -18,13 +20,6 @@ _MUMPS_WITH_HUB_FROM = 5_000
 EXACT = ("coupled", "pivoted")
 
 _USER_KEYS = ("pc_", "mat_", "sub_", "mg_", "redundant_", "fieldsplit_")
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_aggressive_coarsening": 1,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
 # On a line, a row with more entries than this has a kernel written out in it.
 _WIDEST_BAND = 50
 
@@ -43,7 +38,7 @@ def methods(pencil: Pencil, options: Options, preferred: str) -> list[str]:
     return [preferred, "pivoted"] if can_pivot else [preferred]
 
 
-class Inverse:
+class BlockInverse:
     """Call it to apply (J + shift M)⁻¹, or something like it. Kernels are left out."""
 
     def __init__(self, pencil: Pencil, shift: complex, options: Options, method: str) -> None:
@@ -65,7 +60,7 @@ class Inverse:
             self.close()
             raise
 
-    def _configure(self, pc: PETSc.PC, name: str, defaults: dict[str, object]) -> None:
+    def _configure(self, pc: PETSc.PC, name: str, defaults: Mapping[str, object]) -> None:
         self._options.default({f"eigen_{name}_{key}": value for key, value in defaults.items()})
         self._options.configure(pc, f"eigen_{name}_")
 
@@ -94,7 +89,7 @@ class Inverse:
             elif f"{kind}pc_type" in user:
                 self._options.configure(part, kind)
             elif method == "multigrid":
-                self._configure(part, "multigrid", dict(_MULTIGRID))
+                self._configure(part, "multigrid", MULTIGRID)
             else:
                 self._factorise(part, False)
             part.setUp()

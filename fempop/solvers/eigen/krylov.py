@@ -20,9 +20,10 @@ ARNOLDI_STEPS = 18
 ROUGH = 1e-4
 """The relative residual of a solve that only serves to choose the next shift."""
 
-# SLEPc's tolerances, with exact solves and with iterative ones, for a mode and for a left vector.
-# An eigenvalue's error is about the product of the two, and a left vector needs only a few digits.
-_EXACT, _ITERATIVE = (1e-11, 1e-8), (1e-8, 1e-6)
+# SLEPc's tolerances for a mode and for a left vector. An eigenvalue's error is their product.
+_EXACT = (1e-11, 1e-8)
+# The same where solves are iterative, and each digit costs more.
+_ITERATIVE = (1e-8, 1e-6)
 # An iterative solve must be so much more accurate than that.
 _MARGIN = 10
 # If so many restarts are not enough, a nearer shift is the cheaper way.

@@ -195,12 +195,7 @@ class Pencil:
         return self.greatest(values) + self.greatest(-values)
 
     def total(self, values: NDArray) -> NDArray:
-        """The sum over all ranks of an array that may be complex."""
-        if self.comm.size == 1:
-            return values
-        result = np.array(values, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, result)
-        return result
+        return reduce(self.comm, values) if self.comm.size > 1 else values
 
     def norm(self, v: NDArray) -> float:
         return float(np.sqrt(self.total(np.vdot(v, v).real)))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from fempop.solvers.eigen.balance import HARMLESS, SETTLED
 from fempop.solvers.eigen.blocks import couplings
-from fempop.solvers.eigen.bounds import Bounds
+from fempop.solvers.eigen.bounds import SpectralBounds
 from fempop.solvers.eigen.pencil import Pencil
 from fempop.solvers.eigen.shifted import Shifted, SolverChoices, Unsolved
 
@@ -27,9 +27,10 @@ _TAIL = 1e-6
 _SOLVES = 6
 # Bisection to 1e-8 takes 27 shifts, and each e⁷⁰⁰ by which the scaling is off takes a few more.
 _MOST_SHIFTS = 150
-# After a failure the stride shrinks by the first factor; with no upper bound, the shift grows by
-# the second.
-_RETREAT, _LEAP = 4, 10
+# After a failure, the stride shrinks by this factor.
+_RETREAT = 4
+# With no upper bound, the shift grows by this factor until it is above the eigenvalue.
+_LEAP = 10
 # The shift stays this share of the bracket above it, so that the matrix is never singular.
 _CLEARANCE = 0.01
 # A solve that gains less than this share of the final width is the last at its shift.
@@ -69,7 +70,11 @@ def cooperative(pencil: Pencil) -> Pencil | None:
 
 
 def bracket(
-    pencil: Pencil, bounds: Bounds, floor: float, settings: SolverChoices, roughly: bool = False
+    pencil: Pencil,
+    bounds: SpectralBounds,
+    floor: float,
+    settings: SolverChoices,
+    roughly: bool = False,
 ) -> Bracket:
     """Close the bracket, unless it first falls below `floor`, where the block does not matter.
 

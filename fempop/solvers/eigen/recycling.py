@@ -13,10 +13,14 @@ from fempop.solvers.eigen.pencil import Pencil
 
 type _Map = Callable[[NDArray], NDArray]
 
-# More directions cost more to project out than they save; and they may take about 1 GB on a rank.
-_MOST_KEPT, _MOST_NUMBERS = 400, 60_000_000
-# With fewer directions it would be a restarted method that stalls. When full, it keeps this share.
-_FEWEST_KEPT, _RETAINED = 30, 0.75
+# More directions cost more to project out than they save.
+_MOST_KEPT = 400
+# They and their images then take about 1 GB on a rank.
+_MOST_NUMBERS = 60_000_000
+# With fewer directions it would be a restarted method that stalls.
+_FEWEST_KEPT = 30
+# When full, it keeps this share, and so has room to go on.
+_RETAINED = 0.75
 # A vector that shrinks below this share in orthogonalisation has lost digits, and gets another
 # pass.
 _CANCELLED = 0.01

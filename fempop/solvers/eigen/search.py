@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fempop.solvers.eigen.bounds import ACCURACY, Bounds
+from fempop.solvers.eigen.bounds import ACCURACY, SpectralBounds
 from fempop.solvers.eigen.check import Pairs, check
 from fempop.solvers.eigen.krylov import ROUGH, InvariantSubspace
 from fempop.solvers.eigen.pencil import Pencil
 from fempop.solvers.eigen.shifted import Shifted, SolverChoices, Unsolved
 
-# Each shift sees a factor of about six either way, so a move by 30 leaves no distance unseen.
-_SIGHT, _APPROACH = 6, 30
+# Each shift sees distances within about this factor either way.
+_SIGHT = 6
+# So a move nearer by this factor leaves no distance unseen.
+_APPROACH = 30
 # A Ritz value with a larger relative residual than this says nothing.
 _VAGUE = 0.1
 # One stands out if its residual is below this and it has no close neighbour, or below the square.
@@ -47,7 +49,7 @@ class RitzValue(NamedTuple):
         return abs(self.shift - self.value)
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     right: Pairs
     left: Pairs
     unresolved: complex | None
@@ -55,7 +57,7 @@ class Outcome(NamedTuple):
 
 
 class EigenvalueSearch:
-    def __init__(self, pencil: Pencil, bounds: Bounds, settings: SolverChoices) -> None:
+    def __init__(self, pencil: Pencil, bounds: SpectralBounds, settings: SolverChoices) -> None:
         self._pencil, self._bounds, self._settings = pencil, bounds, settings
         self._right = self._left = InvariantSubspace(pencil, settings.options)
         if not pencil.is_symmetric:
@@ -63,7 +65,7 @@ class EigenvalueSearch:
         self._open: list[RitzValue] = []
         self._solver: Shifted | None = None
 
-    def run(self, count: int, floor: float, patient: bool) -> Outcome:
+    def run(self, count: int, floor: float, patient: bool) -> SearchResult:
         """Look for `count` eigenvalues, or all those right of `floor` if they are fewer.
 
         Unless `patient`, stop at the first that is ill conditioned, for a better scaling.
@@ -86,9 +88,9 @@ class EigenvalueSearch:
                     failed.append(best._replace(value=complex(best.hope, best.value.imag)))
                     continue
                 if found and not patient and self._is_ill_conditioned(count):
-                    return Outcome(self._right.pairs, self._left.pairs, best.value)
+                    return SearchResult(self._right.pairs, self._left.pairs, best.value)
         except Unsolved:
-            return Outcome(self._right.pairs, self._left.pairs, complex(bounds.growth))
+            return SearchResult(self._right.pairs, self._left.pairs, complex(bounds.growth))
         finally:
             if self._solver is not None:
                 self._solver.close()
@@ -99,7 +101,7 @@ class EigenvalueSearch:
         if last == -np.inf:  # too few were found, so the rest lie somewhere below
             left_over.append(min(rates, default=top) - bounds.noise)
         unresolved = max(left_over, key=lambda value: value.real, default=None)
-        return Outcome(self._right.pairs, self._left.pairs, unresolved)
+        return SearchResult(self._right.pairs, self._left.pairs, unresolved)
 
     def _is_ill_conditioned(self, count: int) -> bool:
         found = check(self._pencil, self._bounds, self._right.pairs, self._left.pairs, count)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.errors import SolverError
-from fempop.solvers.eigen.inverses import EXACT, Inverse, methods
+from fempop.solvers.eigen.inverses import EXACT, BlockInverse, methods
 from fempop.solvers.eigen.pencil import ROUND_OFF, Pencil
 from fempop.solvers.eigen.recycling import Recycler
 from fempop.solvers.gmres import gmres
@@ -54,7 +54,7 @@ class Shifted:
         self.pencil, self._options = pencil, settings.options
         self.shift = shift if shift.imag else shift.real
         self._methods = methods(pencil, *settings)
-        self._inverses: dict[bool, Inverse] = {}
+        self._inverses: dict[bool, BlockInverse] = {}
         self._recyclers: dict[bool, Recycler] = {}
         self._as_asked = any(key.startswith("ksp_") for key in self._options.user)
         self._proofs = 0
@@ -132,7 +132,7 @@ class Shifted:
         own = transposed and method not in EXACT
         if own not in self._inverses:
             pencil = self.pencil.transposed if own else self.pencil
-            self._inverses[own] = Inverse(pencil, self.shift, self._options, method)
+            self._inverses[own] = BlockInverse(pencil, self.shift, self._options, method)
         inverse = self._inverses[own]
         return lambda b: inverse(b, transposed and not own), inverse.is_exact
 

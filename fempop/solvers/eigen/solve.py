@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fempop.solvers.eigen.balance import balanced, balanced_at
-from fempop.solvers.eigen.bounds import Bounds, gershgorin
+from fempop.solvers.eigen.bounds import SpectralBounds, gershgorin
 from fempop.solvers.eigen.check import Checked, check
 from fempop.solvers.eigen.dense import dense_spectrum
 from fempop.solvers.eigen.krylov import ARNOLDI_STEPS
@@ -14,9 +14,12 @@ from fempop.solvers.eigen.principal import Bracket, bracket, cooperative
 from fempop.solvers.eigen.search import EigenvalueSearch
 from fempop.solvers.eigen.shifted import SolverChoices, Unsolved
 
-# Up to so many eigenvalues, LAPACK finds them all sooner than a search finds a few: in general, and
-# if the block is symmetric. The last is the limit on its rows, with those of fields.
-_DENSE_UP_TO, _SYMMETRIC_UP_TO, _MOST_DENSE_ROWS = 110, 330, 440
+# Up to so many eigenvalues, LAPACK finds them all sooner than a search finds a few.
+_DENSE_UP_TO = 110
+# The same for a symmetric block.
+_SYMMETRIC_UP_TO = 330
+# The rows of fields add no eigenvalues, but must be eliminated too.
+_MOST_DENSE_ROWS = 440
 # A search needs so many dimensions for each eigenvalue: one for its mode, and two to find it in.
 _ROOM = 3
 # Each new scaling about halves the distance from false eigenvalues to the true ones.
@@ -26,7 +29,7 @@ _MOST_SCALINGS = 12
 class Solution(NamedTuple):
     pencil: Pencil
     """The block, in the scaling that the vectors are in."""
-    bounds: Bounds
+    bounds: SpectralBounds
     found: list[Checked]
     """Rightmost first, with only the upper one of each complex pair."""
     unresolved: complex | None = None
@@ -77,7 +80,7 @@ def _is_small(pencil: Pencil, count: int) -> bool:
     return is_quick or pencil.dimension <= _ROOM * count + 2 * ARNOLDI_STEPS  # or no room to search
 
 
-def _principal(found: Bracket, bounds: Bounds) -> Checked:
+def _principal(found: Bracket, bounds: SpectralBounds) -> Checked:
     pencil, v = found.pencil, found.mode
     w = v * pencil.free
     value = -pencil.total(w @ pencil.multiply(v)) / pencil.total(w @ pencil.mass(v))
@@ -87,7 +90,7 @@ def _principal(found: Bracket, bounds: Bounds) -> Checked:
 
 
 def _best_scaled(
-    pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: SolverChoices
+    pencil: Pencil, bounds: SpectralBounds, count: int, floor: float, settings: SolverChoices
 ) -> Solution:
     """Solve; while an eigenvalue is in doubt, scale the block to suit it and solve again."""
     if bounds.certain and bounds.growth < floor:
@@ -117,7 +120,12 @@ def _best_scaled(
 
 
 def _attempt(
-    pencil: Pencil, bounds: Bounds, count: int, floor: float, settings: SolverChoices, patient: bool
+    pencil: Pencil,
+    bounds: SpectralBounds,
+    count: int,
+    floor: float,
+    settings: SolverChoices,
+    patient: bool,
 ) -> Solution:
     if _is_small(pencil, count):
         (right, left), unresolved = dense_spectrum(pencil, count), None

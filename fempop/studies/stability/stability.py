@@ -186,10 +186,8 @@ def _question_mesh(
             least = max(NEAR_ZERO * check.transport_rate(each), each.blur)
             session.evidence.quantities[name] = (each.value.real, max(least, abs(each.value)))
             if each.value.imag:
-                session.evidence.quantities[f"the frequency of {name}"] = (
-                    abs(each.value.imag),
-                    abs(each.value),
-                )
+                frequency = (abs(each.value.imag), abs(each.value))
+                session.evidence.quantities[f"the frequency of {name}"] = frequency
             session.evidence.add_mode(session.problem, x, each.mode)
     flaws = []
     if at != "steady":  # which was checked when found
