@@ -24,7 +24,8 @@ class Painter:
     """A solid is shown with its nearest corner cut away, so that its inside is seen."""
 
     def __init__(self, result: StoredResult) -> None:
-        points, cells = result.points, result.cells.astype(np.int64)
+        points: NDArray = result.points
+        cells: NDArray = result.cells
         self.solid = points.shape[1] == 3
         self._result, self._crs = result, result.summary["domain"].get("crs")
         middle = (points.min(axis=0) + points.max(axis=0)) / 2

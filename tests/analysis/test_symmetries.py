@@ -13,11 +13,17 @@ from fempop.analysis.stability.neutral import Symmetries
 from fempop.problem import discrete_of
 
 CHANNEL = {"shape": "rectangle", "width": 4, "height": 1, "mesh_size": 0.25, "periodic": ["x"]}
-WEIR = CHANNEL | {"boundaries": {"weir": "y < 1e-9 and 1 < x < 2"}}
 DISK = {"shape": "disk", "mesh_size": 0.3}
 RING = LINE | {"periodic": True}
 SLOPE = {"g": {"smooth_gradient": "u", "epsilon": 0.1}}
 BISTABLE = {"reaction": "240*u*(1 - u)*(u - 0.5)", "diffusion": 1}
+
+
+def bank(condition):
+    return CHANNEL | {"boundaries": {"weir": condition}}
+
+
+WEIR = bank("y < 1e-9 and 1 < x < 2")
 
 
 def lethal(name):
@@ -46,6 +52,12 @@ def symmetries(domain, terms=None, **tables):
         (True, CHANNEL, lethal("bottom") | {"velocity": ["y*(1 - y)", 0]}),
         (True, CHANNEL, lethal("all") | {"solver": {"degree": 2}}),
         (True, WEIR, {}),
+        (True, bank("y < 1e-9"), {"boundary": {"weir": {"u": {"flux": 1}}}}),
+        (
+            False,
+            bank("y < 1e-9 and abs(x - 1.1) > 0.01"),
+            {"boundary": {"weir": {"u": {"flux": 1}}}},
+        ),
         (False, WEIR, lethal("weir")),
         (False, WEIR, {"boundary": {"weir": {"u": {"flux": 1}}}}),
         (False, WEIR, {"fields": {"N": {"total": "u", "boundary": "weir"}}, "reaction": "-N"}),

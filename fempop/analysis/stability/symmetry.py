@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Floats
+from fempop.discretisation.spaces.placement import stretch_of
 from fempop.discretisation.spaces.space import Space, add_at
 from fempop.discretisation.system.equations import Equations
 from fempop.expressions.evaluate import evaluate
@@ -115,21 +116,20 @@ def _varies_only_with(equations: Equations, axes: set[str]) -> bool:
 
 def _keeps_walls(equations: Equations, flow: Flow) -> bool:
     space, names = equations.space, ("all", *equations.model.boundaries())
-    return space.dimension == 1 or all(
-        _is_carried_into_itself(space, space.boundaries[name], flow) for name in names
-    )
+    return space.dimension == 1 or all(_is_carried_into_itself(space, name, flow) for name in names)
 
 
-def _is_carried_into_itself(space: Space, edges: NDArray, flow: Flow) -> bool:
-    """Whether the flow runs along these edges, and leaves by one each node that it reaches."""
-    nodes = _ends(space, edges)
+def _is_carried_into_itself(space: Space, boundary: str, flow: Flow) -> bool:
+    """Whether the flow runs along whole edges of it, and leaves by one each node it reaches."""
+    stretch = stretch_of(space, boundary)
+    nodes = _ends(space, stretch.facets)
     first, last = space.points[nodes.T, :2]
     along = (last - first) / np.linalg.norm(last - first, axis=1, keepdims=True)
     ways = flow((first + last) / 2)
     signs = np.sign((ways * along).sum(axis=1, keepdims=True))
-    crosses = np.any(np.abs(ways - signs * along) > _EXACT)
+    leaves = np.any(np.abs(ways - signs * along) > _EXACT) or np.any(stretch.shares < 1 - _EXACT)
     arrivals = space.numbering.collect(add_at(nodes, signs * [-1, 1], space.local_size)[None])
-    return not anywhere(space.comm, crosses or arrivals.any())
+    return not anywhere(space.comm, leaves or arrivals.any())
 
 
 def _ends(space: Space, edges: NDArray) -> NDArray:
