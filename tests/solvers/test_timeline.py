@@ -141,6 +141,7 @@ def test_every_study_finds_the_same_growth(name, study, tmp_path):
     assert study(name, tmp_path) == approx(GROWTH, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_disturbances_of_a_state_that_the_seasons_leave_at_rest():
     scenario = one(PATCH, reaction="u*(1 - u)*(1 - 40*sin(2*pi*t))", time={"period": 1})
     assert eigenvalues(fempop.stability(scenario, count=1)) == approx([-1], abs=5e-4)
