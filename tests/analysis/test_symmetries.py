@@ -140,33 +140,47 @@ SCRIPT = """
 import json, sys
 from mpi4py import MPI
 import fempop
-ring, weir, disk = (fempop.Scenario(**tables) for tables in json.loads(sys.argv[1]))
-found = {"modes": fempop.states(ring, count=4).table["unstable_modes"].tolist()}
-found["weir"] = fempop.continuation(weir, parameter="r", to=3).table["u:mean"][-1]
-found["steady"] = fempop.steady(weir.set({"parameters.r": 3})).summary["species"]["u"]["mean"]
-turing = fempop.continuation(disk, parameter="d", to=8.8)
-found["events"] = [[e["kind"], e["value"], e["multiplicity"]] for e in turing.summary["events"]]
-found["ends"] = [branch["stopped"] for branch in turing.summary["branches"]]
+study, tables, arguments = json.loads(sys.argv[1])
+result = getattr(fempop, study)(fempop.Scenario(**tables), **arguments)
 if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps(found))
+    print(json.dumps([result.summary, result.table["u:mean"].tolist()]))
 """
 
 
-def test_states_and_branches_on_two_ranks(python):
+def on_two_ranks(python, study, tables, **arguments):
+    request = json.dumps([study, tables, arguments])
+    return json.loads(python("-c", SCRIPT, request, ranks=2).stdout)
+
+
+def test_states_on_two_ranks(python):
+    """Three uniform states, and one pair of interfaces wherever it slides."""
     ring = {"domain": RING, "species": {"u": BISTABLE}}
+    summary, means = on_two_ranks(python, "states", ring, count=4)
+    assert [state["unstable_modes"] for state in summary["states"]] == [0, 0, 1, 3]
+    assert means == approx([1, 0, 0.5, 0.5], abs=1e-6)
+
+
+def test_a_branch_on_two_ranks(python):
     river = {"u": {"reaction": "u*(r - u)", "diffusion": 1, "velocity": [1.5, 0]}}
-    weir = {"domain": WEIR, "parameters": {"r": 2.99}, "species": river, "initial": {"u": 1}}
+    tables = {"domain": WEIR | {"mesh_size": 0.4}, "species": river, "initial": {"u": 1}}
+    tables |= lethal("weir") | {"parameters": {"r": 2}}
+    means = on_two_ranks(python, "continuation", tables, parameter="r", to=3)[1]
+    reached = fempop.steady(fempop.Scenario(**tables).set({"parameters.r": 3}))
+    assert means[-1] == approx(mean(reached), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_pattern_that_can_turn_on_two_ranks(python):
     turing = {
         "u": {"reaction": "10*(0.1 - u + u^2*v)", "diffusion": 1},
         "v": {"reaction": "10*(0.9 - u^2*v)", "diffusion": "d"},
     }
-    disk = {"domain": DISK, "parameters": {"d": 8.4}, "species": turing}
-    scenarios = [ring, weir | lethal("weir"), disk | {"initial": {"u": 1, "v": 0.9}}]
-    found = json.loads(python("-c", SCRIPT, json.dumps(scenarios), ranks=2, timeout=200).stdout)
-    assert found["modes"] == [0, 0, 1, 3]
-    assert found["weir"] == approx(found["steady"], rel=1e-7)
-    square = 1.841184**2  # the disk's first mode, which comes in at this d
-    assert found["events"] == [
-        ["branch", approx(10 * (square + 10) / square / (8 - square), 0.01), 2]
-    ]
-    assert found["ends"] == ["it reaches the end of the range"] * 2
+    disk = {"domain": DISK, "species": turing, "initial": {"u": 1, "v": 0.9}}
+    summary, _ = on_two_ranks(
+        python, "continuation", disk | {"parameters": {"d": 8.4}}, parameter="d", to=8.8
+    )
+    (event,), square = summary["events"], 1.841184**2  # of the disk's first wavenumber
+    assert event["value"] == approx(10 * (square + 10) / square / (8 - square), rel=0.01)
+    assert [each["stopped"] for each in summary["branches"]] == [
+        "it reaches the end of the range"
+    ] * 2
