@@ -10,13 +10,13 @@ from fempop.adaptation.tails import TailLevels
 from fempop.arrays import Floats, Owned
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.spaces.placement import Stretch
-from fempop.discretisation.spaces.space import add_at
 from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
 from fempop.domain.meshing.size_field import SizeField
 from fempop.expressions.tree import Expr
-from fempop.parallel import anywhere, reduce
+from fempop.parallel import anywhere
+from fempop.resolution.singular import singular_ends
 from fempop.resolution.unseen import each_part
 from fempop.solvers.stepping.growth import Growth
 
@@ -27,11 +27,9 @@ _FRESH_PASSES = 3
 could each ask for the other."""
 _ZOOM = 4
 """A cell that hides a peak is cut into cells so many times smaller."""
-_OPEN_ANGLE = 2.0
-"""In radians. In a corner that is no wider than a right angle, a fixed value ends smoothly."""
-_AT_SINGULARITY = 1.0
-"""The cells there, over the tolerance times the length of the stretch. The flux through a narrow
-door is then right to a quarter of the tolerance."""
+_AT_END = 1.0
+"""The cells at the end of a fixed value, over the tolerance times the length of its stretch. The
+flux through a narrow door is then right to a quarter of the tolerance."""
 
 type Input = tuple[Expr, Support | None]
 """An expression, with where it acts if not in all cells."""
@@ -102,33 +100,10 @@ def hidden_peaks(
 
 
 def _singular_points(problem: DiscreteProblem, tolerance: float) -> Floats:
-    """Sizes for the cells at which a fixed value ends on an open stretch of boundary.
-
-    The flux is infinite there, so the error falls only as fast as those cells shrink.
-    """
-    space, sizes = problem.space, np.full(len(problem.space.cell_dofs), np.inf)
-    if space.dimension == 1 or not problem.equations.fixed:
-        return sizes
-    outer, numbering, cells = space.boundaries["all"], space.numbering, space.cell_dofs
-    ends, lengths = cells[space.facet_corners(outer)], space.facet_areas(outer)
-    sides = (
-        space.points[np.stack([np.roll(cells, n, axis=1) for n in (1, 2)])] - space.points[cells]
-    )
-    turns = np.abs(np.angle(np.divide(*(sides[..., 0] + 1j * sides[..., 1]))))
+    sizes = np.full(len(problem.space.cell_dofs), np.inf)
     for fixed in problem.equations.fixed.values():
-        is_fixed = fixed.local[ends].all(axis=1)
-        sums = [
-            add_at(cells, turns, space.local_size),
-            np.bincount(ends[~is_fixed].ravel(), minlength=space.local_size),
-        ]
-        angles, opens = numbering.spread(numbering.collect(np.array(sums)))
-        is_singular = fixed.local & (opens > 0) & (angles > _OPEN_ANGLE)
-        count, *totals = reduce(
-            space.comm,
-            [is_singular[numbering.owned].sum(), lengths @ is_fixed, lengths @ ~is_fixed],
-        )
-        size = _AT_SINGULARITY * tolerance * min(totals) / max(count / 2, 1)
-        sizes = np.where(is_singular[cells].any(axis=1), np.minimum(sizes, size), sizes)
+        if ends := singular_ends(problem.space, fixed):
+            sizes[ends.cells] = sizes[ends.cells].clip(max=_AT_END * tolerance * ends.length)
     return sizes
 
 

@@ -26,7 +26,7 @@ _LEAST_ARGUMENT = {"sqrt": 0.0, "log": 0.0}
 
 def bounds(expression: Expr, values: Mapping[str, Bounds]) -> Bounds:
     """The least and the greatest that it could be; infinite or NaN where nothing is known."""
-    return _of_all_parts([expression], values)[expression]
+    return bounds_of_parts([expression], values)[expression]
 
 
 def bounds_and_bend(
@@ -38,7 +38,7 @@ def bounds_and_bend(
     a plane, and falls as the square of the box's size.
     """
     slopes = _slopes(expression, along)
-    found = _of_all_parts([expression, *slopes], values)
+    found = bounds_of_parts([expression, *slopes], values)
     low, high = found[expression]
     with np.errstate(all="ignore"):
         bend: Any = 0.0
@@ -72,7 +72,7 @@ def bend_over_time(expression: Expr, values: Mapping[str, Bounds], along: tuple[
     if any(not node.names.isdisjoint(along) for node in kinks):
         return np.inf
     curvatures = [_slopes(slope, along) for slope in _slopes(expression, along)]
-    found = _of_all_parts([each for row in curvatures for each in row], values)
+    found = bounds_of_parts([each for row in curvatures for each in row], values)
     extents = [values[name][1] - values[name][0] for name in along]
     with np.errstate(all="ignore"):
         return sum(
@@ -87,7 +87,7 @@ def _in_order(*roots: Expr) -> list[Expr]:
     return list(walk(roots))
 
 
-def _of_all_parts(roots: list[Expr], values: Mapping[str, Bounds]) -> dict[Expr, Bounds]:
+def bounds_of_parts(roots: list[Expr], values: Mapping[str, Bounds]) -> dict[Expr, Bounds]:
     found: dict[Expr, Bounds] = {}
     with np.errstate(all="ignore"):
         for node in _in_order(*roots):

@@ -13,16 +13,20 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fempop.arrays import Floats, Local, Owned
+from fempop.arrays import Floats, Local, Mask, Owned
 from fempop.discretisation.spaces.placement import misfits
 from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
 from fempop.domain.arrays import cell_sizes
 from fempop.expressions.calculus import derivative
+from fempop.expressions.layers import is_layered
+from fempop.expressions.separation import marks_in
 from fempop.expressions.tree import ONE, Expr
+from fempop.model.model import Species
 from fempop.parallel import reduce
 from fempop.resolution.local import LocalModel
+from fempop.resolution.singular import end_warnings
 from fempop.resolution.state import Snapshot
 from fempop.resolution.unseen import Unseen, in_simplices, unseen_in
 from fempop.resolution.warning import AIM, UNRESOLVED, MeshWarning, amount
@@ -52,6 +56,14 @@ class _Place(NamedTuple):
     def values(self, expression: Expr) -> Floats:
         environment = self.model.equations.environment
         return in_simplices(environment, expression, self.t, self.local, self.support)
+
+    def is_layered(self, function: Expr, chosen: Mask) -> Mask:
+        environment, support = self.model.equations.environment, self.support
+        if function.names & {*environment.functions, *environment.space.partial_regions}:
+            return np.zeros(chosen.sum(), dtype=bool)
+        arrays, corners = environment.arrays_at(self.t, function.names), support.corners[chosen]
+        at_corners = {name: each[corners[:, : support.size]] for name, each in arrays.items()}
+        return is_layered(function, {**environment.constants, "t": self.t}, at_corners)
 
     def nodal(self, values: Floats) -> Floats:
         """At the nodes of each simplex, from local values."""
@@ -215,11 +227,9 @@ def transport_warnings(
     """
     species, place = state.model.model.species[row], _cells(state)
     spread, density = species.diffusion + species.motility, place.nodal(weights).mean(axis=1)
-    # A barrier counts by its resistance, and a well by the density that it would hold.
+    # A trap counts by the density that it would hold.
     parts = [("velocity", part) for part in species.velocity]
     parts += [("preference", species.preference), ("motility", ONE / species.motility)]
-    if place.support.size > 2 or not spread.names.isdisjoint(state.model.equations.names):
-        parts.append(("diffusion", ONE / spread))  # on a line, resistances simply add up
     for key, expression in [*parts, ("taxis", species.sensitivity * species.taxis / spread)]:
         if (unseen := place.unseen(expression)) is not None:
             gaps = np.abs(unseen.gained) * density
@@ -227,18 +237,39 @@ def transport_warnings(
             missed, whole = place.integrate(gaps, scale * density)
             what = f"The {key} of {species.name} has"
             yield place.warning("coefficient", what, unseen, gaps, missed / (whole + TINY))
-    # A passage counts by what would flow through it.
-    if place.support.size > 2 and (unseen := place.unseen(spread)) is not None:
-        at_nodes = place.nodal(shape)
-        squares = (np.ptp(at_nodes, axis=1) / place.widths) ** 2
-        gaps = squares * np.maximum(unseen.gained, 0) * (unseen.hidden > 0)
+    yield from _diffusion_warnings(place, species, place.nodal(shape), density, pace)
+    yield from end_warnings(state, row, shape, pace)
+
+
+def _diffusion_warnings(
+    place: _Place, species: Species, shape: Floats, density: Floats, pace: float
+) -> Iterator[MeshWarning]:
+    """A barrier that runs straight across a cell has its true resistance. Other shapes have not."""
+    environment, spread = place.model.equations.environment, species.diffusion + species.motility
+    function, rest = environment.separation.factors(species.diffusion)
+    is_exact = not species.tensor and not marks_in(environment.separation.marked(rest))
+    if (unseen := place.unseen(ONE / spread)) is None or (is_exact and place.support.size == 2):
+        return  # on a line, resistances simply add up
+    is_narrow, is_straight = (
+        (unseen.heights > 0) | (unseen.hidden > 0),
+        np.zeros(len(density), dtype=bool),
+    )
+    if is_exact and function is not ONE and environment.space.degree == 1:
+        is_straight[is_narrow] = place.is_layered(function, is_narrow)
+    gaps = np.abs(unseen.gained) * density * ~is_straight
+    missed, whole = place.integrate(gaps, np.abs(place.values(ONE / spread)) * density)
+    what = f"The diffusion of {species.name} has"
+    yield place.warning("coefficient", what, unseen, gaps, missed / (whole + TINY))
+    # A passage, or a gap in a barrier, counts by what could flow through it.
+    if place.support.size > 2 and (passages := place.unseen(spread)) is not None:
+        squares = (np.ptp(shape, axis=1) / place.widths) ** 2
+        opening = np.maximum(passages.gained, 0) * (passages.hidden > 0)
+        gaps = squares * np.where(is_narrow & ~is_straight, place.values(spread), opening)
         missed, flowing, held = place.integrate(
-            gaps, squares / (np.abs(place.values(ONE / spread)) + TINY), (at_nodes**2).mean(axis=1)
+            gaps, squares / (np.abs(place.values(ONE / spread)) + TINY), (shape**2).mean(axis=1)
         )
         error = missed / (missed + flowing + pace * held + TINY)
-        yield place.warning(
-            "coefficient", f"The diffusion of {species.name} has", unseen, gaps, error
-        )
+        yield place.warning("coefficient", what, passages, gaps, error)
 
 
 def outline_warnings(equations: Equations) -> Iterator[MeshWarning]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fempop.arrays import Owned
+from fempop.domain.build import is_meshed_here
 from fempop.errors import InputError
 from fempop.parallel import on_root, reduce, together
 from fempop.results.recorder import Recorder
@@ -30,7 +31,8 @@ _DEFINING = (
     "arrival",
     "events",
 )
-_CUT = "domain (its cuts)"
+CUT = "domain (its cuts)"
+ENDS = "domain (the ends of its boundaries)"
 
 
 class Checkpoint(NamedTuple):
@@ -61,7 +63,9 @@ def identity(recorder: Recorder) -> dict[str, Any]:
         sums[f"{name.removeprefix('data ')} (its data)"] = sites.weights @ values
     known |= dict(zip(sums, reduce(space.comm, list(sums.values())).tolist(), strict=True))
     if space.twins is not None:
-        known[_CUT] = True
+        known[CUT] = True
+    if problem.spec.get("domain.boundaries") and is_meshed_here(problem.spec.table.table("domain")):
+        known[ENDS] = True
     if level := problem.spec.table.table("time").number("extinction", 0):
         known["time.extinction"] = level
     if problem.settings.accuracy is not None:
@@ -79,10 +83,9 @@ def save(recorder: Recorder, t: float, x: Owned, notes: Mapping[str, Any]) -> No
     recorder.writer.write(recorder.path / NAME, t, values, notes)
 
 
-def is_cut(recorder: Recorder) -> bool:
-    """Whether the checkpoint's mesh is."""
+def stored_identity(recorder: Recorder) -> Mapping[str, Any]:
     notes = on_root(recorder.comm, lambda: read_frame(recorder.path / NAME).notes)
-    return _CUT in notes.get("identity", ())
+    return notes.get("identity", {})
 
 
 def read(recorder: Recorder, expected: Mapping[str, Any]) -> Frame:

@@ -18,6 +18,8 @@ from fempop.solvers.gmres import LinearMap
 
 _MOST_VECTORS = 300
 """All are kept, with no restart, so this bounds the memory."""
+_LOOKS = 16
+"""Beyond so many vectors, a test costs more than a product, and is made ever less often."""
 _EXHAUSTED = 1e-12
 """A product that leaves so small a share outside the basis has found an invariant subspace."""
 _FAINTEST = 1e-8
@@ -41,7 +43,12 @@ def _arnoldi(
         rest, parts, length = _orthogonal(comm, images[-1], basis)
         hessenberg = np.pad(hessenberg, [(0, 1), (0, 1)])
         hessenberg[:, -1] = [*parts[len(locked) :], length]
-        yield basis[len(locked) :], images, hessenberg
+        if (
+            len(images) % (1 + len(images) // _LOOKS) == 0
+            or not length
+            or len(images) == _MOST_VECTORS
+        ):
+            yield basis[len(locked) :], images, hessenberg
 
 
 def _orthogonal(comm: MPI.Comm, v: Floats, basis: Floats) -> tuple[Floats, Floats, float]:

@@ -166,16 +166,13 @@ def _attempt(
         distance = largest(problem.comm, move[:count] / shooter.coordinates.units[:count]).max()
         if distance > _NEAR:
             return None
-        # A species that is absent cannot take the run elsewhere, however well it would grow.
-        rows = np.flatnonzero(largest(problem.comm, x[:count])).tolist()
-        present = Coordinates(problem.equations, shooter.coordinates.units, rows)
-        found = multipliers(shooter.map, solved.path, present, 1, (), shooter.laws, check=False)
-        is_there = (
-            distance < _VERY_NEAR * shooter.map.rtol
-            and changes.max() < _VERY_NEAR * shooter.map.rtol
-        )
-        if np.any(np.abs(found.values) > 1 + shooter.map.rtol) and not is_there:
-            return None
+        if max(distance, changes.max()) >= _VERY_NEAR * shooter.map.rtol:  # it may be passing by
+            # A species that is absent cannot take the run elsewhere, however well it would grow.
+            rows = np.flatnonzero(largest(problem.comm, x[:count])).tolist()
+            present = Coordinates(problem.equations, shooter.coordinates.units, rows)
+            found = multipliers(shooter.map, solved.path, present, 1, (), shooter.laws, check=False)
+            if np.any(np.abs(found.values) > 1 + shooter.map.rtol):
+                return None
         solved = shooter.refined(solved)
         warning = (
             "The periodic state did not settle as the time steps were halved. Compare with `run`."

@@ -9,6 +9,8 @@ import numpy as np
 from fempop.adaptation.adapter import Adapter
 from fempop.adaptation.tails import TailLevels
 from fempop.discretisation.discrete import DiscreteProblem
+from fempop.domain.build import build_domain
+from fempop.domain.meshing.marking import mark_boundaries
 from fempop.domain.meshing.size_field import SizeField
 from fempop.errors import InputError, Interrupted
 from fempop.parallel import on_root
@@ -16,6 +18,7 @@ from fempop.resolution.checks import RunCheck
 from fempop.results import checkpoint
 from fempop.results.folder import LOCK
 from fempop.scenario.settings import Schedule
+from fempop.scenario.specification import Specification
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
 from fempop.solvers.stepping.settling import Settling
@@ -60,17 +63,44 @@ class Checkpoints(Observer):
                 f"{folder.path}: has no checkpoint to resume from. Start without --resume."
             )
         folder.claim()
-        if (
-            saved
-            and self._session.problem.domain.cuts
-            and not checkpoint.is_cut(self._session.recorder)
-        ):
-            # It was begun by a fempop that spread each jump over a cell, and must go on so.
-            self._session.start_again(self._session.problem.rebuilt(keeps_mesh=True))
-            self._identity = checkpoint.identity(self._session.recorder)
         if saved:
-            return checkpoint.read(self._session.recorder, self._identity)
+            return self._read()
         self._session.notice("The run was stopped before its first checkpoint, so it starts again.")
+        return None
+
+    def _read(self) -> Frame | None:
+        """A run that an earlier fempop began goes on with the mesh that that one made."""
+        session, first = self._session, self._session.problem
+        stored, table = (
+            checkpoint.stored_identity(session.recorder),
+            first.spec.table.table("domain"),
+        )
+        changes: dict[str, Any] = {}
+        if first.domain.cuts and checkpoint.CUT not in stored:  # jumps were spread over a cell
+            changes["keeps_mesh"] = True
+        if checkpoint.ENDS in self._identity.keys() - stored.keys():  # which had no nodes
+            domain = {key: value for key, value in table.data.items() if key != "boundaries"}
+            spec = Specification(
+                {**first.spec.data, "domain": domain}, first.spec.origins, first.spec.name
+            )
+            plain = (
+                first.plan.base(spec, first.comm, None)
+                if first.plan
+                else build_domain(spec.table.table("domain"), first.comm, spec.limits)
+            )
+            changes["domain"] = mark_boundaries(plain, table.table("boundaries"))
+        if not changes:
+            return checkpoint.read(session.recorder, self._identity)
+        session.start_again(first.rebuilt(**changes))
+        identity = checkpoint.identity(session.recorder)
+        identity.pop(checkpoint.ENDS, None)
+        frame = checkpoint.read(session.recorder, identity)
+        if "domain" not in changes or "sequence" not in frame.notes:
+            self._identity = identity
+            return frame
+        session.start_again(first)
+        text = "The meshes now end where the boundaries do, so the run starts again."
+        tell(session.comm, session.progress, f"Note: {text}")
         return None
 
     def resumed_problem(

@@ -45,6 +45,8 @@ _MANY = 10
 the third is too cheap to save."""
 _WELL_WITHIN = 1 / 3
 """They must agree to this share of the accuracy."""
+_FEW_CELLS = 20_000
+"""A given mesh can only be halved, so it gets a third solve only while it has fewer cells."""
 _LEAST_ERROR = 1e-9
 """The solvers' own tolerance. Meshes that agree better than this only share their round-off."""
 _CORRECTED_ORDER = 3.5
@@ -212,7 +214,8 @@ class _Sequence:
         last, accuracy, errors = self._solves[-1], self._accuracy, self._memory["errors"]
         shape = MeshPlan(last.scale).tolerance / min(_SHAPE, _SHAPE_OVER_ACCURACY * accuracy)
         is_sure = len(last.quantities) >= _MANY and error <= _WELL_WITHIN * accuracy
-        needs_three = self._is_scalable and (self._dimension == 1 or not is_sure)
+        is_cheap = self._is_scalable or (self._dimension and last.cells < _FEW_CELLS)
+        needs_three = is_cheap and (self._dimension == 1 or not is_sure)
         is_enough = len(self._solves) >= (3 if needs_three else 2) and shape <= 1
         # A warning that outlasts two accurate solves is not the mesh's, unless both hid a pattern.
         is_hidden = any(warning.kind == "pattern" for warning in warnings)
