@@ -35,6 +35,10 @@ _LEAST_RTOL = 1e-12
 """Round-off defeats a smaller one."""
 _STEADY_RTOL = 1e-5
 """On the way to a steady state, errors in time only decide which one is reached."""
+_PERIODIC_RTOL = 0.005
+"""Over the accuracy. The steps of a period need be no finer, however fine the cells must be."""
+UNASKED = 0.02
+"""The accuracy sought when the default mesh is too coarse, and none was asked for."""
 _MOST_CELLS = 2_000_000
 """Unless `limits.cells` is given. So many take some 6 GB with four unknowns."""
 
@@ -72,6 +76,8 @@ class MeshPlan:
     def applied_to(self, settings: Settings, spec: Specification) -> Settings:
         """A tolerance that the user gave is kept where it is the tighter."""
         rtol = max(_TIME_SHARE * self.tolerance, _LEAST_RTOL if self.for_runs else _STEADY_RTOL)
+        if not self.for_runs and spec.get("time.period") is not None:
+            rtol = max(rtol, _PERIODIC_RTOL * (settings.accuracy or UNASKED))
         if spec.get("time.rtol") is not None:
             rtol = min(rtol, settings.rtol)
         return replace(settings, rtol=rtol, atol=settings.atol and settings.atol * self.scale**2)

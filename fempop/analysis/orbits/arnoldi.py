@@ -26,6 +26,11 @@ _FAINTEST = 1e-8
 """A multiplier below this share of the greatest is lost in the solves' errors."""
 _FEWEST_PRODUCTS = 3
 """With fewer, a small residual may be chance."""
+_LONG = 48
+"""On a long domain the greatest eigenvalues crowd together, and no residual ever gets small. But
+their values settle as the square of the count of products. After so many, that is looked for."""
+_CREEP = 100
+"""Over the tolerance on residuals: the most that they may have changed since half as many."""
 _CLEAR = 4
 """A further search is over once its best is so many residuals short of those already found."""
 
@@ -109,12 +114,13 @@ def dominant(
     """That of the `count` greatest eigenvalues. It searches until a new start adds none, so that
     it finds the repeats of one."""
     basis, images, known = locked[:0], locked[:0], list[float]()
+    creep = np.inf
     for start in starts:
         floor = max(
             known[count - 1] * (1 + rtol) if len(known) >= count else 0,
             _FAINTEST * max(known, default=0),
         )
-        wanted = np.zeros(0, dtype=int)
+        wanted, history = np.zeros(0, dtype=int), dict[int, Floats]()
         for last in _arnoldi(comm, operator, start, np.vstack([locked, basis])):
             vectors, products, hessenberg = last
             values, shapes = scipy.linalg.eig(hessenberg[:-1])
@@ -125,7 +131,12 @@ def dominant(
             shares = residuals / np.maximum(sizes, _FAINTEST * top / rtol + np.finfo(float).tiny)
             is_below = np.all((sizes + _CLEAR * residuals)[order] <= floor + _FAINTEST * top)
             is_found = np.all(shares[wanted if len(wanted) else order[:1]] <= rtol)
-            if (is_found or is_below) and len(sizes) >= (
+            history[len(sizes)] = sizes[order]
+            if len(sizes) >= _LONG + 2 * count and not known:
+                earlier = history[max(n for n in history if 2 * n <= len(sizes))]
+                change = float(np.abs(np.log(sizes[order] / earlier)).max())
+                creep = change if change <= _CREEP * rtol else np.inf
+            if (is_found or is_below or np.isfinite(creep)) and len(sizes) >= (
                 _FEWEST_PRODUCTS if known else min(count + 1, _FEWEST_PRODUCTS)
             ):
                 break
@@ -138,4 +149,5 @@ def dominant(
         known = sorted(np.abs(scipy.linalg.eigvals(reduce(comm, basis @ images.T))), reverse=True)
         if count == 1 or shares[wanted].max() > rtol:
             break
-    return _subspace(comm, basis, images, locked)
+    found = _subspace(comm, basis, images, locked)
+    return found._replace(errors=np.minimum(found.errors, creep))

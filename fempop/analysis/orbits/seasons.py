@@ -14,6 +14,7 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.inputs.pointwise import Pointwise
 from fempop.discretisation.system.seeding import Seeding
 from fempop.errors import SolverError
+from fempop.parallel import reduce
 from fempop.scenario.settings import rounded_time
 from fempop.solvers.driver.period_map import Path, PeriodMap
 from fempop.solvers.eigen.spectrum import Eigenvalue, Rightmost
@@ -45,6 +46,8 @@ _NEAR = 0.25
 move the state this far."""
 _VERY_NEAR = 10
 """Over `rtol`. An unstable state counts only if the run is this near it."""
+_LEVEL = 1e-9
+"""A species that varies by less than this share of its mean is uniform but for round-off."""
 _STILL = 0.1
 """A species that has fallen below this share of its peak, and still falls, is dying out."""
 _CHEAP = 64
@@ -166,18 +169,40 @@ def _attempt(
         distance = largest(problem.comm, move[:count] / shooter.coordinates.units[:count]).max()
         if distance > _NEAR:
             return None
-        if max(distance, changes.max()) >= _VERY_NEAR * shooter.map.rtol:  # it may be passing by
-            # A species that is absent cannot take the run elsewhere, however well it would grow.
-            rows = np.flatnonzero(largest(problem.comm, x[:count])).tolist()
-            present = Coordinates(problem.equations, shooter.coordinates.units, rows)
-            found = multipliers(shooter.map, solved.path, present, 1, (), shooter.laws, check=False)
-            if np.any(np.abs(found.values) > 1 + shooter.map.rtol):
-                return None
+        is_there = max(distance, changes.max()) < _VERY_NEAR * shooter.map.rtol
+        if not is_there and np.any(
+            np.abs(_felt_multipliers(shooter, solved.path, x)) > 1 + shooter.map.rtol
+        ):
+            return None
         solved = shooter.refined(solved)
         warning = (
             "The periodic state did not settle as the time steps were halved. Compare with `run`."
         )
         return solved, [warning] * shooter.is_inaccurate(solved)
+
+
+def _felt_multipliers(shooter: Shooter, path: Path, x: Owned) -> np.ndarray:
+    """The greatest of those that could take a run at `x` away from a path.
+
+    A species that is absent cannot, however well it would grow. Nor can a pattern, if the state
+    stays uniform.
+    """
+    equations, comm = shooter.equations, shooter.equations.comm
+    count, space = equations.species_count, equations.space
+    rows = np.flatnonzero(largest(comm, x[:count])).tolist()
+
+    def means(state: Owned) -> np.ndarray:
+        return reduce(comm, state[rows] @ space.lumped_mass) / space.measure
+
+    def is_level(state: Owned) -> bool:
+        ranges = largest(comm, state[rows] - means(state)[:, None])
+        return bool(np.all(ranges <= _LEVEL * np.abs(means(state))))
+
+    if rows and not shooter.laws and is_level(x) and all(map(is_level, path.states)):
+        pushes = (np.eye(len(x))[row][:, None] * equations.free for row in rows)
+        return np.linalg.eigvals([means(shooter.map.tangent(path, push)) for push in pushes])
+    present = Coordinates(equations, shooter.coordinates.units, rows)
+    return multipliers(shooter.map, path, present, 1, (), shooter.laws, check=False).values
 
 
 class SeasonalAnalyser:

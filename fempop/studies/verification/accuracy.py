@@ -8,7 +8,7 @@ import numpy as np
 
 from fempop.adaptation.estimate import APART, Method, estimate, extrapolate
 from fempop.discretisation.discrete import DiscreteProblem
-from fempop.discretisation.plan import FIRST_SCALE, GIVEN_SCALE, MeshPlan, most_cells
+from fempop.discretisation.plan import FIRST_SCALE, GIVEN_SCALE, UNASKED, MeshPlan, most_cells
 from fempop.domain.build import is_meshed_here
 from fempop.domain.meshing.size_field import SizeField
 from fempop.errors import NoChange, SolverError
@@ -18,8 +18,6 @@ from fempop.studies.common.session import Session
 from fempop.studies.verification.closing import OF_INPUTS, unmeasured
 from fempop.studies.verification.convergence import ESTIMATED, combined
 
-UNASKED = 0.02
-"""The accuracy sought when the default mesh is too coarse, and none was asked for."""
 _AIM = 0.85
 """The share of the allowed error at which a mesh aims, since a miss costs another solve."""
 _LONGEST_JUMP = 3
@@ -45,8 +43,12 @@ _MANY = 10
 the third is too cheap to save."""
 _WELL_WITHIN = 1 / 3
 """They must agree to this share of the accuracy."""
+_BARELY = 4
+"""Cells that are so many times the size that is advised for a pattern can still just show it."""
 _FEW_CELLS = 20_000
 """A given mesh can only be halved, so it gets a third solve only while it has fewer cells."""
+_OF_PERIOD = 3
+"""Over `rtol`, the error that is left by the time steps of an orbit."""
 _LEAST_ERROR = 1e-9
 """The solvers' own tolerance. Meshes that agree better than this only share their round-off."""
 _CORRECTED_ORDER = 3.5
@@ -125,7 +127,7 @@ class _Sequence:
                 self._memory["scale"] = scale / 2
                 continue
             warnings = unmeasured(session.evidence.warnings, session.problem, self._accuracy)
-            if self._turns_linear(warnings):
+            if self._turns_linear(warnings) or self._leaps(plan, warnings):
                 continue
             solve = self._record(plan.scale * plan.stretch)
             errors = self._errors()
@@ -151,6 +153,18 @@ class _Sequence:
             return False
         self._solves.clear()
         self._memory |= {"is_linear": True, "solves": [], "errors": []}
+        return True
+
+    def _leaps(self, plan: MeshPlan, warnings: list[MeshWarning]) -> bool:
+        """Begin again with cells that can show a hidden pattern. Coarser ones are no evidence."""
+        hidden = [each.size / each.wanted / _BARELY for each in warnings if each.kind == "pattern"]
+        ratio, problem = max(hidden, default=0), self._session.problem
+        if ratio < _LONGEST_JUMP or not self._is_scalable or "has_leapt" in self._memory:
+            return False
+        if not self._is_affordable(problem.cell_count, 2 * ratio):
+            return False
+        self._solves.clear()
+        self._memory |= {"has_leapt": True, "scale": plan.scale / ratio, "solves": [], "errors": []}
         return True
 
     def _problem(self, plan: MeshPlan) -> DiscreteProblem:
@@ -179,6 +193,9 @@ class _Sequence:
     def _record(self, scale: float) -> Solve:
         session = self._session
         summary, adaptive = session.describe(), session.problem.adaptive
+        if "period" in summary:  # whose steps are not refined with the cells for ever
+            steps = _OF_PERIOD * session.problem.settings.rtol
+            session.evidence.floor = max(session.evidence.floor, steps)
         session.evidence.was_capped |= adaptive is not None and adaptive.is_capped
         cells = max(session.evidence.most_cells, session.problem.cell_count)
         numbers = {key: summary[key] for key in ESTIMATED if key in summary}
