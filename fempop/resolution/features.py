@@ -156,9 +156,9 @@ def coefficient_warnings(state: Snapshot, duration: float = np.inf) -> Iterator[
     model, cells = state.model, _cells(state)
     for row in state.present:
         species, u = model.model.species[row], np.abs(state.x[row])
-        # A gain that is misjudged is undone by the turnover, or adds up until the end.
         turnover = np.abs(state.reactions[row]) + np.abs(state.kinetics[row, row]) * u
         renewed = state.graph.integrate(turnover)[0] + state.totals[row] / duration
+        restored = state.restoration(row, duration)
         for key, rate, support in model.equations.species[row].gains:
             place = cells._replace(support=support)
             if (unseen := place.unseen(rate)) is None:
@@ -167,7 +167,7 @@ def coefficient_warnings(state: Snapshot, duration: float = np.inf) -> Iterator[
             felt = np.abs(place.values(derivative(rate, species.name))) * state.maxima[row]
             gaps = rise * np.minimum(unseen.missed, felt) + unseen.inexact
             missed, own = place.integrate(gaps, np.abs(place.values(rate)))
-            error = missed / (max(renewed, own) + TINY)
+            error = missed / (max(restored, own) + TINY)
             yield place.warning(
                 "coefficient", f"The {key} of {species.name} has", unseen, gaps, error
             )

@@ -21,7 +21,7 @@ _OPEN_ANGLE = 2.0
 """In radians. In a corner that is no wider than a right angle, a fixed value ends smoothly."""
 _MISSED = 0.35
 """The error in the integral of D|∇u|², over that integral in the cells at such a point. It was
-measured for a narrow door, at degree 1, and falls as the square of the degree."""
+measured for a narrow door, at degree 1, and falls as the distance between the nodes."""
 
 
 class Ends(NamedTuple):
@@ -60,7 +60,7 @@ def end_warnings(state: Snapshot, row: int, shape: Floats, pace: float) -> Itera
     energies = state.graph.spread(spread)[cells].mean(axis=1) * (slopes**2).sum(axis=1)
     parts = [energies * ends.cells, energies, (shape[cells] ** 2).mean(axis=1)]
     near, whole, held = reduce(space.comm, np.dot(parts, space.volumes))
-    error = min(1.0, _MISSED * near / space.degree**2 / (max(whole, pace * held) + TINY))
+    error = min(1.0, _MISSED * near / space.degree / (max(whole, pace * held) + TINY))
     scores = space.numbering.collect(add_at(cells, np.repeat(parts[0], 3), space.local_size)[None])
     place, (size,) = state.graph.at_greatest(scores[0], state.graph.sizes)
     finding = (

@@ -55,6 +55,14 @@ class Snapshot:
     def effects(self) -> NDArray[np.float64]:
         return self.model.effects(self.t, self.local)
 
+    def restoration(self, row: int, duration: float) -> float:
+        """The gain, in a unit of time, that would double a species' total if it were misjudged.
+
+        Reactions undo it as far as they are not in proportion to the density. Otherwise it adds up.
+        """
+        regulation = np.abs(self.reactions[row] - self.kinetics[row, row] * self.x[row])
+        return float(self.graph.integrate(regulation)[0] + self.totals[row] / duration)
+
     def shaped(self) -> list[int]:
         return [row for row in self.present if self.ranges[row] > _UNIFORM * self.maxima[row]]
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from crosscheck.generator.squares.plans import mesh_file
 from pytest import approx
 from scipy.optimize import brentq
 from scipy.special import j0, j1, k0, k1
@@ -326,6 +327,22 @@ SHUT = {"fence": {"u": {"permeability": 1}}}
 def test_bad_input(domain, changes, message):
     with pytest.raises(InputError, match=message):
         fempop.run(one(domain, diffusion=1, **changes))
+
+
+def test_a_line_may_run_along_a_wall_of_a_given_mesh(tmp_path):
+    """It parts the foot of an L from its upright, whose wall it then follows."""
+    (tmp_path / "l.msh").write_text(mesh_file([(0, 0), (0, 1), (1, 0)], 0.5, 2))
+    scenario = fempop.Scenario(
+        domain={
+            "file": str(tmp_path / "l.msh"),
+            "lines": {"fence": {"points": [[0.5, -1], [0.5, 2]]}},
+        },
+        species={"u": {"diffusion": 1}},
+        boundary={"fence": {"u": {"permeability": 1e-3}}},
+        initial={"u": 1},
+    )
+    rates = fempop.stability(scenario, at="zero", count=2).summary["eigenvalues"]
+    assert rates[1][0] == pytest.approx(-1e-3 * 0.5 * (1 / 0.5 + 1 / 0.25), rel=0.01)
 
 
 def test_a_line_that_a_given_mesh_does_not_follow_is_refused():

@@ -178,7 +178,9 @@ def _require_followed(mesh: MeshArrays, figure: Any, edges: Indices, line: Table
 
     cells = shapely.polygons(mesh.points[mesh.cells])
     near = shapely.union_all(cells[shapely.intersects(figure, cells)])
-    length = figure.intersection(near).length
+    walls = mesh.points[exterior(mesh.cells)]
+    along_walls = measures(walls[follows(figure, walls, np.ptp(mesh.points, axis=0).max())]).sum()
+    length = figure.intersection(near).length - along_walls
     if not len(edges) or measures(mesh.points[edges]).sum() < _ALONG_LINE * length:
         raise line.error(
             None,
