@@ -31,6 +31,10 @@ _LONGEST_EXPONENT = 300
 """The steepness times a kernel's reach, beyond which its weights would overflow."""
 _TOLERANCE = 1e-4
 """On the logarithm of the steepness. The speed's error is its square."""
+_STEPPED_TOLERANCE = 5e-3
+"""The same where growth is found by steps in time, whose errors would hide a finer one."""
+_NEAR = 0.02
+"""A finer mesh seldom moves the logarithm of the best steepness by more."""
 _AROUND = (0.25, 0.5, 2)
 """These multiples of the best are tried too, for a picture."""
 _NO_GROWTH = 1e-8
@@ -57,7 +61,13 @@ class Spread(NamedTuple):
         return self.curvature * _TOLERANCE**2
 
 
-def least_ratio(growth: Callable[[float], float], guess: float, most: float, pole: float) -> Spread:
+def least_ratio(
+    growth: Callable[[float], float],
+    guess: float,
+    most: float,
+    pole: float,
+    tolerance: float = _TOLERANCE,
+) -> Spread:
     """For a convex `growth` that is positive at 0, and infinite from a `pole` on. The ratio may
     fall all the way to `most`."""
     seen: dict[float, float] = {}
@@ -81,7 +91,7 @@ def least_ratio(growth: Callable[[float], float], guess: float, most: float, pol
         limit, rougher = 2 * ratios[0] - ratios[1], 2 * ratios[1] - ratios[2]
         return Spread(limit if abs(limit) > _TOLERANCE * abs(ratio(top)) else 0.0, pole, rougher)
     bounds = (place - step, min(place + step, top))
-    best = minimize_scalar(ratio, bounds=bounds, options={"xatol": _TOLERANCE})
+    best = minimize_scalar(ratio, bounds=bounds, options={"xatol": tolerance})
     for around in (best.x + math.log(factor) for factor in _AROUND):
         ratio(min(around, top))
     places = sorted(seen)
@@ -181,12 +191,25 @@ class PeriodicHabitat:
 
     def spread(self, coarser: dict[str, Spread] | None) -> dict[str, Spread]:
         """Of an invader that grows when rare. The tails of a `coarser` mesh serve as guesses."""
-        space, found = self._problem.space, {}
+        problem, found = self._problem, dict[str, Spread]()
+        guess, most = np.array([2 * math.pi, problem.cell_count]) / problem.space.measure
+        tolerance = _STEPPED_TOLERANCE if problem.is_seasonal else _TOLERANCE
         for name, side in SIDES.items():
-            guess = coarser[name].steepness if coarser else 2 * math.pi / space.measure
-            most, pole = (
-                self._problem.cell_count / space.measure,
-                _pole(self._problem, self._rows, side),
-            )
-            found[name] = least_ratio(functools.partial(self.growth, side), guess, most, pole)
+            growth, pole = functools.partial(self.growth, side), _pole(problem, self._rows, side)
+            near = _polished(growth, coarser[name], pole) if coarser else None
+            found[name] = near or least_ratio(growth, guess, most, pole, tolerance)
+            guess = min(found[name].steepness, most)
         return found
+
+
+def _polished(growth: Callable[[float], float], old: Spread, pole: float) -> Spread | None:
+    """By a parabola, if the slowest tail is still near the `old` one. It keeps that one's curve."""
+    if not old.steepness < pole / 2:
+        return None
+    steepnesses = old.steepness * np.exp([-_NEAR, 0, _NEAR])
+    below, middle, above = (growth(each) / each for each in steepnesses.tolist())
+    slope, bend = (above - below) / 2, above - 2 * middle + below
+    if not abs(slope) < bend:
+        return None
+    steepness = old.steepness * math.exp(-_NEAR * slope / bend)
+    return old._replace(speed=middle - slope**2 / (2 * bend), steepness=steepness)
