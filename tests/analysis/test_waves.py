@@ -105,6 +105,7 @@ def test_a_release_may_be_tall_or_narrow(length, initial):
     assert fempop.wave(scenario).summary["speed"] == approx(0.5 / math.sqrt(2), rel=5e-5)
 
 
+@pytest.mark.slow
 def test_a_sharp_front():
     summary = fempop.wave(
         one(LAND, "x < 20", reaction="u*(1 - u)", diffusion="u"), accuracy=3e-3
@@ -112,6 +113,7 @@ def test_a_sharp_front():
     assert (summary["speed"], summary["regime"]) == (approx(math.sqrt(0.5), rel=5e-3), "pushed")
 
 
+@pytest.mark.slow
 def test_repulsion_pushes_a_front():
     """Strong repulsion by a smoothed density acts as a diffusion χu, whose speed is near √(χ/2)."""
     fields = {"crowd": {"smooth": "u", "epsilon": 1}}

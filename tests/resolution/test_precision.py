@@ -99,6 +99,7 @@ def test_a_winter_too_deep_to_follow_is_warned_of(study, time):
         study(scenario)
 
 
+@pytest.mark.slow
 def test_the_cure_lets_a_predator_wait_for_its_prey():
     """The prey is 1 − exp(−t/50), so the predator's logarithm is 2t − 400 n."""
     scenario = fempop.Scenario(
