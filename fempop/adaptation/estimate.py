@@ -46,3 +46,9 @@ def estimate(scales: Sequence[float], values: Sequence[float], highest: float = 
 def extrapolate(scales: Sequence[float], values: Sequence[float], highest: float) -> float:
     """What `estimate` would say of the last of two values, once it had seen the `highest` order."""
     return _SAFETY * abs(values[0] - values[-1]) / ((scales[0] / scales[-1]) ** highest - 1)
+
+
+def error_of_given(change: float, scale: float, order: float) -> float:
+    """Of a number that changes by so much when its cells or its tolerance are scaled."""
+    of_finer = extrapolate(sorted([scale, 1], reverse=True), [change, 0], order)
+    return of_finer + abs(change) * (scale < 1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from fempop.adaptation.estimate import APART, extrapolate
+from fempop.adaptation.estimate import APART, error_of_given
 from fempop.arrays import Floats
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.domain.build import is_meshed_here
@@ -51,9 +51,7 @@ def allowed_shifts(setup: Setup, best: Optimum, curvature: Curvature) -> Floats:
 
 def _error(shifts: Floats, scale: float, order: int) -> Floats:
     """Of the point, which moves by these when the cells or the tolerance are scaled."""
-    scales = sorted([scale, 1], reverse=True)
-    of_finer = np.array([extrapolate(scales, [shift, 0], order) for shift in shifts])
-    return of_finer + np.abs(shifts) * (scale < 1)
+    return np.array([error_of_given(shift, scale, order) for shift in shifts])
 
 
 def resolution_errors(setup: Setup, best: Optimum, curvature: Curvature) -> Floats | None:

@@ -257,7 +257,13 @@ class Session:
         try:
             with silenced():
                 self.findings["convergence"] = estimate_errors(
-                    self.problem, summary, again, self.progress, self.notice, unresolved
+                    self.problem,
+                    summary,
+                    again,
+                    self.progress,
+                    self.notice,
+                    unresolved,
+                    self.evidence.floor,
                 )
         except (SolverError, InputError) as error:
             self.warn(f"The errors are unknown, because the finer solve failed: {error}")

@@ -49,8 +49,6 @@ _FEW_CELLS = 20_000
 """A given mesh can only be halved, so it gets a third solve only while it has fewer cells."""
 _OF_PERIOD = 3
 """Over `rtol`, the error that is left by the time steps of an orbit."""
-_LEAST_ERROR = 1e-9
-"""The solvers' own tolerance. Meshes that agree better than this only share their round-off."""
 _CORRECTED_ORDER = 3.5
 """Corrected diffusion has order 4 on regular cells, and the few others lower that."""
 _SLACK = 1.08
@@ -218,9 +216,7 @@ class _Sequence:
                 continue
             values = [each.quantities[name][0] for each in known]
             error = method([each.scale for each in known], values, self._order)
-            errors[name] = (
-                error / max(abs(value), least) + floor + _LEAST_ERROR if value or error else 0.0
-            )
+            errors[name] = error / max(abs(value), least) + floor if value or error else 0.0
         return errors
 
     def _is_affordable(self, cells: float, ratio: float) -> bool:
@@ -269,7 +265,7 @@ class _Sequence:
         def estimated(values: list[float]) -> float | None:
             if not is_known:
                 return None
-            floor = (evidence.floor + _LEAST_ERROR) * abs(values[-1])
+            floor = evidence.floor * abs(values[-1])
             return estimate(scales[-len(values) :], values, self._order) + floor
 
         numbers = combined([each.numbers for each in solves], estimated)

@@ -21,6 +21,8 @@ DECLINED = 1e-3
 """A total is judged against no less than this share of the greatest that it has been."""
 THIN_REGION = 0.1
 """A region's total is judged as if its mean were at least this share of the greatest density."""
+_LEAST_ERROR = 1e-9
+"""The solvers' own tolerance. Meshes that agree better than this only share their round-off."""
 _MINOR = 1e-3
 """A species with less than this share in a mode has no say in the mesh."""
 _CANCELLED = 0.1
@@ -46,7 +48,7 @@ class Evidence:
     most_cells: int = 0
     meshes: int = 1
     was_capped: bool = False
-    floor: float = 0.0
+    floor: float = _LEAST_ERROR
     """A relative error in the inputs, which meshes might share. No estimate is below it."""
     is_checked: bool = False
     """Whether the study has checked its own states."""
