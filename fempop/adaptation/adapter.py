@@ -20,6 +20,7 @@ from fempop.domain.meshing.size_field import SizeField
 from fempop.expressions.tree import ZERO
 from fempop.model.events import Event
 from fempop.parallel import reduce
+from fempop.solvers.scales import HUGE
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
 
@@ -53,27 +54,62 @@ class Adapter(Observer):
         self._interval, self._level = _FEWEST_STEPS, math.inf
 
     def memory(self) -> dict[str, Any]:
-        """What a resumed run needs to know."""
+        """What a resumed run needs to know, beside the `reference` state."""
         counts = [self.meshes - 1, self.most_cells, self.was_capped]
-        return {"rates": self.tails.rates.tolist(), "counts": counts}
+        pace = [
+            self._interval,
+            self._born,
+            self._next,
+            min(self._level, HUGE),
+            *self._reference[:2],
+        ]
+        tails = {key: getattr(self.tails, key).tolist() for key in ("rates", "cutoffs")}
+        return {"counts": counts, "pace": pace, **tails}
 
-    def restore(self, memory: Mapping[str, Any]) -> None:
-        self.meshes, self.most_cells, self.was_capped = memory["counts"]
+    def restore(self, memory: Mapping[str, Any], loop: TimeLoop, reference: Owned | None) -> None:
+        """Call this after `start`. An older checkpoint has only the counts."""
+        earlier, self.most_cells, self.was_capped = memory["counts"]
+        self.meshes = earlier + 1
+        if reference is not None:
+            self._interval, self._born, self._next, level, t, tails = memory["pace"]
+            self._refer_to(t, reference, tails)
+            self._level, self.tails.rates = level, np.array(memory["rates"])
+            loop.limiter.cutoffs = np.array(memory["cutoffs"])
+
+    @property
+    def reference(self) -> Owned:
+        """The state for which the mesh was made. What has moved since shows against it."""
+        return self._reference[2]
 
     def start(self, loop: TimeLoop) -> None:
         problem = loop.problem
         assert problem.plan is not None and problem.adaptive is not None
         self._indicator = SizeIndicator(problem, problem.plan.tolerance)
-        self._first = self._wanted(loop, at_rest=False).sizes
-        self._means = self._indicator.cell_means(loop.x)
+        self.after_event(loop)
         self._born, self._next = loop.steps, loop.steps + self._interval
         self.meshes += 1
         self.most_cells = max(self.most_cells, problem.cell_count)
         self.was_capped |= problem.adaptive.is_capped
 
-    def _wanted(self, loop: TimeLoop, at_rest: bool) -> Wanted:
+    def _refer_to(self, t: float, x: Owned, tails: list) -> None:
+        self._reference, indicator = (t, tails, x), self._indicator
+        self.tails.rates, self.tails.levels, level = (
+            np.array(tails[0]),
+            np.array(tails[1]),
+            tails[2],
+        )
+        sizes = indicator.for_state(t, x, self.tails, at_rest=False).sizes
+        (self._first, self._level), self._means = (
+            indicator.held(sizes, level),
+            indicator.cell_means(x),
+        )
+
+    def _update_tails(self, loop: TimeLoop) -> None:
         self.tails.update(loop.problem, loop.stepper.growth, loop.t, loop.x)
         loop.limiter.cutoffs = self.tails.cutoffs
+
+    def _wanted(self, loop: TimeLoop, at_rest: bool) -> Wanted:
+        self._update_tails(loop)
         wanted = self._indicator.for_state(loop.t, loop.x, self.tails, at_rest)
         sizes, self._level = self._indicator.held(wanted.sizes, self._level)
         return wanted._replace(sizes=sizes)
@@ -119,8 +155,9 @@ class Adapter(Observer):
             loop.stepper.solve_fields()
 
     def after_event(self, loop: TimeLoop) -> None:
-        self._first = self._wanted(loop, at_rest=False).sizes
-        self._means = self._indicator.cell_means(loop.x)
+        self._update_tails(loop)
+        tails = [self.tails.rates.tolist(), self.tails.levels.tolist(), min(self._level, HUGE)]
+        self._refer_to(loop.t, loop.x, tails)
 
     def _keeps_cells(self, loop: TimeLoop) -> bool:
         """Whether the mesh may no longer be made coarser.

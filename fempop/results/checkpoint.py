@@ -39,6 +39,8 @@ class Checkpoint(NamedTuple):
     time: float
     state: NDArray
     notes: dict[str, Any]
+    reference: NDArray | None
+    """For a mesh that adapts, the state for which it was made."""
 
 
 def identity(recorder: Recorder) -> dict[str, Any]:
@@ -73,12 +75,17 @@ def identity(recorder: Recorder) -> dict[str, Any]:
     return known | {f"terms for {s.name}": s.signature for s in equations.species if s.signature}
 
 
-def save(recorder: Recorder, t: float, x: Owned, notes: Mapping[str, Any]) -> None:
+def save(
+    recorder: Recorder, t: float, x: Owned, notes: Mapping[str, Any], reference: Owned | None
+) -> None:
     history = recorder.flush(durable=True)
     notes = {"format": FORMAT, "frames": recorder.times, "history": history, **notes}
     notes |= {"fingerprint": recorder.writer.fingerprint, "arrival": recorder.arrival.memory()}
     equations = recorder.problem.equations
     values = dict(zip(equations.names, equations.space.numbering.spread(x), strict=True))
+    if reference is not None:
+        earlier = zip(equations.names, equations.space.numbering.spread(reference), strict=True)
+        values |= {f"reference:{name}": row for name, row in earlier}
     values |= {f"arrival:{name}": times for name, times in recorder.arrival.local_times().items()}
     recorder.writer.write(recorder.path / NAME, t, values, notes)
 
@@ -126,10 +133,13 @@ def restore(recorder: Recorder, frame: Frame) -> Checkpoint:
         if not history.exists() or history.stat().st_size < notes["history"]:
             raise InputError(f"{history}: is missing or cut short. Copy result folders whole.")
         state = np.array([frame[name][places] for name in equations.names])
+        reference = None
+        if "pace" in notes.get("mesh", ()):
+            reference = np.array([frame[f"reference:{n}"][places] for n in equations.names])
         for name, times in recorder.arrival.times.items():
             times[:] = frame[f"arrival:{name}"][places]
     recorder.arrival.observe(frame.time, state)
-    return Checkpoint(frame.time, state, notes)
+    return Checkpoint(frame.time, state, notes, reference)
 
 
 def flatten(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -82,6 +82,12 @@ class ExplicitMethod:
     def restart(self, t: float, x: Owned) -> None:
         self._age, self.accurate_step = 0, 0.0
 
+    def memory(self) -> list:
+        return [self._age, self._stable, min(self.accurate_step, HUGE), self.crest_factors.tolist()]
+
+    def restore(self, memory: Sequence) -> None:
+        self._age, self._stable, self.accurate_step, self.crest_factors[:] = memory
+
     def _complete(self, t: float, x: Owned, fields: Sequence[FieldEquation]) -> None:
         """Give a state its Dirichlet values and these fields."""
         for row, fixed in self._equations.fixed.items():

@@ -158,7 +158,7 @@ class TimeLoop:
             "events": self.events.memory(),
             "limited": self.limiter.added.tolist(),
             "greatest_totals": self.limiter.greatest_totals.tolist(),
-            **self.stepper.control.memory(),
+            **self.stepper.memory(),
         }
 
     def restore(self, memory: Mapping[str, Any]) -> None:
@@ -166,7 +166,7 @@ class TimeLoop:
         self.extinctions.restore(memory)
         self.limiter.added = np.array(memory["limited"])
         self.limiter.greatest_totals = np.array(memory["greatest_totals"])
-        self.stepper.control.restore(memory)
+        self.stepper.restore(memory)
         if "events" in memory:
             self.events.restore(memory["events"])
 

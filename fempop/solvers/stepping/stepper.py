@@ -1,6 +1,7 @@
 """Takes steps of the right size on one mesh."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
 from fempop.scenario.settings import Settings
 from fempop.solvers.options import Options
-from fempop.solvers.scales import fastest_rate, largest, natural_units
+from fempop.solvers.scales import HUGE, fastest_rate, largest, natural_units
 from fempop.solvers.stepping.choice import MethodChoice
 from fempop.solvers.stepping.control import ErrorControl
 from fempop.solvers.stepping.explicit import ExplicitMethod
@@ -80,6 +81,24 @@ class Stepper:
             self.method, self._proposal = self._explicit, old._proposal
         else:
             self._proposal = max(self._proposal, old._proposal * _RESTART_SHARE)
+            self._choice.wait()
+
+    def memory(self) -> dict[str, Any]:
+        """With this, explicit steps go on as they would have. Implicit ones lose their history."""
+        if self.method is self.implicit:
+            return {"implicit": self._proposal, **self.control.memory()}
+        assert self._explicit is not None
+        own = [self._proposal, min(self._growth_step, HUGE), self._last_stop, self.rates.tolist()]
+        return {"explicit": [*own, self._explicit.memory()], **self.control.memory()}
+
+    def restore(self, memory: Mapping[str, Any]) -> None:
+        self.control.restore(memory)
+        if "explicit" in memory and self._explicit is not None:
+            self._proposal, self._growth_step, self._last_stop, rates, own = memory["explicit"]
+            self.method, self.rates = self._explicit, np.array(rates)
+            self._explicit.restore(own)
+        elif "implicit" in memory:
+            self._proposal = max(self._proposal, memory["implicit"] * _RESTART_SHARE)
             self._choice.wait()
 
     def restart(self, x: Owned, after: float | None = None) -> None:

@@ -115,7 +115,6 @@ class Checkpoints(Observer):
             fields = {key: SizeField.from_lists(mesh[key]) for key in ("standing", "moving")}
             problem = problem.refined(replace(problem.plan, **fields))  # type: ignore[arg-type]
             adapter = Adapter(TailLevels(np.array(mesh["rates"]), frame.notes["end"]))
-            adapter.restore(mesh)
         session.follow(problem)
         session.evidence.quantities |= frame.notes.get("quantities", {})
         return problem, adapter, checkpoint.restore(session.recorder, frame)
@@ -162,7 +161,13 @@ class Checkpoints(Observer):
         if plan is not None and self._adapter is not None:
             notes["mesh"] = {"standing": plan.standing.to_lists(), "moving": plan.moving.to_lists()}
             notes["mesh"] |= self._adapter.memory()
-        checkpoint.save(session.recorder, loop.t, loop.x, notes)
+        checkpoint.save(
+            session.recorder,
+            loop.t,
+            loop.x,
+            notes,
+            self._adapter.reference if self._adapter else None,
+        )
         self.note_state(loop)
         session.summarise("interrupted")
         self._saved = time.monotonic()

@@ -139,6 +139,8 @@ def _integrate(schedule: Schedule, saver: Checkpoints, session: Session) -> None
             frames = Frames(recorder, schedule.outputs)
             loop.add(*filter(None, [ShowProgress(progress), settling, frames, adapter]))
             loop.add(PrecisionCheck(session.warn), saver, StepLimit())
+            if saved and adapter:
+                adapter.restore(saved.notes["mesh"], loop, saved.reference)
             if not saved:
                 loop.begin()
                 recorder.step(0, t, loop.x)
