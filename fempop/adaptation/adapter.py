@@ -24,22 +24,29 @@ from fempop.solvers.scales import HUGE
 from fempop.solvers.stepping.loop import TimeLoop
 from fempop.solvers.stepping.observer import Observer
 
-_LEAD, _MOST_LEAD = {1: 15, 2: 2.2}, {1: 400, 2: 60}
+_LEAD = {1: 15, 2: 2.2}
 """By dimension: the cells that are made ready ahead of a moving feature, times the root of the
-tolerance, and their greatest count. Making a mesh then costs about as much as carrying them."""
+tolerance. Making a mesh then costs about as much as carrying them."""
+_MOST_LEAD = {1: 400, 2: 60}
+"""Their greatest count, beyond which the feature may have turned or stopped."""
 _TAIL_LEAD = 1.4
 """A tail is several times as wide as a front, so it is worth leading by more."""
 _CAPPED_LIFE = 50
 """A mesh that the limit on cells keeps too coarse is only made again after so many steps."""
 _START_UP = 8
 """The implicit method's first steps on a mesh are too short to move anything."""
-_CHECKS, _FEWEST_STEPS, _MOST_STEPS = 10, 2, 20
-"""A mesh is looked at about so often in its life, within these limits on the steps in between."""
+_CHECKS = 10
+"""A mesh is looked at about so often in its life."""
+_FEWEST_STEPS = 2
+"""A look costs about a step, so there are at least so many between two."""
+_MOST_STEPS = 20
+"""There are at most so many, since a state at rest may begin to move."""
 _MOVED = 0.7
 """A feature has moved into a cell if the size that it asks for has fallen to this share."""
-_EMPTIED, _SMOOTHED = 0.4, 4
-"""A mesh is made coarser once this share of its cells would do, or its smallest could be so many
-times larger, which lengthens explicit steps."""
+_EMPTIED = 0.4
+"""A mesh is made coarser once this share of its cells would do."""
+_SMOOTHED = 4
+"""Or once its smallest could be so many times larger, which lengthens explicit steps."""
 _RESTLESS = 30
 """On the way to a steady state, meshes only grow after so many, so that a cycle can be noticed."""
 

@@ -31,7 +31,7 @@ _AT_END = 1.0
 """The cells at the end of a fixed value, over the tolerance times the length of its stretch. The
 flux through a narrow door is then right to a quarter of the tolerance."""
 
-type Input = tuple[Expr, Support | None]
+type PlacedInput = tuple[Expr, Support | None]
 """An expression, with where it acts if not in all cells."""
 
 
@@ -87,7 +87,10 @@ def _sampled(problem: DiscreteProblem, x: Owned) -> Owned:
 
 
 def hidden_peaks(
-    problem: DiscreteProblem, indicator: SizeIndicator, inputs: Iterable[Input], t: float = 0.0
+    problem: DiscreteProblem,
+    indicator: SizeIndicator,
+    inputs: Iterable[PlacedInput],
+    t: float = 0.0,
 ) -> Floats:
     """Smaller sizes for the cells in which a function of position has a narrow peak or pit."""
     environment, sizes = problem.equations.environment, np.full(len(indicator.sizes), np.inf)
@@ -107,7 +110,7 @@ def _singular_points(problem: DiscreteProblem, tolerance: float) -> Floats:
     return sizes
 
 
-def _coefficients(equations: Equations) -> Iterator[Input]:
+def _coefficients(equations: Equations) -> Iterator[PlacedInput]:
     model, sites = equations.model, equations.environment.sites
     for species, equation in zip(model.species, equations.species, strict=True):
         yield from ((expression, None) for _, expression in species.coefficients())

@@ -35,25 +35,30 @@ _TAIL = 50
 tolerance."""
 _TAIL_TOP = 0.2
 """A tail begins at this share of the maximum."""
-_DEEP_FROM, _DEEP_SPREAD, _DEEPEST_FACTOR = 4, 1.2, 4
-"""What reaches a front has lain within about twice 4 + 1.2√(e-foldings in the run) e-foldings of
-it, as a random walk strays by the root of its length. Deeper, cells may be up to so many times
-larger."""
+_DEEP_FROM = 4
+"""What reaches a front has lain within about twice so many e-foldings of it, in a short run."""
+_DEEP_SPREAD = 1.2
+"""That depth grows by this times the root of the run's e-foldings, as a random walk strays."""
+_DEEPEST_FACTOR = 4
+"""Deeper in a tail, cells may be up to so many times larger."""
 _LEAST_DIFFUSION = 0.01
 """Where diffusion vanishes, a tail is judged by this share of the greatest."""
 _MOST_HALVINGS = 8
 """A curvature that a cell is far too large to show is no more than a hint, so it asks for cells
 that are at most so many times smaller."""
-_SHORT_LIVED, _BRIEF, _SMALL = 3, 0.01, 0.05
-"""In a run, no cell is below the first times the root of the tolerance times the model's length.
-That length is at most what diffusion covers in the second share of the run, and the third of the
-domain."""
+_SHORT_LIVED = 3
+"""In a run, no cell is below this times the root of the tolerance times the model's length."""
+_BRIEF = 0.01
+"""That length is at most what diffusion covers in this share of the run."""
+_SMALL = 0.05
+"""It is also at most this share of the domain."""
 _JUMP_CELLS = 4
 """A jump that moves gets cells of the species' extent times the root of the tolerance, over
 this."""
-_SLACK, _NEXT_LEVEL = 1.1, 1.6
-"""A cell is too coarse if, with that slack on what it asks, it is so many times its lattice's
-size."""
+_SLACK = 1.1
+"""A cell may exceed the size that it asks for by this factor, so that meshes do not flicker."""
+_NEXT_LEVEL = 1.6
+"""It is too coarse at so many times its lattice's size, which is clearly the next level up."""
 _HELD = 1.9
 """The finest level is kept where a size of up to so many times its own is asked for."""
 _MARGIN = 0.25

@@ -9,7 +9,7 @@ from fempop.expressions.parser import canonical
 from fempop.scenario.specification import names_in, observed_names
 
 
-class Parameters:
+class FreeParameters:
     """A *point* has each parameter as a share of its range; of its logarithm, if that is
     positive."""
 

@@ -7,11 +7,11 @@ import numpy as np
 from fempop.arrays import Floats
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.fitting.observations import Observations
-from fempop.fitting.parameters import Parameters
+from fempop.fitting.parameters import FreeParameters
 from fempop.fitting.reading import Prediction, Reader
 from fempop.fitting.simulation import (
     Simulation,
-    StepLimit,
+    TrialLimit,
     Visit,
     obstacle_to_tangents,
     plain_run,
@@ -37,7 +37,7 @@ class Runner:
         self,
         problem: DiscreteProblem,
         options: Options,
-        parameters: Parameters,
+        parameters: FreeParameters,
         times: Sequence[float],
     ) -> None:
         self.problem, self._options, self._parameters, self._times = (
@@ -69,7 +69,7 @@ class Runner:
             problem = self.problem.changed(
                 {"time.rtol": self.rtol * min(slack, 1 / _DIFFERENCED) * _DIFFERENCED}
             )
-            plain_run(problem, self._options, self._times, visit, StepLimit())
+            plain_run(problem, self._options, self._times, visit, TrialLimit())
             return
         if slack != self._planned[1] or parameters.distance(point, self._planned[0]) > _SAME_STEPS:
             self.grid, self._planned = (), (point.copy(), slack)
@@ -100,7 +100,7 @@ class Predictor:
         self,
         problem: DiscreteProblem,
         options: Options,
-        parameters: Parameters,
+        parameters: FreeParameters,
         tables: Sequence[Observations],
     ) -> None:
         self.parameters, self.tables = parameters, tables

@@ -11,7 +11,7 @@ from fempop.discretisation.discrete import DiscreteProblem
 from fempop.errors import InputError, SolverError
 from fempop.fitting.likelihood import Likelihood, likelihood
 from fempop.fitting.observations import observation_tables, read_observations
-from fempop.fitting.parameters import Parameters
+from fempop.fitting.parameters import FreeParameters
 from fempop.fitting.predictor import Predictor
 from fempop.solvers.options import Options
 
@@ -25,7 +25,7 @@ class Setup:
             raise InputError(
                 "each rank fits by itself, so a Problem or a mesh must be on MPI.COMM_SELF."
             )
-        self.parameters = Parameters(problem)
+        self.parameters = FreeParameters(problem)
         # A copy, whose parameters can be changed in place.
         self.problem = problem = problem.changed({})
         self.options = Options(

@@ -85,7 +85,7 @@ def _limit_steps(problem: DiscreteProblem, steps: int, t: float) -> None:
         raise SolverError(f"the run takes too many steps, by t = {t:.6g}.")
 
 
-class StepLimit(Observer):
+class TrialLimit(Observer):
     def observe(self, loop: TimeLoop) -> None:
         _limit_steps(loop.problem, loop.steps, loop.t)
 

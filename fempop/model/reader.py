@@ -39,12 +39,12 @@ _BARRIER = "permeability"
 
 
 def read_model(scenario: Table, domain: DomainInfo, limits: Limits) -> Model:
-    model = _Reader(scenario, domain, limits).model()
+    model = _ModelReader(scenario, domain, limits).model()
     level = scenario.table("time").number("extinction", 0, least=0)
     return with_extinction(model, level) if level else model
 
 
-class _Reader:
+class _ModelReader:
     def __init__(self, scenario: Table, domain: DomainInfo, limits: Limits) -> None:
         self.scenario, self.domain = scenario, domain
         self.namespace = Namespace(scenario, domain, limits.expression_size)

@@ -41,7 +41,7 @@ _ISOLATED = 0.5
 _REGION = ", or give the feature as a region, which the mesh then follows"
 
 
-class _Place(NamedTuple):
+class _Evaluation(NamedTuple):
     """A support, with a time and a state at which expressions are taken on it."""
 
     model: LocalModel
@@ -106,8 +106,8 @@ class _Place(NamedTuple):
         return MeshWarning(kind, min(float(error), 1.0), finding, size, wanted, _REGION)
 
 
-def _cells(state: Snapshot) -> _Place:
-    return _Place(state.model, state.model.equations.environment.cells, state.t, state.local)
+def _cells(state: Snapshot) -> _Evaluation:
+    return _Evaluation(state.model, state.model.equations.environment.cells, state.t, state.local)
 
 
 def release_warnings(
@@ -124,7 +124,7 @@ def release_warnings(
     """
     equations, spread = model.equations, model.equations.space.numbering.spread
     place, after = (
-        _Place(model, equations.environment.cells, t, spread(states[0])),
+        _Evaluation(model, equations.environment.cells, t, spread(states[0])),
         spread(states[1]),
     )
     for name, expression in assignments.items():
@@ -242,7 +242,7 @@ def transport_warnings(
 
 
 def _diffusion_warnings(
-    place: _Place, species: Species, shape: Floats, density: Floats, pace: float
+    place: _Evaluation, species: Species, shape: Floats, density: Floats, pace: float
 ) -> Iterator[MeshWarning]:
     """A barrier that runs straight across a cell has its true resistance. Other shapes have not."""
     environment, spread = place.model.equations.environment, species.diffusion + species.motility

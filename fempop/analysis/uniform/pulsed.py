@@ -55,7 +55,7 @@ _BLEND = 0.25 + np.array([1, -1]) * math.sqrt(3) / 6
 """The times and the weights of the commutator-free Magnus method of order 4."""
 
 
-class Stretch(NamedTuple):
+class LegPart(NamedTuple):
     """A part of a leg, in which the forcing changes little."""
 
     leg: Leg
@@ -64,7 +64,7 @@ class Stretch(NamedTuple):
     state_at: Callable[[float], Floats]
 
 
-class Jump(NamedTuple):
+class UniformJump(NamedTuple):
     event: Event
     t: float
     before: Floats
@@ -96,15 +96,15 @@ class PulsedKinetics:
             for event in model.events
         }
 
-    def course(self, u: Floats) -> Iterator[tuple[Stretch | Jump, Floats]]:
+    def course(self, u: Floats) -> Iterator[tuple[LegPart | UniformJump, Floats]]:
         """The parts of a period in order, each with the state that it leaves."""
         for leg, pieces in self._legs:
             for start, end in pieces:
                 state_at, u = self._carried(leg, start, end, u)
-                yield Stretch(leg, start, end, state_at), u
+                yield LegPart(leg, start, end, state_at), u
             for event in leg.events:
                 before, u = u, self._jumps[event.name](leg.end, u)
-                yield Jump(event, leg.end, before), u
+                yield UniformJump(event, leg.end, before), u
 
     def _carried(self, leg: Leg, start: float, end: float, u: Floats) -> tuple[Callable, Floats]:
         if self._is_still:
@@ -188,7 +188,7 @@ class PulsedKinetics:
 
 
 def _steps(
-    stretch: Stretch, frozen: Callable[[float, Floats], Dispersion], is_forced: bool, halved: bool
+    stretch: LegPart, frozen: Callable[[float, Floats], Dispersion], is_forced: bool, halved: bool
 ) -> Iterator[tuple[float, list[Dispersion]]]:
     """The length of each step of the linear equations, and those at its two Gauss points.
 
@@ -241,7 +241,7 @@ class PulsedDispersion(Dispersion):
         super().__init__(model, {**kinetics.constants, "t": 0.0}, densities, lowest)
         self._factors: list[tuple[float | Event, list[Dispersion]]] = []
         for part, _ in kinetics.course(densities):
-            if isinstance(part, Jump):
+            if isinstance(part, UniformJump):
                 self._factors.append((part.event, [frozen(part.t, part.before)]))
             else:
                 self._factors += _steps(part, frozen, "t" in model.uses(), halved)

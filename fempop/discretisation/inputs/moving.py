@@ -24,7 +24,7 @@ _MOST_FAILURES = 5
 """After each failure, twice as many calls go by before a shorter span is tried, up to 2 to this."""
 
 
-class _Span(NamedTuple):
+class _SmoothTime(NamedTuple):
     constants: tuple
     middle: float
     reach: float
@@ -43,7 +43,7 @@ def stays_smooth(
         return False
     constants, span = environment.version(function, 0.0, parameters), support.spans.get(function)
     if span is None:
-        span = _Span((), t, 0.0, 0)
+        span = _SmoothTime((), t, 0.0, 0)
     if span.constants == constants and abs(t - span.middle) <= span.reach and not span.failures:
         return True
     if span.wait:
@@ -55,7 +55,7 @@ def stays_smooth(
         environment, function, support, (max(t - reach, 0), t + reach), parameters
     )
     failures = 0 if is_smooth else span.failures % _MOST_FAILURES + 1
-    support.spans[function] = _Span(constants, t, reach, failures, 2**failures - 1)
+    support.spans[function] = _SmoothTime(constants, t, reach, failures, 2**failures - 1)
     return is_smooth
 
 

@@ -32,7 +32,7 @@ _OPERATIONS: dict[str, Callable] = {
 }
 
 
-class _Input(NamedTuple):
+class _FormCoefficient(NamedTuple):
     """A coefficient of a form, with what gives it its values."""
 
     source: Coefficient
@@ -47,7 +47,7 @@ class Translator:
         self, environment: Environment, functions: Mapping[str, dolfinx.fem.Function]
     ) -> None:
         self.environment, self.functions, self.space = environment, functions, environment.space
-        self._inputs: dict[tuple[Expr, bool, Support], _Input] = {}
+        self._inputs: dict[tuple[Expr, bool, Support], _FormCoefficient] = {}
         self._conductivities: dict[Expr, tuple[dolfinx.fem.Function, tuple | None]] = {}
 
     def __call__(
@@ -103,7 +103,7 @@ class Translator:
                 if is_uniform
                 else dolfinx.fem.Function(space.functions if continuous else space.broken)
             )
-            self._inputs[key] = _Input(source, target, continuous)
+            self._inputs[key] = _FormCoefficient(source, target, continuous)
         return self._inputs[key].target if is_uniform else at(self._inputs[key].target)
 
     def along_edges(self, conductivity: Expr) -> dolfinx.fem.Function:

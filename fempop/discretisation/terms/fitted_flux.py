@@ -31,7 +31,7 @@ def fitted_transport(species: Species, to_ufl: Translator) -> ufl.Form:
     # ρu is smooth where ρ is not, so the numbers around a node go by the mean of 1/ρ.
     harmonic = to_ufl.environment.separation.harmonic(species.motility)
     motility = cell.evaluate(harmonic, ZERO, continuous=True)
-    drifts = _Drift(species, cell)
+    drifts = _EdgeDrift(species, cell)
     total = 0
     for i, j in itertools.combinations(range(len(cell.corners)), 2):
         along, liking = diffusion.along(i, j), diffusion.liking(i, j)
@@ -123,7 +123,7 @@ class _Diffusion:
         return ufl.ln(self._liked[j] / self._liked[i]) if self._liked else 0
 
 
-class _Drift:
+class _EdgeDrift:
     """The velocity of taxis and advection along an edge, times the edge's length."""
 
     def __init__(self, species: Species, cell: _Cell) -> None:

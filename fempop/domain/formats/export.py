@@ -13,10 +13,10 @@ from fempop.domain.arrays import MeshArrays, among, exterior, identify
 _GMSH_TYPES = (15, 1, 2, 4)
 _MESHIO_TYPES = ("vertex", "line", "triangle", "tetra")
 
-type _Layer = tuple[Indices, Mapping[str, NDArray[np.bool_]]]
+type _NamedSimplices = tuple[Indices, Mapping[str, NDArray[np.bool_]]]
 
 
-def _layers(mesh: MeshArrays) -> tuple[Floats, _Layer, _Layer]:
+def _layers(mesh: MeshArrays) -> tuple[Floats, _NamedSimplices, _NamedSimplices]:
     """The points in space; the outer facets and lines, and the cells, with their groups."""
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.dimension)])
     cells, facets = mesh.cells.copy(), exterior(mesh.cells)

@@ -29,7 +29,7 @@ _FORMATS = (
 SUFFIXES = (".asc", *(suffix for _, _, suffixes, _ in _FORMATS for suffix in suffixes))
 
 
-class Grid(NamedTuple):
+class PixelGrid(NamedTuple):
     shape: tuple[int, int]
     """The counts of rows and of columns."""
     affine: Floats
@@ -77,7 +77,7 @@ def layers_of(path: Path, table: Table) -> Layers:
 
 
 @contextlib.contextmanager
-def open_grid(path: Path, table: Table) -> Iterator[Grid]:
+def open_grid(path: Path, table: Table) -> Iterator[PixelGrid]:
     driver = _driver(path)
     if "variable" in table and driver != "netCDF":
         raise table.error("variable", "only a NetCDF file has variables. Remove this key.")
@@ -85,7 +85,7 @@ def open_grid(path: Path, table: Table) -> Iterator[Grid]:
         for _, name, suffixes, _ in _FORMATS:
             if path.suffix.lower() in suffixes:
                 raise BadFile(f"its contents are not those of a {name}. Check its name.")
-        grid = Grid(*read_ascii(path), _sidecar(path))
+        grid = PixelGrid(*read_ascii(path), _sidecar(path))
         _band(table, [1])
         yield grid
         return
@@ -115,7 +115,7 @@ def _open(path: Path, driver: str, table: Table) -> Any:
     return rasterio.open(variables[table.text("variable", (maps or [""])[0], variables)])
 
 
-def _grid(source: Any, path: Path, table: Table) -> Grid:
+def _grid(source: Any, path: Path, table: Table) -> PixelGrid:
     if source.transform.is_identity or source.transform.is_degenerate:
         if source.driver == "netCDF":
             raise BadFile("its grid is not evenly spaced. Resample it: gdalwarp FILE map.tif")
@@ -140,7 +140,9 @@ def _grid(source: Any, path: Path, table: Table) -> Grid:
     scale, offset = source.scales[band - 1], source.offsets[band - 1]
     whole = np.issubdtype(source.dtypes[band - 1], np.integer) and (scale, offset) == (1, 0)
     affine = np.array(source.transform[:6]).reshape(2, 3)
-    return Grid(source.shape, affine, read, crs, scale, offset, whole, kinds[band] == "palette")
+    return PixelGrid(
+        source.shape, affine, read, crs, scale, offset, whole, kinds[band] == "palette"
+    )
 
 
 def _band(table: Table, with_data: list[int], count: int = 1) -> int:

@@ -10,8 +10,10 @@ import shapely
 from fempop.arrays import Floats
 from fempop.domain.formats import BadFile
 
-_FEW_CROSSINGS, _CROSSINGS_PER_POINT = 3, 0.1
-"""A ring drawn by hand may cross itself here and there. Scattered points do so all the time."""
+_FEW_CROSSINGS = 3
+"""A ring drawn by hand may cross itself so often."""
+_CROSSINGS_PER_POINT = 0.1
+"""Scattered points cross more often than this, for each point."""
 _STRIDE = 1.5
 """A list goes on across a blank line by no more than this times its longest step elsewhere."""
 _MOST_CHECKED = 2000

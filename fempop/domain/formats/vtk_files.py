@@ -24,7 +24,10 @@ _TYPES = {
     "pyramid": (14, 27, 74, 81),
 }
 _KINDS = {code: kind for kind, codes in _TYPES.items() for code in codes}
-_POLYGON, _PIXEL = 7, 8
+_POLYGON = 7
+"""VTK's number for this kind of cell."""
+_PIXEL = 8
+"""Its number for a rectangle whose corners go row by row."""
 _PATIENCE = 120
 """In seconds, for a small file."""
 

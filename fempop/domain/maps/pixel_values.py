@@ -8,7 +8,7 @@ import numpy as np
 
 from fempop.arrays import Floats
 from fempop.domain.arrays import Remarks
-from fempop.domain.formats.grids import Grid
+from fempop.domain.formats.grids import PixelGrid
 from fempop.scenario.table import Table, is_list
 
 KEYS = ("nodata", "classes", "others")
@@ -31,7 +31,7 @@ _MOST_LISTED = 1000
 class PixelValues:
     """Call it with the stored numbers of the pixels under the domain, to get their values."""
 
-    def __init__(self, table: Table, grid: Grid) -> None:
+    def __init__(self, table: Table, grid: PixelGrid) -> None:
         self._table, self._grid = table, grid
         self._nodata = _declared(table)
         self._classes = _classes(table)

@@ -11,8 +11,10 @@ from fempop.domain.domain import Domain
 from fempop.domain.maps import geography
 from fempop.scenario.table import Table
 
-_NOTICEABLE, _DISTORTED = 0.01, 0.05
-"""Errors in length that get a notice, and a warning."""
+_NOTICEABLE = 0.01
+"""An error in length that gets a notice, as it is beyond that of a usual mesh."""
+_DISTORTED = 0.05
+"""One that gets a warning, as it is twice as great in an area."""
 _DIRECTIONS = 16
 """Distortion is greatest at the rim, so it is measured at the furthest node each way."""
 _OFFSET = 2

@@ -11,7 +11,7 @@ from fempop.arrays import Floats, Indices
 from fempop.domain.arrays import Remarks, measures
 from fempop.domain.domain import Domain
 from fempop.domain.formats import BadFile, grids, reading
-from fempop.domain.formats.grids import Grid, open_grid
+from fempop.domain.formats.grids import PixelGrid, open_grid
 from fempop.domain.maps import pixel_values
 from fempop.domain.maps.geography import PLAIN, describe, is_lonlat, near, read_crs, transform
 from fempop.domain.maps.pixel_values import PixelValues
@@ -122,7 +122,7 @@ def _percent(share: float) -> str:
     )
 
 
-def _source_crs(table: Table, grid: Grid, domain: Domain) -> str | None:
+def _source_crs(table: Table, grid: PixelGrid, domain: Domain) -> str | None:
     """The raster's reference system. None means that it is in the domain's own coordinates."""
     crs = read_crs(table, grid.crs)
     if crs and not domain.crs:
@@ -138,7 +138,7 @@ def _source_crs(table: Table, grid: Grid, domain: Domain) -> str | None:
     return crs
 
 
-def _in_pixels(corners: Floats, grid: Grid, own: str | None, crs: str | None) -> Floats:
+def _in_pixels(corners: Floats, grid: PixelGrid, own: str | None, crs: str | None) -> Floats:
     """The cells' corners as (column, row)."""
     corners = corners.astype(np.float64)
     if own and crs:
@@ -154,7 +154,7 @@ def _in_pixels(corners: Floats, grid: Grid, own: str | None, crs: str | None) ->
 
 
 def _average(
-    grid: Grid, decode: PixelValues, corners: Floats, crs: str | None, counts: bool
+    grid: PixelGrid, decode: PixelValues, corners: Floats, crs: str | None, counts: bool
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Each cell's mean of the data, and its shares that are off the grid and without data.
 

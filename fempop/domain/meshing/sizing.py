@@ -9,7 +9,9 @@ from fempop.scenario.table import Table
 _DEFAULT_CELLS = {1: 200, 2: 6000}
 _COARSEST_CELLS = {1: 50, 2: 600}
 """The mesh from which a study of a given accuracy starts."""
-_FEWEST_CELLS, _CIRCLE_NODES = 2.5, 32
+_FEWEST_CELLS = 2.5
+"""Along any edge at a scale of 1, so that the first mesh has a node within each."""
+_CIRCLE_NODES = 32
 """At a scale of 1. So many nodes give a disk's area to 0.6%."""
 
 

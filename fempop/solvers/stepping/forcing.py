@@ -64,7 +64,7 @@ class Input(NamedTuple):
     """The values at those sites of the symbols that vary in space."""
 
 
-class _Pieces(NamedTuple):
+class _Changes(NamedTuple):
     box: NDArray[np.intp]
     start: Floats
     end: Floats
@@ -157,14 +157,14 @@ class Forcing:
         found = bounds(term, {**known, **places, "t": (start, end)})
         return np.array([np.broadcast_to(each, start.shape) for each in found], dtype=float)
 
-    def _divide(self, term: Expr, boxes: Boxes, spans: Floats, share: float) -> _Pieces:
+    def _divide(self, term: Expr, boxes: Boxes, spans: Floats, share: float) -> _Changes:
         """For each box, the pieces of time in which the term changes, with each change as a share
         of the range. It is below `share`, unless the piece is as short as can be."""
         count = min((ends.shape[1] for ends in boxes.values()), default=1)
         box = np.repeat(np.arange(count), len(spans))
         start, end = np.tile(spans, (count, 1)).T
         least, greatest = np.full((2, count, 2), np.nan)
-        ranges, found = np.ones(count), [_Pieces(box[:0], start[:0], end[:0], end[:0])]
+        ranges, found = np.ones(count), [_Changes(box[:0], start[:0], end[:0], end[:0])]
         while len(box):
             shares = np.linspace(0, 1, 1 + int(np.clip(_BATCH // len(box), 2, math.isqrt(_BATCH))))
             times = np.outer(end - start, shares) + start[:, None]
@@ -192,13 +192,13 @@ class Forcing:
                     "time, or put a mean in place of what switches so often."
                 )
             box, is_kept = np.broadcast_to(box[:, None], start.shape), ~is_split & (change > 0)
-            found.append(_Pieces(box[is_kept], start[is_kept], end[is_kept], change[is_kept]))
+            found.append(_Changes(box[is_kept], start[is_kept], end[is_kept], change[is_kept]))
             box, start, end = box[is_split], start[is_split], end[is_split]
         box, start, end, change = map(np.concatenate, zip(*found, strict=True))
         order = np.lexsort([start, box])
-        return _Pieces(box[order], start[order], end[order], (change / ranges[box])[order])
+        return _Changes(box[order], start[order], end[order], (change / ranges[box])[order])
 
-    def _limits(self, pieces: _Pieces) -> Iterator[Floats]:
+    def _limits(self, pieces: _Changes) -> Iterator[Floats]:
         box, start, end, change = pieces
         is_jump = (change > _MOST_CHANGE / 2) & (end - start <= resolution(end, self._span))
         # A step may cross one jump, but must then end before the next.

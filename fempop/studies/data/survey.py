@@ -23,7 +23,7 @@ from fempop.fitting.observations import (
     read_noise,
     read_observations,
 )
-from fempop.fitting.parameters import Parameters
+from fempop.fitting.parameters import FreeParameters
 from fempop.fitting.predictor import Predictor
 from fempop.fitting.reading import Reader
 from fempop.fitting.sampling import Places
@@ -110,8 +110,8 @@ def survey(
     if places is not None and not 0 < places * len(times or ()) <= _MOST_ROWS:
         raise InputError(f"places and times: must make from 1 to {_MOST_ROWS:,} rows in all.")
     folder = Folder(comm, output, replace=overwrite)
-    work: list[_Survey] = []
-    on_root(comm, lambda: work.append(_Survey(own_problem(scenario), places, times)))
+    work: list[_Simulation] = []
+    on_root(comm, lambda: work.append(_Simulation(own_problem(scenario), places, times)))
     try:
         folder.claim()
         folder.clear()
@@ -122,7 +122,7 @@ def survey(
     return Result(folder.path, summary, comm=comm, folder=folder)
 
 
-class _Survey:
+class _Simulation:
     def __init__(
         self, problem: DiscreteProblem, count: int | None, times: Sequence[float] | None
     ) -> None:
@@ -215,7 +215,7 @@ class _Survey:
 
     def _expected_errors(self) -> dict[str, float | None]:
         problem = self._given.changed({})
-        parameters = Parameters(problem)
+        parameters = FreeParameters(problem)
         with contextlib.closing(options_for(problem)) as options:
             predictor = Predictor(problem, options, parameters, self._tables)
             with contextlib.closing(predictor.runner):
