@@ -102,6 +102,17 @@ def hidden_peaks(
     return sizes
 
 
+def has_hidden_peaks(equations: Equations) -> bool:
+    """Whether any coefficient has a peak or a pit that is narrower than the cells. Collective."""
+    environment = equations.environment
+    found = [
+        np.any(unseen.heights) or np.any(unseen.hidden)
+        for expression, support in _coefficients(equations)
+        for _, unseen in each_part(environment, expression, 0.0, support or environment.cells)
+    ]
+    return anywhere(equations.comm, any(found))
+
+
 def _singular_points(problem: DiscreteProblem, tolerance: float) -> Floats:
     sizes = np.full(len(problem.space.cell_dofs), np.inf)
     for fixed in problem.equations.fixed.values():

@@ -11,6 +11,7 @@ from shortcuts import eigenvalues, one
 
 import fempop
 from fempop import FempopWarning
+from fempop.discretisation.inputs import means
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(layer|peak|front|between the nodes)")
 
@@ -234,3 +235,11 @@ def test_two_ranks_agree(cli, tmp_path, given):
     alone, both = fempop.run(tmp_path / "s.toml"), fempop.load(tmp_path / "two")
     assert both["u"] == approx(alone["u"], rel=1e-4)
     assert both.summary["warnings"] == alone.summary["warnings"]
+
+
+def test_a_hedge_that_is_switched_on_is_integrated_once_for_each_side_of_the_switch(monkeypatch):
+    times, computed = [], means._computed
+    monkeypatch.setattr(means, "_computed", lambda *a: times.append(a[3]) or computed(*a))
+    diffusion = "1 - 0.9*(abs(x - 0.43) < 0.01)*(t > 0.5)"
+    fempop.run(one(SQUARE, diffusion=diffusion, initial="x", time={"end": 1}, solver={"degree": 2}))
+    assert min(times) < 0.5 <= max(times) and len(times) < 20

@@ -1,5 +1,6 @@
 """The values of every symbol but the unknowns."""
 
+import functools
 import types
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -20,12 +21,14 @@ from fempop.domain.parts import WITHIN
 from fempop.expressions.evaluate import evaluate
 from fempop.expressions.operations import NOISE
 from fempop.expressions.separation import Separation
-from fempop.expressions.tree import Expr, walk
+from fempop.expressions.tree import Expr, free_parts, walk
 from fempop.model.model import AXES, COMPASS, Model
 
 type Parameters = Mapping[str, float]
 """Values that stand in for those of some constants, in one call."""
 UNCHANGED: Parameters = types.MappingProxyType({})
+_EXPRESSIONS = 1024
+"""The parts of so many are remembered, which is more than any one model has."""
 
 
 class Environment:
@@ -108,8 +111,13 @@ class Environment:
 
     def version(self, expression: Expr, t: float, parameters: Parameters = UNCHANGED) -> tuple:
         """What must be the same for an expression to have the same values."""
-        uses = sorted(expression.names & self.constants.keys())
-        return self.values_of(uses, parameters), t if self.depends_on_time(expression) else 0
+        uses = self.values_of(sorted(expression.names & self.constants.keys()), parameters)
+        if not expression.names.isdisjoint(self.series):
+            return uses, t
+        # Time acts through these parts alone, and a switch is the same from one step to the next.
+        values = {**self.constants, **parameters, "t": t}
+        parts = _timed_parts(expression, expression.names.difference(values))
+        return uses, *(float(evaluate(part, values)) for part in parts)
 
     def shifted(self, name: str, step: float) -> Parameters:
         """One constant made greater by `step`, for a finite difference."""
@@ -148,6 +156,11 @@ class Environment:
         arrays = self.arrays if np.ndim(t) else self.arrays_at(t, expression.names)
         values = {name: arrays[name][where] for name in expression.names & arrays.keys()}
         return evaluate(expression, {**self.constants, **parameters, **values, "t": t, WITHIN: 1.0})
+
+
+@functools.lru_cache(maxsize=_EXPRESSIONS)
+def _timed_parts(expression: Expr, local: frozenset[str]) -> list[Expr]:
+    return [part for part in free_parts([expression], local) if "t" in part.names]
 
 
 def _is_noise(name: str) -> bool:

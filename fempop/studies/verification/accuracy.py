@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fempop.adaptation.estimate import APART, Method, estimate, extrapolate
+from fempop.adaptation.first_mesh import has_hidden_peaks
 from fempop.discretisation.discrete import DiscreteProblem
 from fempop.discretisation.plan import FIRST_SCALE, GIVEN_SCALE, UNASKED, MeshPlan, most_cells
 from fempop.domain.build import is_meshed_here
@@ -142,12 +143,10 @@ class _Sequence:
 
     def _turns_linear(self, warnings: list[MeshWarning]) -> bool:
         """Begin again at degree 1, if only its meshes could adapt to a feature of the inputs."""
-        space = self._session.problem.space
-        if (
-            space.degree == 1
-            or space.dimension > 2
-            or not any(w.kind in OF_INPUTS for w in warnings)
-        ):
+        problem = self._session.problem
+        if problem.space.degree == 1 or problem.space.dimension > 2:
+            return False
+        if not (any(w.kind in OF_INPUTS for w in warnings) or has_hidden_peaks(problem.equations)):
             return False
         self._solves.clear()
         self._memory |= {"is_linear": True, "solves": [], "errors": []}
