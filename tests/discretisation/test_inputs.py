@@ -103,6 +103,12 @@ def test_a_hedge_between_two_nodes_resists(domain, degree):
     assert result["u"][result.points[:, 0] == 1].mean() == approx(2, rel=0.01)
 
 
+def test_a_hedge_on_a_node_resists_beside_far_faster_ground():
+    diffusion = "where(x < 0.2, 1e3, 1)*(1 - 0.999*(abs(x - 0.5) < 0.0005))"
+    ends = {"left": {"u": {"dirichlet": 0}}, "right": {"u": {"flux": 1}}}
+    assert fempop.steady(one(LINE, diffusion=diffusion, boundary=ends))["u"][-1] == approx(1.7992)
+
+
 def test_a_strip_of_slow_ground_holds_its_share():
     """At rest ρu is level, so the strip holds as many as all the rest."""
     result = fempop.steady(one(LINE, motility="where(abs(x - 0.437) < 0.005, 1/99, 1)"))

@@ -77,7 +77,8 @@ def _computed(
         return Mean(nodal, nodal, None)
     if stays_smooth(environment, function, support, t, parameters):
         return Mean(nodal, nodal, None)
-    survey = Survey(environment, function, support, t, parameters)
+    is_harmonic = mark.op == HARMONIC_MEAN
+    survey = Survey(environment, function, support, t, parameters, is_harmonic)
     is_uneven, is_suspect = survey.screen()
     # All cells are put right if any is, since sampling errors cancel only over the whole.
     weight = float(environment.separation.has_edges(function))
@@ -86,7 +87,7 @@ def _computed(
         return Mean(nodal, nodal, None)
     survey.look(is_uneven)
     environment.keeps_integrating |= environment.depends_on_time(function)
-    if is_harmonic := mark.op == HARMONIC_MEAN:
+    if is_harmonic:
         rows = np.flatnonzero(survey.roughness)
         inverse = Survey(environment, _resistance(function, survey), support, t, parameters)
         resistances = inverse.integrals(rows).moments.sum(axis=1, keepdims=True)
@@ -132,7 +133,7 @@ def along_edges(
         environment, function, support, t, parameters
     ):
         return values
-    survey = Survey(environment, function, support, t, parameters)
+    survey = Survey(environment, function, support, t, parameters, is_conductivity=True)
     survey.look(survey.screen()[1])
     if anywhere(environment.space.comm, len(rows := np.flatnonzero(survey.roughness))):
         frames = (1 - _INWARD) * np.eye(support.size)[edges] + _INWARD / support.size

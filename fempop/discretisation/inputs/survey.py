@@ -15,7 +15,7 @@ from fempop.expressions.tree import Expr
 from fempop.model.model import AXES
 from fempop.parallel import anywhere, reduce
 
-_ROUGH = 0.01
+_ROUGH = 0.03
 """Nodes that miss a cell's mean by this share of the function's range begin to give way to its
 integral. At twice this they have done so. Smoother data are more accurate as they are sampled."""
 _ROUND_OFF = 1e-12
@@ -31,7 +31,10 @@ class Survey:
         support: Support,
         t: float,
         parameters: Parameters,
+        is_conductivity: bool = False,
     ) -> None:
+        """A conductivity is judged against its size in each simplex, and not its whole range."""
+        self._is_conductivity = is_conductivity
         self._expression, self._support, self._comm = expression, support, environment.space.comm
         functions = {n: f for n, f in environment.functions.items() if n in expression.names}
         arrays = environment.arrays_at(t, {*expression.names, *(AXES if functions else ())})
@@ -62,6 +65,11 @@ class Survey:
         self.highest, self.lowest = reduce(self._comm, ends, MPI.MAX) * [1, -1]
         self.scale = max(self.highest, -self.lowest, 0.0)
 
+    @property
+    def _allowed(self) -> Floats:
+        sizes = np.maximum(self.greatest, -self.least)
+        return _ROUGH * np.where(self._is_conductivity, sizes, self.highest - self.lowest)
+
     def screen(self) -> tuple[Mask, Mask]:
         """By bounds: where it may not be a plane, and where the nodes may miss much of it."""
         whole = Pieces.whole(np.arange(len(self.nodal)), self._support.size)
@@ -70,7 +78,7 @@ class Survey:
         bend, floor = np.where(np.isnan(bend), np.inf, bend), _ROUND_OFF * self.scale
         beyond = np.fmin(np.maximum(high - self._top, self._bottom - low), bend)
         is_uneven = (bend > floor) | self._is_crossed
-        may_hide = (bend > _ROUGH * (self.highest - self.lowest)) | (beyond > self._spread + floor)
+        may_hide = (bend > self._allowed) | (beyond > self._spread + floor)
         return is_uneven, is_uneven & (may_hide | self._is_crossed)
 
     def look(self, chosen: Mask) -> None:
@@ -109,7 +117,7 @@ class Survey:
     def roughness(self) -> Floats:
         """From 0 where the nodes tell what it is, to 1 where they do not, with no jump between."""
         floor = _ROUND_OFF * self.scale + np.finfo(float).tiny
-        deviation = most(np.abs(self.missed)) / (_ROUGH * (self.highest - self.lowest) + floor)
+        deviation = most(np.abs(self.missed)) / (self._allowed + floor)
         found = np.maximum(deviation - 1, self.excess / (self._spread + floor)).clip(0, 1)
         return np.where(self._is_crossed, 1, found)
 
