@@ -249,3 +249,10 @@ def test_a_hedge_that_is_switched_on_is_integrated_once_for_each_side_of_the_swi
     diffusion = "1 - 0.9*(abs(x - 0.43) < 0.01)*(t > 0.5)"
     fempop.run(one(SQUARE, diffusion=diffusion, initial="x", time={"end": 1}, solver={"degree": 2}))
     assert min(times) < 0.5 <= max(times) and len(times) < 20
+
+
+def test_a_narrow_source_keeps_its_total_on_cells_that_are_graded_toward_it():
+    source = "exp(-((x - 1.52)^2 + (y - 0.256)^2)/0.0264^2)/(pi*0.0264^2)"
+    domain = {"shape": "rectangle", "width": 3, "height": 2}
+    result = fempop.steady(one(domain, diffusion=3.5, reaction=f"{source} - u"), accuracy=0.01)
+    assert total(result) == approx(1, rel=1e-3)

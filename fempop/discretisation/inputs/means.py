@@ -83,7 +83,10 @@ def _computed(
     # All cells are put right if any is, since sampling errors cancel only over the whole.
     weight = float(environment.separation.has_edges(function))
     survey.look(is_uneven if weight else is_suspect)
-    if not (weight := weight or float(reduce(comm, survey.roughness.max(initial=0), MPI.MAX))):
+    weight = weight or float(reduce(comm, survey.roughness.max(initial=0), MPI.MAX))
+    if weight < 1 and mark.op != HARMONIC_MEAN:
+        weight = max(weight, survey.imbalance(is_uneven))
+    if not weight:
         return Mean(nodal, nodal, None)
     survey.look(is_uneven)
     environment.keeps_integrating |= environment.depends_on_time(function)

@@ -18,6 +18,10 @@ from fempop.parallel import anywhere, reduce
 _ROUGH = 0.03
 """Nodes that miss a cell's mean by this share of the function's range begin to give way to its
 integral. At twice this they have done so. Smoother data are more accurate as they are sampled."""
+_NARROW = 0.02
+"""A peak or a pit is narrow if its integral is below this share of its height over the whole."""
+_UNBALANCED = 5e-4
+"""Nodes that miss this share of a narrow feature's total begin to give way likewise."""
 _ROUND_OFF = 1e-12
 
 
@@ -90,6 +94,19 @@ class Survey:
             self.least[rows], self.greatest[rows] = found.least, found.greatest
             self._is_open[rows] = False
             self._measure()
+
+    def imbalance(self, is_uneven: Mask) -> float:
+        """From 0 where the nodes give the total of a narrow feature, to 1 where they do not.
+
+        The errors of sampling it cancel on even cells, but not on those graded toward it.
+        """
+        sizes, means = self._support.sizes, self.moments.sum(axis=1)
+        bulks = reduce(self._comm, [sizes @ (means - self.lowest), sizes @ (self.highest - means)])
+        if not 0 < bulks.min() < _NARROW * bulks.sum():
+            return 0.0
+        self.look(is_uneven)
+        missed = abs(reduce(self._comm, sizes @ self.missed.mean(axis=1)))
+        return float(np.clip(missed / (_UNBALANCED * bulks.min()) - 1, 0, 1))
 
     def integrals(self, rows: Indices, frames: Floats | None = None) -> Integrals:
         """Over these simplices, or the parts of them that have these barycentric corners."""
