@@ -46,6 +46,8 @@ _WELL_WITHIN = 1 / 3
 """They must agree to this share of the accuracy."""
 _BARELY = 4
 """Cells that are so many times the size that is advised for a pattern can still just show it."""
+_SHORT_LINE = 2000
+"""On a line with fewer cells, halving them costs next to nothing, and gives a surer estimate."""
 _FEW_CELLS = 20_000
 """A given mesh can only be halved, so it gets a third solve only while it has fewer cells."""
 _OF_PERIOD = 3
@@ -244,7 +246,8 @@ class _Sequence:
         goal = max((error / (_AIM * accuracy)) ** (1 / self._order), math.sqrt(shape / _AIM))
         goal = max([goal, *(warning.size / warning.wanted / _LAST_JUMP for warning in warnings)])
         ratio = goal if goal <= _LONGEST_JUMP else min(goal / _LAST_JUMP, _LONGEST_JUMP)
-        least_ratio = APART * _SLACK if self._dimension > 1 else 2  # on a line, cells are cheap
+        is_short = self._dimension <= 1 and last.cells < _SHORT_LINE
+        least_ratio = 2 if is_short else APART * _SLACK
         ratio = max(ratio, least_ratio) if len(self._solves) > 1 else least_ratio
         if not self._is_scalable and self._dimension:
             ratio = 2
