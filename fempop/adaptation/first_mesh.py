@@ -27,6 +27,8 @@ _FRESH_PASSES = 3
 could each ask for the other."""
 _ZOOM = 4
 """A cell that hides a peak is cut into cells so many times smaller."""
+_AT_PEAK = 0.7
+"""At a scale of 1, the cells at a narrow peak are this share of those that first show it."""
 _AT_END = 1.0
 """The cells at the end of a fixed value, over the tolerance times the length of its stretch. The
 flux through a narrow door is then right to a quarter of the tolerance."""
@@ -40,13 +42,14 @@ def first_mesh(problem: DiscreteProblem, tails: TailLevels | None) -> DiscretePr
     plan = problem.plan
     if plan is None or not problem.can_adapt:
         return problem
-    releases, may_hide = SizeField(), True
+    releases, peaks, may_hide = SizeField(), SizeField(), True
     problem = problem.refined(plan)
     for number in range(MOST_PASSES):
         indicator, model = SizeIndicator(problem, plan.tolerance), problem.model
         patches = hidden = sizes = np.full(len(indicator.sizes), np.inf)
         if may_hide:
             patches = hidden_peaks(problem, indicator, _coefficients(problem.equations))
+            peaks = SizeField.union([peaks, indicator.size_field(patches)])
         patches = np.minimum(patches, _singular_points(problem, plan.tolerance))
         if tails is not None:
             x, equations = problem.initial_state(), problem.equations
@@ -71,7 +74,11 @@ def first_mesh(problem: DiscreteProblem, tails: TailLevels | None) -> DiscretePr
             moving=SizeField.union([releases, indicator.size_field(sizes)]),
         )
         problem = problem.refined(plan)
-    return problem
+    if not peaks.groups or is_capped:
+        return problem
+    # These cells must shrink with all others, or their error would be the same on every mesh.
+    standing = SizeField.union([plan.standing, peaks.scaled(_AT_PEAK * plan.scale)])
+    return problem.refined(replace(plan, standing=standing))
 
 
 def _sampled(problem: DiscreteProblem, x: Owned) -> Owned:
