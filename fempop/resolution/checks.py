@@ -10,7 +10,6 @@ import numpy as np
 
 from fempop.arrays import Owned
 from fempop.discretisation.system.equations import Equations
-from fempop.discretisation.system.pulses import assigned
 from fempop.model.events import Event
 from fempop.resolution.features import coefficient_warnings, release_warnings
 from fempop.resolution.kernels import generation_warnings, kernel_warnings
@@ -60,7 +59,9 @@ class RunCheck(Observer):
         if not event.assignments or not problem.space.has_geometry or problem.adaptive:
             return  # a mesh that adapts is made to suit the event
         model = LocalModel(loop.equations) if monitor is None else monitor.model
-        found = _event_warnings(model, event, loop.t, loop.x, loop.end - loop.t)
+        found = _event_warnings(
+            model, event, loop.t, (loop.x, loop.after(event)), loop.end - loop.t
+        )
         self._of_events = worst([*self._of_events, *found])
         if monitor is not None:
             monitor.pause(loop.steps, loop.t, loop.x)
@@ -100,12 +101,12 @@ class RunCheck(Observer):
 
 
 def _event_warnings(
-    model: LocalModel, event: Event, t: float, x: Owned, duration: float
+    model: LocalModel, event: Event, t: float, states: tuple[Owned, Owned], duration: float
 ) -> Iterator[MeshWarning]:
-    """For an event that is about to act on this state."""
-    what, states = f"The event {event.name} has", (x, assigned(model.equations, event, t, x))
+    """For the `states` before and after it."""
+    what = f"The event {event.name} has"
     yield from release_warnings(model, what, event.assignments, t, states, duration)
-    yield from generation_warnings(model, event, x)
+    yield from generation_warnings(model, event, states[0])
 
 
 class StateCheck:
@@ -136,7 +137,9 @@ class StateCheck:
             return [*found, *pattern_warnings(last, is_adapted=is_adapted)]
         for move in path.moves:
             if isinstance(move, Jump) and move.event:
-                found += _event_warnings(last.model, move.event, move.t, move.before, np.inf)
+                found += _event_warnings(
+                    last.model, move.event, move.t, (move.before, move.x), np.inf
+                )
         first = Snapshot(last.model, 0.0, path.states[0])
         found += pattern_warnings(first, is_adapted=is_adapted, period=path.period)
         return [warning for warning in found if warning.kind != "washout"]  # rates need not last
