@@ -113,7 +113,8 @@ class PrecisionCheck(Observer):
             return None
         node = int(np.flatnonzero(among)[self._since[among].argmin()])
         state, since = self._anchor[:, node], float(self._since[node])
-        state = np.where(np.abs(state) > _CALM * loop.sizes, state, 0)
+        # A thinner species would look level whatever its shape, as a tail in a flow does.
+        state = np.where(np.abs(state) > _LEVEL * loop.sizes, state, 0)
         key = tuple(np.round(state / (loop.sizes + TINY), _STATE_DIGITS).tolist())
         if key not in self._known and len(self._known) < _MOST_STATES:
             self._known[key] = _instability(loop, node, state, since)
