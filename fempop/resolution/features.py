@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fempop.arrays import Floats, Local, Mask, Owned
 from fempop.discretisation.spaces.placement import misfits
+from fempop.discretisation.spaces.space import add_at
 from fempop.discretisation.spaces.support import Support
 from fempop.discretisation.system.equations import Equations
 from fempop.discretisation.system.seeding import Seeding
@@ -68,6 +69,19 @@ class _Evaluation(NamedTuple):
     def nodal(self, values: Floats) -> Floats:
         """At the nodes of each simplex, from local values."""
         return values[self.support.sites.dofs[self.support.corners]]
+
+    def shared(self, values: Floats) -> Floats:
+        """In a plane, each cell's mean if it also held the parts that lie around one of its nodes.
+
+        A small feature that falls in several cells acts on the density as a whole.
+        """
+        space, support = self.model.equations.space, self.support
+        if support.size < 3:
+            return values
+        dofs = support.sites.dofs[support.corners[:, : support.size]]
+        sums = add_at(dofs, np.repeat(values * support.sizes, support.size), space.local_size)
+        around = space.numbering.spread(space.numbering.collect(sums[None]))[0]
+        return around[dofs].max(axis=1, initial=0) / (support.sizes + TINY)
 
     def integrate(self, *values: NDArray) -> Floats:
         return reduce(self.model.equations.comm, [self.support.sizes @ each for each in values])
@@ -163,7 +177,8 @@ def coefficient_warnings(state: Snapshot, duration: float = np.inf) -> Iterator[
             place = cells._replace(support=support)
             if (unseen := place.unseen(rate)) is None:
                 continue
-            rise = np.minimum(1, unseen.missed * place.resistance(row) / state.maxima[row])
+            gain = place.shared(unseen.missed)
+            rise = np.minimum(1, gain * place.resistance(row) / state.maxima[row])
             felt = np.abs(place.values(derivative(rate, species.name))) * state.maxima[row]
             gaps = rise * np.minimum(unseen.missed, felt) + unseen.inexact
             missed, own = place.integrate(gaps, np.abs(place.values(rate)))

@@ -11,9 +11,9 @@ SEEDS = (8, 9, 14, 18, 22, 24, 27, 30, 37, 69, 81, 85, 206)
 # An edge, a barrier, events, a signed variable and a tensor.
 ADDED = (101015, 102006, 103001, 104002, 105001)
 # On squares: a lethal door (9), a sink in a region of a mesh file (89), a speed (32), a late
-# inflow with an accuracy (65), seasons (261), a fold (109), a fit (336), and a narrow strip with
-# an accuracy at degree 2 (1013).
-ON_SQUARES = tuple(200_000 + n for n in (9, 89, 32, 65, 261, 109, 336, 1013))
+# inflow with an accuracy (65), seasons (261), a fold (109), a fit (336), a narrow strip with
+# an accuracy at degree 2 (1013), and a plot of growth that falls in several cells (1116).
+ON_SQUARES = tuple(200_000 + n for n in (9, 89, 32, 65, 261, 109, 336, 1013, 1116))
 
 
 def test_a_sample_passes_the_gates():
