@@ -66,9 +66,16 @@ class Strip:
         )
         return fempop.run(scenario).summary
 
+    def below(self, edge):
+        """The share of each node's hat function that lies below a place."""
+        h = np.diff(self.x)
+        share = np.clip((edge - self.x[:-1]) / h, 0, 1)
+        first, second = h * (share - share**2 / 2), h * share**2 / 2
+        return (np.append(first, 0) + np.append(0, second)) / self.weights
+
     @property
     def start(self):
-        return self.x < 4.01
+        return self.below(4.01)
 
 
 LONG = Strip(np.linspace(0, 200, 401))
@@ -173,7 +180,7 @@ def test_a_front_that_is_born_through_a_kernel(growth):
 
 
 def test_a_far_patch_is_colonised_on_time_across_hostile_land():
-    rates = np.where((LONG.x < 10.1) | (LONG.x > 60.1), 1, -2)
+    rates = 1 - 3 * (LONG.below(60.1) - LONG.below(10.1))
     species = {"u": {"reaction": "u*(where(10.1 < x < 60.1, -2, 1) - u)", "diffusion": 1}}
     expected = LONG.total(
         lambda t, u: [LONG.laplacian @ u + u * (rates - u)], [LONG.start], 100, 0.05
@@ -190,16 +197,17 @@ def test_a_tail_is_right_before_growth_begins():
     assert total(LONG.run(species, 60)) == pytest.approx(expected, rel=4e-3)
 
 
-def test_land_with_no_way_in_stays_empty():
-    species = {"u": {"reaction": "u*(1 - u)", "diffusion": "where(20 < x < 30, 0, 1)"}}
-    # The last node that an edge with diffusion reaches is at 20.5, and holds half a cell beyond.
-    assert total(LONG.run(species, 150)) == pytest.approx(20.75, abs=1e-6)
+@pytest.mark.parametrize("wall", ["20 < x < 30", "20.2 < x < 20.21"])
+def test_land_with_no_way_in_stays_empty(wall):
+    species = {"u": {"reaction": "u*(1 - u)", "diffusion": f"where({wall}, 0, 1)"}}
+    # The last node before the wall is at 20, and holds half a cell beyond.
+    assert total(LONG.run(species, 150)) == pytest.approx(20.25, abs=1e-6)
 
 
 def test_a_front_that_starts_from_an_inflow():
     species = {"u": {"reaction": "u*(1 - u) + (x < 1.1)", "diffusion": 1}}
     expected = LONG.total(
-        lambda t, u: [LONG.laplacian @ u + u * (1 - u) + (LONG.x < 1.1)], [0 * LONG.x], 60, 0.05
+        lambda t, u: [LONG.laplacian @ u + u * (1 - u) + LONG.below(1.1)], [0 * LONG.x], 60, 0.05
     )
     assert total(LONG.run(species, 60, initial={"u": 0})) == pytest.approx(expected, rel=4e-3)
 

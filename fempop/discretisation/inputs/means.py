@@ -12,6 +12,7 @@ from fempop.discretisation.inputs.environment import UNCHANGED, Environment, Par
 from fempop.discretisation.inputs.moving import stays_smooth
 from fempop.discretisation.inputs.survey import Survey
 from fempop.discretisation.spaces.support import Support
+from fempop.domain.integration.quadrature import Integrals
 from fempop.expressions.operations import HARMONIC_MEAN
 from fempop.expressions.tree import ONE, Expr, call, number
 from fempop.parallel import anywhere, reduce
@@ -19,7 +20,7 @@ from fempop.parallel import anywhere, reduce
 _KEPT = 4
 """The means of one function that are kept: for the stages of a step, or a finite difference."""
 _IMPASSABLE = 1e-14
-"""In a harmonic mean, a function counts as no less than this share of its greatest value."""
+"""In a harmonic mean, a function counts as zero below about this share of its greatest value."""
 _INWARD = 1e-9
 """An edge is moved so far into its cell, so that a jump along it is seen from that side."""
 
@@ -93,16 +94,16 @@ def _computed(
     if is_harmonic:
         rows = np.flatnonzero(survey.roughness)
         inverse = Survey(environment, _resistance(function, survey), support, t, parameters)
-        resistances = inverse.integrals(rows).moments.sum(axis=1, keepdims=True)
-        values, shares = inverse.nodal.copy(), survey.roughness[rows, None]
-        values[rows] = 1 / (shares / resistances + (1 - shares) / values[rows])
+        values, shares = survey.nodal.copy(), survey.roughness[rows, None]
+        harmonic = _conductivities(inverse.integrals(rows), survey)[:, None]
+        values[rows] = shares * harmonic + (1 - shares) * values[rows]
     else:
         rows, values = np.flatnonzero(is_uneven), survey.nodal.copy()
         values[rows] = weight * survey.corrected(rows) + (1 - weight) * values[rows]
     touched = np.bincount(rows, minlength=len(values))[:, None]
-    is_touched, around = support.around(touched) > 0, support.around(values)
-    if is_harmonic:
-        values, around = (_sign(survey) / np.where(v, v, np.inf) for v in (values, around))
+    is_touched = support.around(touched) > 0
+    with np.errstate(divide="ignore"):
+        around = 1 / support.around(1 / (values + 0.0)) if is_harmonic else support.around(values)
     error, whole = reduce(comm, support.sizes @ np.c_[survey.errors, np.abs(survey.moments).sum(1)])
     missed, means = survey.missed[rows], survey.moments[rows].sum(axis=1)
     uneven = np.minimum(means - survey.least[rows], survey.greatest[rows] - means).clip(0)
@@ -142,10 +143,16 @@ def along_edges(
         frames = (1 - _INWARD) * np.eye(support.size)[edges] + _INWARD / support.size
         inverse = Survey(environment, _resistance(function, survey), support, t, parameters)
         found = inverse.integrals(np.repeat(rows, len(edges)), np.tile(frames, (len(rows), 1, 1)))
-        harmonic = _sign(survey) / found.moments.sum(axis=1).reshape(len(rows), len(edges))
+        harmonic = _conductivities(found, survey).reshape(len(rows), len(edges))
         shares = survey.roughness[rows, None]
         values[rows] = shares * harmonic + (1 - shares) * values[rows]
     return values
+
+
+def _conductivities(resistances: Integrals, survey: Survey) -> Floats:
+    """What cannot be crossed lets nothing by, since growth would multiply the least leak."""
+    is_open = resistances.greatest * _IMPASSABLE * survey.scale < 1 / 2
+    return _sign(survey) * is_open / resistances.moments.sum(axis=1)
 
 
 def _sign(survey: Survey) -> float:
