@@ -20,7 +20,7 @@ from fempop.resolution.kernels import dispersal_error
 from fempop.resolution.local import LocalModel
 from fempop.resolution.state import Snapshot
 from fempop.resolution.warning import MeshWarning, worst
-from fempop.solvers.scales import largest
+from fempop.solvers.scales import TINY, largest
 
 _FEWEST_STEPS = 30
 """A sample costs about one step, so samples are at least so far apart."""
@@ -60,13 +60,15 @@ class Monitor:
         self._forgetting = np.zeros(count)
         """For each species, the e-foldings by which an early error in its total has faded."""
         self._warnings: list[MeshWarning] = []
+        self._taken, self._before, self._travelled = 0, x[:count], np.zeros(count)
+        """The steps since the last sample, its state, and how much each species has changed."""
         self.last: Snapshot | None = None
         self._jumped = self._calm = t
         """The time of the last event, and that until which it leaves the state rough."""
 
     def move_to(self, model: LocalModel, t: float, x: Owned) -> None:
         """Go on with the same sums, on another mesh."""
-        self.model, self.last = model, None
+        self.model, self.last, self._before = model, None, x[: len(self._bias)]
         self._recent = collections.deque([(t, x)], _BASELINE + 1)
 
     def pause(self, steps: int, t: float, x: Owned) -> None:
@@ -82,6 +84,7 @@ class Monitor:
     def observe(self, steps: int, t: float, x: Owned) -> None:
         """Call this after every step."""
         if t > self._recent[-1][0]:
+            self._taken += 1
             self._recent.append((t, x))
         if steps >= self._next and t >= self._calm:
             self._next = max(steps + _FEWEST_STEPS, int(steps * _STEP_GROWTH))
@@ -110,6 +113,12 @@ class Monitor:
         step, span, self._sampled = t - earlier, t - self._sampled, t
         self.last = state = Snapshot(self.model, t, x, self._change())
         self._greatest = np.maximum(self._greatest, state.totals)
+        changes = state.graph.integrate(*np.abs(x[: len(self._bias)] - self._before))
+        self._travelled += changes / (state.totals + TINY)
+        # A sample that falls in a pulse does not stand for the long steps before it.
+        is_forced, taken = self.model.equations.time_dependent, self._taken
+        lasted = min(span, taken * step) if is_forced else span
+        self._taken, self._before = 0, x[: len(self._bias)]
         if not state.present:
             return
         slips = {row: self._slip(state, row) for row in state.present}
@@ -120,7 +129,7 @@ class Monitor:
             edge, scores = self._edge_error(state, row, old[row], step)
             if edge > rate:
                 rate, slips = edge, dict.fromkeys(slips, scores)
-        self._lag += state.graph.for_degree(rate) * span
+        self._lag += state.graph.for_degree(rate) * lasted
         places = {row: self._add_bias(state, row, span) for row in state.present}
 
         importance = np.minimum(1, state.totals / (_REMNANT * self._greatest + 1e-300))
@@ -236,6 +245,8 @@ class Monitor:
         for row in state.present:
             turnovers = _motion(state, row) * state.t
             turnovers = min(turnovers, _TURNOVERS) if self._forgetting[row] > 1 else turnovers
+            if self.model.equations.time_dependent:  # nor does its pace stand for the whole run
+                turnovers = min(turnovers, 1 + self._travelled[row])
             error = rate * turnovers
             if self.model.model.species[row].is_crowded and not self._amplified[row]:
                 error = min(error, _width_of_shocks(state, row))

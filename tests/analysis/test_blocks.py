@@ -67,7 +67,8 @@ def test_species_that_stay_put_have_the_eigenvalues_of_each_point():
 @pytest.mark.filterwarnings("ignore:.*mesh_size")
 def test_each_island_has_its_own_principal_eigenvalue():
     """No diffusion crosses the middle, and each side has its own rate."""
-    species = {"v": {"reaction": "v*where(x < 0.499, 3, 2)", "diffusion": "abs(x - 0.499) > 0.002"}}
+    rate = "max(min(3 - (x - 0.498)/0.002, 3), 2)"
+    species = {"v": {"reaction": f"v*{rate}", "diffusion": "abs(x - 0.499) > 0.0005"}}
     result = at_zero(species, count=3)
     assert eigenvalues(result) == pytest.approx([3, 2, 3 - (np.pi / 0.499) ** 2], rel=1e-4)
     assert result.mode("v", 1) == pytest.approx(1.0 * (result.points[:, 0] < 0.499))
