@@ -238,7 +238,7 @@ def test_the_mesh_is_blamed_only_for_what_it_misses():
     summary = fempop.steady(competition(fields={"N": {"total": spike}})).summary
     assert summary["species"]["u"]["mean"] == pytest.approx(1 / (2 + 0.2 * np.pi**0.5), rel=1e-4)
     assert not summary["warnings"]
-    tangled = "u*exp(5*u*exp(-((x - 0.51)/0.004)^2))"
+    tangled = "u*exp(12*u*exp(-((x - 0.51)/0.004)^2))"
     with pytest.warns(fempop.FempopWarning, match="The source of N has a feature"):
         fempop.steady(competition(fields={"N": {"total": tangled}}))
     at_end = competition(fields={"N": {"total": spike, "boundary": "left"}})

@@ -1,5 +1,7 @@
 """Round-off, and densities too small to follow, decide nothing without a warning."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -80,7 +82,8 @@ def test_an_outcome_that_round_off_decides_is_warned_of(scenario):
 
 def test_steady_warns_of_it_too():
     scenario = one(line(600, 0.5), "1 - exp(-0.1*x)", reaction="-u*(1 - u)", diffusion=1)
-    with pytest.warns(FempopWarning, match=ROUND_OFF):
+    # The sign of the round-off, and so the processor, decides whether u then dies or blows up.
+    with pytest.warns(FempopWarning, match=ROUND_OFF), contextlib.suppress(fempop.SolverError):
         fempop.steady(scenario)
 
 
